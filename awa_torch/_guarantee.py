@@ -1,0 +1,38 @@
+"""Say in one sentence what is promised for a result, or why nothing is."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from awa_torch.methods import Choice
+
+Kind: TypeAlias = Literal["exact", "convex", "asymptotic", "none"]
+
+
+class Guarantee(NamedTuple):
+    kind: Kind
+    sentence: str
+
+
+def no_guarantee(reason: str) -> Guarantee:
+    return Guarantee("none", f"No guarantee: {reason.rstrip('.')}.")
+
+
+def state_guarantee(choice: Choice, selected: bool, lapse: str | None, proviso: str) -> Guarantee:
+    """`lapse` is a known breach of the assumptions; `proviso` is what cannot be checked from here."""
+    if choice.promise == "none":
+        return no_guarantee(choice.against)
+    if lapse:
+        return no_guarantee(lapse)
+    claim = f"no worse than {choice.against}, provided that {proviso}"
+    if choice.promise == "selection":
+        if selected:
+            return Guarantee("exact", f"In expectation the selected snapshot is {claim}.")
+        return Guarantee(
+            "convex",
+            f"In expectation a snapshot selected by these weights is {claim}; their average inherits this "
+            "only for a loss that is convex in the model's weights.",
+        )
+    # A duel against an incumbent bounds a probability rather than an expectation.
+    subject = "the returned model" if choice.details.get("alpha") else "in expectation the returned model"
+    if choice.promise == "asymptotic":
+        return Guarantee("asymptotic", f"Asymptotically, with many examples, {subject} is {claim}.")
+    return Guarantee("exact", f"{subject.capitalize()} is {claim}.")

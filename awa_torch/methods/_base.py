@@ -1,0 +1,133 @@
+"""What a method is given and what it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+BOUNDED_REMEDY = (
+    "Use a bounded loss (awa_torch.losses.zero_one, brier, or capped(loss_fn, cap)), "
+    'or method="tournament_t", which takes any finite loss.'
+)
+
+
+class NothingUsableError(ValueError):
+    """Every snapshot was left out."""
+
+
+def check_bounded(losses: Tensor) -> None:
+    outside = (losses < 0) | (losses > 1)
+    if outside.any():
+        raise ValueError(
+            f"loss_fn returned {float(losses[outside][0]):.6g}, outside [0, 1]. {BOUNDED_REMEDY}"
+        )
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """The snapshots of a run, oldest first, and the means to score any mixture of them.
+
+    Attributes:
+        steps: The last optimizer step of each snapshot.
+        sizes: How many iterates each snapshot is the mean of; 1 for a plain iterate.
+        examples: How many held-out examples there are. They are numbered from 0.
+        losses: `(weights, example numbers) -> float64 loss of each`, for the model those weights make.
+        generator: The source of all randomness.
+        first_steps: The first step of each snapshot, where that is not its last.
+        unseen: How many leading snapshots have not trained on the examples; None for all.
+        batches: For scores from the training stream, the examples that each snapshot last trained on.
+    """
+
+    steps: Sequence[int]
+    sizes: Sequence[int]
+    examples: int
+    losses: Callable[[Tensor, Tensor], Tensor]
+    generator: torch.Generator
+    first_steps: Sequence[int] | None = None
+    unseen: int | None = None
+    batches: Sequence[Tensor] | None = None
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def mean_of(self, start: int, stop: int) -> Tensor:
+        """The weights that average all iterates in snapshots start..stop - 1."""
+        weights = torch.zeros(len(self), dtype=torch.float64)
+        weights[start:stop] = torch.tensor(self.sizes[start:stop], dtype=torch.float64)
+        return weights / weights.sum()
+
+    def only(self, index: int) -> Tensor:
+        return self.mean_of(index, index + 1)
+
+    def scores(self, weights: Tensor, examples: Tensor) -> Tensor:
+        """1 - loss of each example, for a loss that must lie in [0, 1]."""
+        losses = self.losses(weights, examples)
+        check_bounded(losses)
+        return 1 - losses
+
+    def describe(self, weights: Tensor) -> str:
+        """The model that `weights` make, in plain words."""
+        used = weights.nonzero().flatten().tolist()
+        start, stop = used[0], used[-1] + 1
+        first, last = (self.first_steps or self.steps)[start], self.steps[stop - 1]
+        if first == last:
+            return f"the {'final ' if stop == len(self) else ''}iterate at step {last:,}"
+        if not torch.allclose(weights, self.mean_of(start, stop), rtol=1e-9, atol=0):
+            return f"weighted mean of {len(used)} snapshots from steps {first:,} to {last:,}"
+        sampled = f"{len(used)} snapshots from " if max(self.sizes) == 1 and last - first >= len(used) else ""
+        return f"mean of {sampled}steps {first:,} to {last:,}"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A method's answer.
+
+    Attributes:
+        weights: A float64 probability vector over the snapshots.
+        promise: "selection" if a snapshot drawn by the weights is no worse in expectation than `against`;
+            "exact" or "asymptotic" if the averaged model itself is; else "none".
+        against: What the promise compares with or, for "none", why there is no promise.
+        as_scored: The weights name one averaged model, which `combine="select"` must not break up.
+        scores: The mean score of each snapshot, NaN where it was not scored.
+        baseline: The weights that the scores moved away from.
+        details: Anything else to report, as plain JSON data.
+        warnings: What the user should be told.
+    """
+
+    weights: Tensor
+    promise: Literal["selection", "exact", "asymptotic", "none"] = "none"
+    against: str = "this method makes no promise"
+    as_scored: bool = False
+    scores: Tensor | None = None
+    baseline: Tensor | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+class Method(ABC):
+    """A way of turning snapshots into weights. Subclass it and pass an instance as `method=`.
+
+    Attributes:
+        name: Labels the method in reports.
+        snapshots: What a run records for it: "iterates", or the "means" of the segments between them.
+        needs_examples: Whether it scores anything.
+        needs_bounded_loss: Whether losses must lie in [0, 1].
+        report_fraction: The share of held-out examples kept from it, to measure the result on.
+    """
+
+    name: str = "custom"
+    snapshots: Literal["iterates", "means"] = "iterates"
+    needs_examples: bool = True
+    needs_bounded_loss: bool = False
+    report_fraction: float = 0.2
+
+    @abstractmethod
+    def choose(self, scorer: Scorer) -> Choice:
+        """Weight the snapshots."""
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())
+        return f"{type(self).__name__}({settings})"

@@ -1,0 +1,74 @@
+"""Methods that rank the snapshots on one shared set of examples, which forfeits any guarantee."""
+
+from abc import abstractmethod
+
+import torch
+
+from awa_torch._checks import check_count
+from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
+
+
+def _mean_loss(scorer: Scorer, members: list[int]) -> float:
+    return float(scorer.losses(_equal_weights(scorer, members), torch.arange(scorer.examples)).mean())
+
+
+def _equal_weights(scorer: Scorer, members: list[int]) -> torch.Tensor:
+    weights = torch.zeros(len(scorer), dtype=torch.float64)
+    weights[members] = 1 / len(members)
+    return weights
+
+
+class _Ranked(Method):
+    @abstractmethod
+    def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
+        """The snapshots to average, given all usable ones from best to worst."""
+
+    def choose(self, scorer: Scorer) -> Choice:
+        losses = torch.tensor([_mean_loss(scorer, [i]) for i in range(len(scorer))], dtype=torch.float64)
+        ranking = sorted(losses.isfinite().nonzero().flatten().tolist(), key=lambda i: (float(losses[i]), -i))
+        if not ranking:
+            raise NothingUsableError("No snapshot had a finite loss.")
+        left_out = len(scorer) - len(ranking)
+        return Choice(
+            _equal_weights(scorer, self._members(scorer, ranking, float(losses[ranking[0]]))),
+            against=f"{self.name} ranks snapshots on one shared set of examples",
+            as_scored=True,
+            scores=1 - losses,
+            warnings=[f"{left_out} snapshots with a NaN or infinite loss were left out."] if left_out else [],
+        )
+
+
+class Best(_Ranked):
+    """The snapshot with the lowest held-out loss, the latest among equals. No guarantee."""
+
+    name = "best"
+
+    def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
+        return ranking[:1]
+
+
+class TopK(_Ranked):
+    """The mean of the `k` snapshots with the lowest held-out loss. No guarantee."""
+
+    name = "top_k"
+
+    def __init__(self, k: int = 5) -> None:
+        check_count(k, "k")
+        self.k = k
+
+    def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
+        return ranking[: self.k]
+
+
+class GreedySoup(_Ranked):
+    """From best to worst, add each snapshot that does not raise the mean's held-out loss. No guarantee."""
+
+    name = "greedy_soup"
+
+    def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
+        soup = ranking[:1]
+        for snapshot in ranking[1:]:
+            loss = _mean_loss(scorer, [*soup, snapshot])
+            if loss <= best_loss:
+                soup, best_loss = [*soup, snapshot], loss
+        return soup

@@ -1,0 +1,30 @@
+"""The tournament's default candidates: windows over the run, in bracket order, with their masses."""
+
+import torch
+from torch import Tensor
+
+from awa_torch.methods._base import Scorer
+
+# (start, end, mass), with start and end in 32nds of the run. An empty window at the end is the final iterate.
+_WINDOWS = [
+    (0, 2, 1), (2, 4, 1), (0, 4, 1), (4, 6, 1), (2, 6, 1), (4, 8, 1), (0, 8, 1), (8, 12, 1),
+    (4, 12, 1), (8, 16, 1), (0, 16, 1), (12, 20, 1), (16, 24, 1), (8, 24, 1), (20, 28, 1), (24, 28, 1),
+    (32, 32, 1), (31, 32, 4), (30, 32, 8), (28, 32, 16), (24, 32, 16), (20, 32, 8), (16, 32, 8), (0, 32, 2),
+]  # fmt: skip
+
+
+def default_windows(scorer: Scorer) -> tuple[Tensor, Tensor]:
+    """(candidates, snapshots) weights and the candidates' masses, for any number of snapshots.
+
+    Window edges move to the nearest edge between snapshots, and windows that then coincide pool their mass.
+    """
+    n = len(scorer)
+    edges = torch.tensor([0, *scorer.sizes], dtype=torch.float64).cumsum(0)
+    masses: dict[tuple[int, int], float] = {}
+    for start, end, mass in _WINDOWS:
+        first, stop = (int((edges - edges[-1] * edge / 32).abs().argmin()) for edge in (start, end))
+        first = min(first, n - 1)
+        window = first, max(stop, first + 1)
+        masses[window] = masses.get(window, 0) + mass
+    baseline = torch.tensor(list(masses.values()), dtype=torch.float64)
+    return torch.stack([scorer.mean_of(*window) for window in masses]), baseline / baseline.sum()

@@ -1,0 +1,1 @@
+"""Experiments, studies and benchmarks. Only the commands are public."""
