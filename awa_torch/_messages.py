@@ -1,9 +1,6 @@
 """How the library tells users that something needs their attention."""
 
-import logging
 import warnings
-
-log = logging.getLogger("awa_torch")
 
 
 class AwaWarning(UserWarning):

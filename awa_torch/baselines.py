@@ -58,5 +58,5 @@ def _resolve(baseline: Numbers | str, n: int | None) -> Tensor:
     """A name or a vector as a checked vector. With `n` unknown, all but the length is checked."""
     if isinstance(baseline, str):
         check_option(baseline, "baseline", list(_NAMED))
-        return _NAMED[baseline](n or 1)  # type: ignore[operator, no-any-return]
+        return _NAMED[baseline](n or 1)
     return as_simplex(baseline, "baseline", n)

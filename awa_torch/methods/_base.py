@@ -39,6 +39,7 @@ class Scorer:
         first_steps: The first step of each snapshot, where that is not its last.
         unseen: How many leading snapshots have not trained on the examples; None for all.
         batches: For scores from the training stream, the examples that each snapshot last trained on.
+        ends_with_final: False if the final iterate was lost to a crash or was NaN.
     """
 
     steps: Sequence[int]
@@ -49,6 +50,7 @@ class Scorer:
     first_steps: Sequence[int] | None = None
     unseen: int | None = None
     batches: Sequence[Tensor] | None = None
+    ends_with_final: bool = True
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -74,7 +76,8 @@ class Scorer:
         start, stop = used[0], used[-1] + 1
         first, last = (self.first_steps or self.steps)[start], self.steps[stop - 1]
         if first == last:
-            return f"the {'final ' if stop == len(self) else ''}iterate at step {last:,}"
+            is_final = self.ends_with_final and stop == len(self)
+            return f"the {'final ' if is_final else ''}iterate at step {last:,}"
         if not torch.allclose(weights, self.mean_of(start, stop), rtol=1e-9, atol=0):
             return f"weighted mean of {len(used)} snapshots from steps {first:,} to {last:,}"
         sampled = f"{len(used)} snapshots from " if max(self.sizes) == 1 and last - first >= len(used) else ""

@@ -1,1 +1,6 @@
-"""The Lightning callback."""
+"""Adaptive weighted averaging for Lightning. Only the names in `__all__` are public."""
+
+from awa_lightning._callback import AdaptiveWeightedAveraging
+from awa_lightning._split import withhold_second_half
+
+__all__ = ["AdaptiveWeightedAveraging", "withhold_second_half"]

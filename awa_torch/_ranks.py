@@ -1,0 +1,58 @@
+"""The processes that train one model together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+from awa_torch._messages import describe
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """Every method here is a collective: all ranks must call it, in the same order."""
+
+    rank: int = 0
+    size: int = 1
+    sharded: bool = False  # each rank holds a part of the model rather than a replica
+
+    @classmethod
+    def of_process_group(cls, sharded: bool) -> "Ranks":
+        if dist.is_available() and dist.is_initialized():
+            return cls(dist.get_rank(), dist.get_world_size(), sharded)
+        return cls()
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    @property
+    def writes(self) -> bool:
+        return self.leads or self.sharded
+
+    def gather(self, value: T) -> list[T]:
+        if self.size == 1:
+            return [value]
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, value)
+        return values
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run local work. If it fails on any rank it fails on all, so that none is left waiting."""
+        try:
+            value = work()
+        except Exception as error:
+            self.gather(describe(error))
+            raise
+        for rank, failure in enumerate(self.gather(None)):
+            if failure:
+                raise RuntimeError(f"Rank {rank} failed with {failure}")
+        return value
+
+    def from_leader(self, work: Callable[[], T]) -> T:
+        value: Any = self.together(lambda: work() if self.leads else None)
+        shared: T = self.gather(value)[0]
+        return shared

@@ -1,0 +1,111 @@
+"""What a finished run reports, and its file."""
+
+import math
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from awa_torch._guarantee import Kind
+from awa_torch._store.files import read_json, write_json
+from awa_torch._store.folder import RESULT, find_run_dir
+
+_VECTORS = ("weights", "scores", "baseline")
+_TABLES = ("losses", "differences", "standard_errors")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run. `print(result)` gives the table.
+
+    Attributes:
+        method: The method's name.
+        summary: What was returned, in plain words.
+        steps: The last optimizer step of each snapshot.
+        weights: The weight of each snapshot.
+        scores: The score of each snapshot; NaN where it has none.
+        baseline: The weights before any scores were seen.
+        selected_step: The step that `combine="select"` drew, else None.
+        losses: The mean loss of "final", "uniform", "adaptive" and any compared methods; NaN without data.
+        differences: Each loss minus that of the final iterate, on the same examples.
+        standard_errors: The standard error of each difference.
+        measured_on: The examples behind `losses`.
+        guarantee: What is promised for this run, or why nothing is.
+        guarantee_kind: "exact", "convex" (only if the loss is convex in the weights), "asymptotic" or "none".
+        notes: Everything that was warned about or is worth knowing.
+        details: Method-specific data, such as the tournament's bracket.
+        run_dir: The run's folder.
+        checkpoint_path: A checkpoint of the result, or None if none was written.
+    """
+
+    method: str
+    summary: str
+    steps: list[int]
+    weights: Tensor
+    scores: Tensor
+    baseline: Tensor
+    selected_step: int | None
+    losses: dict[str, float]
+    differences: dict[str, float]
+    standard_errors: dict[str, float]
+    measured_on: str
+    guarantee: str
+    guarantee_kind: Kind
+    run_dir: Path
+    notes: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    checkpoint_path: Path | None = None
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        rows = [("model", "loss", "difference from final")]
+        for name, loss in self.losses.items():
+            difference = f"{self.differences[name]:+.4g} +/- {self.standard_errors[name]:.2g}"
+            rows.append((name, f"{loss:.4g}", "" if name == "final" or math.isnan(loss) else difference))
+        return rows
+
+    def _sentences(self) -> list[str]:
+        return [
+            f"adaptive ({self.method}): {self.summary}.",
+            f"Measured on {self.measured_on}.",
+            self.guarantee,
+            *self.notes,
+        ]
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        width = max(len(name) for name, _, _ in rows)
+        table = [f"{name:<{width}}  {loss:>9}  {difference}".rstrip() for name, loss, difference in rows]
+        return "\n".join([*table, *self._sentences()])
+
+    def _save(self) -> None:
+        content = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "run_dir"}
+        content |= {name: [_finite_or_none(v) for v in content[name].tolist()] for name in _VECTORS}
+        content |= {name: {key: _finite_or_none(v) for key, v in content[name].items()} for name in _TABLES}
+        content["checkpoint_path"] = self.checkpoint_path and self.checkpoint_path.name
+        write_json(self.run_dir / RESULT, "result", content)
+
+    @classmethod
+    def read(cls, run_dir: str | PathLike[str]) -> "Result":
+        """The latest result stored in a run's folder."""
+        run_dir = find_run_dir(run_dir)
+        if not (run_dir / RESULT).is_file():
+            raise FileNotFoundError(f"The run in {run_dir} has no result yet. Call finish() on it.")
+        stored = read_json(run_dir / RESULT, "result")
+        content = {f.name: stored[f.name] for f in fields(cls) if f.name != "run_dir"}
+        content |= {
+            name: torch.tensor([*map(_number, content[name])], dtype=torch.float64) for name in _VECTORS
+        }
+        content |= {name: {key: _number(v) for key, v in content[name].items()} for name in _TABLES}
+        content["checkpoint_path"] = content["checkpoint_path"] and run_dir / content["checkpoint_path"]
+        return cls(run_dir=run_dir, **content)
+
+
+def _finite_or_none(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value

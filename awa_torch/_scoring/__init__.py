@@ -1,0 +1,1 @@
+"""Measure a model on held-out examples without disturbing its training."""

@@ -1,0 +1,82 @@
+"""What can be learned about a DataLoader without iterating it."""
+
+from collections.abc import Sequence
+from typing import Any, TypeGuard
+
+import numpy as np
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+
+def is_indexed(loader: object) -> TypeGuard[DataLoader[Any]]:
+    """Whether we can fetch chosen examples ourselves and get the batches that the loader would give."""
+    return (
+        isinstance(loader, DataLoader)
+        and not isinstance(loader.dataset, IterableDataset)
+        and loader.batch_sampler is not None
+        and type(loader).__iter__ is DataLoader.__iter__
+    )
+
+
+def sampler_of(loader: object) -> Any:
+    """The sampler of single indices, if batches are plain runs of it."""
+    if isinstance(loader, DataLoader) and type(loader.batch_sampler) is BatchSampler:
+        return loader.batch_sampler.sampler
+    return None
+
+
+def known_indices(loader: DataLoader[Any]) -> Sequence[Any] | None:
+    """The indices that the loader draws from, over all ranks, where its sampler is a standard one."""
+    sampler = sampler_of(loader)
+    if type(sampler) in (SequentialSampler, RandomSampler):
+        return range(len(sampler.data_source))
+    if isinstance(sampler, DistributedSampler) and sampler.dataset is loader.dataset:
+        return range(len(loader.dataset))  # type: ignore[arg-type]
+    if type(sampler) is WeightedRandomSampler:
+        return range(len(sampler.weights))
+    listed = sampler.indices if type(sampler) is SubsetRandomSampler else sampler
+    if isinstance(listed, list | tuple | range | np.ndarray) or hasattr(listed, "tolist"):
+        return list(dict.fromkeys(listed.tolist() if hasattr(listed, "tolist") else listed))
+    return None
+
+
+def may_repeat_examples(loader: object) -> bool:
+    sampler = sampler_of(loader)
+    if isinstance(sampler, DistributedSampler) and sampler.dataset is not getattr(loader, "dataset", None):
+        return True  # it wraps a sampler that we cannot see
+    oversampled = isinstance(sampler, RandomSampler) and len(sampler) > len(sampler.data_source)
+    return oversampled or bool(getattr(sampler, "replacement", False))
+
+
+def _unwrapped(loader: DataLoader[Any]) -> tuple[object, list[Subset[Any]]]:
+    dataset, subsets = loader.dataset, []
+    while isinstance(dataset, Subset):
+        subsets.append(dataset)
+        dataset = dataset.dataset
+    return dataset, subsets
+
+
+def share_examples(first: object, second: object) -> bool:
+    """Whether two loaders visibly draw some of the same rows of one data set."""
+    if first is None or second is None or first is second:
+        return first is not None and first is second
+    if not (is_indexed(first) and is_indexed(second)) or _unwrapped(first)[0] is not _unwrapped(second)[0]:
+        return False
+    rows = []
+    for loader in (first, second):
+        if (indices := known_indices(loader)) is None:
+            return False
+        positions = np.asarray(indices, dtype=np.int64)
+        for subset in _unwrapped(loader)[1]:
+            positions = np.asarray(subset.indices)[positions]
+        rows.append(positions)
+    return bool(np.isin(rows[0], rows[1]).any())

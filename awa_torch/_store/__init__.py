@@ -1,0 +1,1 @@
+"""Record snapshots on disk while a model trains, and read mixtures of them back."""

@@ -1,0 +1,64 @@
+"""Say what a run will take on disk, and refuse one that cannot fit."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from torch import nn
+
+from awa_torch._averaging import is_averaged, summing_dtype
+from awa_torch._ranks import Ranks
+from awa_torch._store.model_state import ModelState
+
+
+def _readable(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def local_dirpath(dirpath: object) -> Path:
+    if "://" in str(dirpath):
+        raise ValueError(f"Snapshots need a local or mounted folder, not {dirpath}. Pass dirpath= with one.")
+    return Path(str(dirpath)).expanduser().absolute()
+
+
+def check_disk(dirpath: Path, state: ModelState, kind: str, count: int, ranks: Ranks) -> str:
+    """Return a sentence on the space that `count` snapshots need; raise if it is not there."""
+    variables = state.variables()
+    whole = each = 0
+    for name, entry in state.entries().items():
+        whole += entry.nbytes
+        if not isinstance(variables[name], nn.Parameter) or variables[name].requires_grad:
+            summed = kind == "means" and is_averaged(name, entry)
+            each += entry.numel() * (summing_dtype(entry.dtype) if summed else entry.dtype).itemsize
+    shards = ranks.size if ranks.sharded else 1
+    whole, each = whole * shards, each * shards
+    # Merged means are written before the pairs they replace are deleted.
+    in_passing = count // 2 if kind == "means" else 0
+    # Beside the snapshots: the base and the result's checkpoint; the final, uniform and adaptive models.
+    needed = (count + 1 + in_passing + 3) * each + 2 * whole
+
+    def free_space() -> int:
+        try:
+            dirpath.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=dirpath).close()
+        except OSError as error:
+            raise OSError(f"Cannot write snapshots to {dirpath} ({error}). Pass another dirpath.") from error
+        return shutil.disk_usage(dirpath).free
+
+    free = ranks.from_leader(free_space)
+    needed = ranks.gather(needed)[0]
+    if needed > free:
+        raise OSError(
+            f"{count} snapshots and the results need {_readable(needed)} of disk, but {dirpath} has "
+            f"{_readable(free)} free. Lower max_snapshots, free some space, or pass another dirpath."
+        )
+    if state.uninitialised:
+        return f"awa: up to {count} snapshots, of a size unknown until the lazy layers have run."
+    return (
+        f"awa: up to {count} snapshots of {_readable(each)}; with the results, about {_readable(needed)} of disk "
+        f"(up to {_readable(count * each)} more while a checkpoint refers to older ones)."
+    )

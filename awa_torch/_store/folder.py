@@ -1,0 +1,127 @@
+"""A run's folder: its manifest, its lock, and the removal of files that nothing refers to."""
+
+import shutil
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from awa_torch._ranks import Ranks
+from awa_torch._store.files import SCRATCH_PREFIX, read_json, write_json
+from awa_torch._store.ledger import OUR_FILE, Ledger
+
+MANIFEST = "run.json"
+RESULT = "result.json"
+
+
+def new_run_dir(dirpath: Path) -> Path:
+    run_dir = dirpath / f"run-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:8]}"
+    run_dir.mkdir(parents=True)
+    return run_dir
+
+
+def shard_dir(run_dir: Path, ranks: Ranks) -> Path:
+    return run_dir / f"shard-{ranks.rank}-of-{ranks.size}" if ranks.sharded else run_dir
+
+
+def _shard_dirs(run_dir: Path) -> list[Path]:
+    return [folder for folder in (run_dir, *run_dir.glob("shard-*-of-*")) if (folder / MANIFEST).is_file()]
+
+
+def find_run_dir(path: str | PathLike[str]) -> Path:
+    """Accept a run's folder, or a folder that holds exactly one."""
+    path = Path(path).absolute()
+    if _shard_dirs(path):
+        return path
+    runs = sorted(run for run in (*path.glob("run-*"), *path.glob("awa/run-*")) if _shard_dirs(run))
+    if not runs:
+        raise FileNotFoundError(
+            f"{path} holds no awa-torch run. Pass the run-* folder that training reported."
+        )
+    if len(runs) > 1:
+        raise ValueError(
+            f"{path} holds several runs ({', '.join(run.name for run in runs)}). Pass one of them."
+        )
+    return runs[0]
+
+
+def try_lock(run_dir: Path) -> BaseFileLock | None:
+    """Claim the folder. None if a live run has it; OSError if the file system cannot lock."""
+    lock = FileLock(run_dir / "lock", timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        return None
+    except NotImplementedError as error:
+        raise OSError(str(error)) from error
+    return lock
+
+
+@dataclass
+class Manifest:
+    """What a shard's folder holds. `pins` keeps the files of recent checkpoints safe from thinning."""
+
+    ledger: Ledger
+    pins: list[dict[str, Any]] = field(default_factory=list)
+    emptied: bool = False
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        if not (folder / MANIFEST).is_file():
+            raise FileNotFoundError(
+                f"{folder / MANIFEST} is missing. A sharded run opens only on as many ranks as it trained on."
+            )
+        content = read_json(folder / MANIFEST, "run")
+        return cls(Ledger.from_dict(content["ledger"]), content["pins"], content["emptied"])
+
+    def commit(self, folder: Path) -> None:
+        """Write, and only then delete what is no longer named, so that a crash leaves a whole record."""
+        content = {"ledger": self.ledger.to_dict(), "pins": self.pins, "emptied": self.emptied}
+        write_json(folder / MANIFEST, "run", content)
+        _remove_all_but(folder, self.files)
+
+    @property
+    def files(self) -> set[str]:
+        return self.ledger.files.union(*(pin["files"] for pin in self.pins))
+
+
+def _remove_all_but(folder: Path, kept: Collection[str]) -> None:
+    for path in folder.iterdir():
+        if path.name not in kept and OUR_FILE.fullmatch(path.name):
+            path.unlink(missing_ok=True)
+
+
+def remove_scratch(folder: Path) -> None:
+    for leftover in folder.glob(f"{SCRATCH_PREFIX}*"):
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+def delete_snapshots(run_dir: str | PathLike[str]) -> None:
+    """Free the disk that a run's snapshots take. Its final, uniform and adaptive models stay loadable.
+
+    Only files that awa-torch wrote are removed. Afterwards the run cannot be finished again.
+    """
+    run_dir = find_run_dir(run_dir)
+    try:
+        if (lock := try_lock(run_dir)) is None:
+            raise RuntimeError(f"{run_dir} belongs to a run that is still training. Finish it first.")
+    except OSError:
+        lock = None
+    try:
+        for folder in _shard_dirs(run_dir):
+            ledger = Manifest.read(folder).ledger
+            # After a hard crash the newest snapshot is the nearest thing to final weights.
+            ledger.final = ledger.final or next(reversed(ledger.snapshots), None)
+            ledger.snapshots, ledger.partial = [], None
+            # Deleting comes first here, because the disk may be too full to write the manifest.
+            _remove_all_but(folder, ledger.files)
+            remove_scratch(folder)
+            Manifest(ledger, emptied=True).commit(folder)
+    finally:
+        if lock:
+            lock.release()

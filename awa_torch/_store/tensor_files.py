@@ -1,0 +1,84 @@
+"""Snapshot files: safetensors holding the entries of a model that differ from the run's base file."""
+
+import json
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from awa_torch._averaging import WeightedSum
+from awa_torch._store.files import atomically
+
+# Files are mapped this many elements at a time: the partial sums stay in cache, and the mapped pages are
+# given back before the next group.
+_GROUP_ELEMENTS = 1 << 20
+
+READ_ERRORS = (OSError, SafetensorError, ValueError, KeyError)
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor], **header: Any) -> None:
+    with atomically(path) as scratch:
+        save_file(dict(tensors), scratch, metadata={"awa": json.dumps(header)})
+
+
+@dataclass(frozen=True, eq=False)
+class TensorFile:
+    """The header of a file that opened, and so is not truncated."""
+
+    path: Path
+    shapes: dict[str, tuple[int, ...]]
+    first: int = 0  # the steps it covers
+    last: int = 0
+    size: int = 1  # how many iterates it is the mean of
+    finite: bool = True
+    sums: Collection[str] = ()  # entries stored as sums, not yet divided by `size`
+
+    @classmethod
+    def open(cls, path: Path) -> "TensorFile":
+        with safe_open(path, framework="pt") as file:
+            names = file.keys()
+            shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
+            header = json.loads((file.metadata() or {})["awa"])
+        return cls(path, shapes, **header | {"sums": frozenset(header.get("sums", ()))})
+
+    def groups(self, names: Collection[str]) -> Iterator[list[str]]:
+        group: list[str] = []
+        elements = 0
+        for name in names:
+            group.append(name)
+            elements += math.prod(self.shapes[name])
+            if elements >= _GROUP_ELEMENTS:
+                yield group
+                group, elements = [], 0
+        if group:
+            yield group
+
+    def read(self, names: Collection[str]) -> Iterator[tuple[str, Tensor]]:
+        """Memory-mapped entries, as stored."""
+        for group in self.groups(names):
+            with safe_open(self.path, framework="pt") as file:
+                for name in group:
+                    yield name, file.get_tensor(name)
+
+
+def mix(
+    terms: Sequence[tuple[TensorFile, float]], base: TensorFile | None, names: Collection[str]
+) -> Iterator[tuple[str, Tensor]]:
+    """The weighted sum of files, entry by entry. Entries that a file leaves out come from `base`."""
+    shapes = base.shapes if base else {}
+    catalogue = TensorFile(Path(), shapes | terms[0][0].shapes)
+    for group in catalogue.groups(names):
+        totals = {name: WeightedSum(name) for name in group}
+        for file, weight in terms:
+            for name, value in file.read([name for name in group if name in file.shapes]):
+                totals[name].add(value / file.size if name in file.sums else value, weight)
+            if base is not None:
+                for name, value in base.read([name for name in group if name not in file.shapes]):
+                    totals[name].add(value, weight)
+        for name in group:
+            yield name, totals.pop(name).result()

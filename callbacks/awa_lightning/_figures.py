@@ -1,0 +1,76 @@
+"""Pictures of a result. They avoid pyplot, whose global state belongs to the user."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from awa_torch import Result
+
+_CHOSEN, _OTHER = "#d95f02", "#7f8fa6"
+
+
+def weights_figure(result: Result) -> Figure:
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(result.steps, result.baseline.tolist(), "--", color=_OTHER, label="baseline")
+    axes.plot(result.steps, result.weights.tolist(), "o-", color=_CHOSEN, markersize=4, label="adaptive")
+    axes.set(xlabel="optimizer step", ylabel="weight", ylim=(0, 1.15 * axes.get_ylim()[1]))
+    axes.set_title(f"{result.method}: {result.summary}", parse_math=False, fontsize=10)
+    axes.legend(frameon=False)
+    return figure
+
+
+def _rows_of_candidates(details: dict[str, Any]) -> tuple[Figure, Any]:
+    labels = [candidate["label"] for candidate in details["candidates"]]
+    if details["alpha"] is not None:
+        labels[-1] = f"incumbent: {labels[-1]}"
+    figure = Figure(figsize=(8, min(1.2 + 0.22 * len(labels), 60)), layout="constrained")
+    axes = figure.subplots()
+    axes.set_yticks(range(len(labels)), labels, fontsize=8)
+    axes.get_yticklabels()[details["champion"]].set(color=_CHOSEN, fontweight="bold")
+    axes.set_ylim(len(labels) - 0.3, -0.7)
+    return figure, axes
+
+
+def windows_figure(details: dict[str, Any]) -> Figure:
+    figure, axes = _rows_of_candidates(details)
+    for row, candidate in enumerate(details["candidates"]):
+        colour = _CHOSEN if row == details["champion"] else _OTHER
+        axes.plot(
+            [candidate["first_step"], candidate["last_step"]], [row, row], "|-", color=colour, lw=4, mew=2
+        )
+        axes.text(
+            1.01,
+            row,
+            f"{candidate['mass']:.1%}",
+            transform=axes.get_yaxis_transform(),
+            fontsize=8,
+            va="center",
+        )
+    axes.set(xlabel="optimizer step", title="Candidates, with their baseline mass")
+    return figure
+
+
+def bracket_figure(details: dict[str, Any]) -> Figure:
+    figure, axes = _rows_of_candidates(details)
+    # Where each contender's line has got to, as (round, height).
+    places = {row: (0, float(row)) for row in range(len(details["candidates"]))}
+    examples = {}
+    for bout in details["bouts"]:
+        column, pair = bout["round"] + 1, (bout["first"], bout["second"])
+        middle = sum(places[contender][1] for contender in pair) / 2
+        for contender in pair:
+            start, height = places[contender]
+            axes.plot(
+                [start, column, column],
+                [height, height, middle],
+                color=_CHOSEN if contender == details["champion"] else _OTHER,
+                linestyle="-" if contender == bout["winner"] else ":",
+            )
+        places[bout["winner"]] = column, middle
+        examples[column] = bout["examples"]
+    start, height = places[details["champion"]]
+    axes.plot([start, start + 0.4], [height, height], "o-", color=_CHOSEN, markevery=[1])
+    axes.set_xticks(list(examples), [f"{count:,}" for count in examples.values()])
+    axes.set(xlabel="examples in each round", title="Bracket (dotted lines lost)", xlim=(0, None))
+    return figure

@@ -1,0 +1,56 @@
+"""Send a result to a Trainer's loggers: scalars to all, figures and the table to TensorBoard."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from lightning.pytorch.loggers import Logger
+
+from awa_torch import Result
+
+
+def _log(logger: Logger, metrics: Mapping[str, float], step: int) -> None:
+    if finite := {tag: value for tag, value in metrics.items() if math.isfinite(value)}:
+        logger.log_metrics(finite, step=step)
+
+
+def log_curves(loggers: Iterable[Logger], result: Result, step: int) -> None:
+    for logger in loggers:
+        _log(logger, {f"awa/curve/{name}": loss for name, loss in result.losses.items()}, step)
+
+
+def log_result(loggers: Iterable[Logger], result: Result, step: int) -> None:
+    for logger in loggers:
+        for at, score, weight in zip(
+            result.steps, result.scores.tolist(), result.weights.tolist(), strict=True
+        ):
+            _log(logger, {"awa/score": score, "awa/weight": weight}, at)
+        _log(logger, {f"awa/loss/{name}": loss for name, loss in result.losses.items()}, step)
+        writer = getattr(logger, "experiment", None)
+        if type(writer).__name__ == "SummaryWriter":
+            _log_pictures_and_table(writer, result, step)
+        logger.save()
+
+
+def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
+    # Imported here so that runs without TensorBoard never pay for matplotlib.
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    from awa_lightning._figures import bracket_figure, weights_figure, windows_figure
+
+    # An indented block is shown literally, so names and error messages are never read as Markdown.
+    lines = [part for line in str(result).splitlines() for part in textwrap.wrap(line, 100)]
+    writer.add_text("awa/report", "\n".join(f"    {line}" for line in lines), step)
+    figures = {"awa/weights": weights_figure(result)}
+    if "bouts" in result.details:
+        figures |= {
+            "awa/windows": windows_figure(result.details),
+            "awa/bracket": bracket_figure(result.details),
+        }
+    for tag, figure in figures.items():
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+    writer.flush()

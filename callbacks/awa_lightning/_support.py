@@ -1,0 +1,39 @@
+"""Refuse, before any training, the set-ups in which averaging would go silently wrong."""
+
+from typing import Any
+
+import lightning.pytorch as pl
+
+from awa_lightning._namespaces import lightning_classes
+
+_STRATEGIES = ("SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy")
+_AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
+
+
+def callbacks_of(trainer: pl.Trainer) -> list[pl.Callback]:
+    callbacks: list[pl.Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    return callbacks
+
+
+def refuse_unsupported(trainer: pl.Trainer, ours: pl.Callback) -> None:
+    strategy: Any = trainer.strategy
+    # The nearest class decides: DeepSpeed's strategy derives from DDP's, and XLA's from the single device's.
+    family = lightning_classes(strategy)[0]
+    if family not in _STRATEGIES:
+        raise ValueError(
+            f"AdaptiveWeightedAveraging does not support {type(strategy).__name__}. Use one device, DDP, "
+            "or FSDP2 through ModelParallelStrategy."
+        )
+    if family == "ModelParallelStrategy" and strategy.device_mesh["tensor_parallel"].size() > 1:
+        raise ValueError(
+            "AdaptiveWeightedAveraging does not support tensor parallelism. Use ModelParallelStrategy("
+            f"data_parallel_size={trainer.world_size}, tensor_parallel_size=1)."
+        )
+    for other in callbacks_of(trainer):
+        if other is not ours and (
+            isinstance(other, type(ours)) or _AVERAGERS & set(lightning_classes(other))
+        ):
+            raise ValueError(
+                f"AdaptiveWeightedAveraging cannot run beside {type(other).__name__}: both replace the model's "
+                'weights. Remove one; compare=["ema", "tail"] measures such averages in the same run.'
+            )
