@@ -1,0 +1,8 @@
+# Next-character prediction on Debian's fortunes. It played no part in choosing the defaults.
+name: transformer
+output: runs/head_to_head
+method: tournament_t
+seeds: [0, 1, 2]
+data: {name: text, holdout: 5000}
+training: {model: transformer, steps: 3200, batch_size: 16, optimizer: adamw, learning_rate: 0.003, weight_decay: 0.01}
+peers: {enabled: true}

@@ -1,0 +1,78 @@
+"""One seed of the basic comparison: final, uniform and adaptive on the test set."""
+
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+
+import awa_torch as awa
+from awa_experiments import models
+from awa_experiments.config import Config
+from awa_experiments.splits import Splits, loader
+from awa_experiments.training import Learner
+from awa_lightning import AdaptiveWeightedAveraging
+from awa_torch.methods import Choice, Method, Scorer
+
+
+class _EachSnapshot(Method):
+    """Chooses nothing: it only measures every snapshot on the examples it is given."""
+
+    report_fraction = 0.0
+
+    def choose(self, scorer: Scorer) -> Choice:
+        everything = torch.arange(scorer.examples)
+        self.losses = torch.stack(
+            [scorer.losses(scorer.only(i), everything).mean() for i in range(len(scorer))]
+        )
+        return Choice(scorer.only(len(scorer) - 1))
+
+
+def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> dict[str, Any]:
+    model, loss_fn = Learner(config.training, splits.train, seed), models.reported_loss(splits.train)
+    logger = TensorBoardLogger(folder, name="tensorboard", version=f"seed_{seed}", default_hp_metric=False)
+    shutil.rmtree(logger.log_dir, ignore_errors=True)  # left by an interrupted or outdated run of this seed
+    with tempfile.TemporaryDirectory(dir=folder) as snapshots, warnings.catch_warnings():
+        # The summary shows how each seed fares against its final iterate.
+        warnings.filterwarnings("ignore", "The result measures worse")
+        callback = AdaptiveWeightedAveraging(
+            loss_fn,
+            config.method,
+            holdout=loader(splits.holdout) if splits.holdout.size else None,
+            max_snapshots=config.max_snapshots,
+            dirpath=snapshots,
+            seed=seed,
+            verbose=False,
+        )
+        model.fit([callback], logger)
+        result = callback.result
+        if result is None or len(result.steps) < 2:
+            raise ValueError(
+                f"Seed {seed} gave nothing to compare. {' '.join(result.notes) if result else ''}"
+            )
+        losses = {}
+        for label, which in (
+            ("final iterate", "final"),
+            ("uniform, averaged", "uniform"),
+            ("adaptive, averaged", "adaptive"),
+        ):
+            callback.load(model, which)  # type: ignore[arg-type]
+            losses[label] = models.measure(model, splits.test)
+        if "bouts" not in result.details:
+            each = _EachSnapshot()
+            awa.Averager(model, snapshots, loss_fn=loss_fn, batchnorm_examples=0, verbose=False).finish(
+                run_dir=result.run_dir, method=each, holdout=loader(splits.test)
+            )
+            losses["uniform, selected (expectation)"] = float(each.losses.mean())
+            losses["adaptive, selected (expectation)"] = float(each.losses @ result.weights)
+    logger.log_metrics({f"awa/test/{label}": loss for label, loss in losses.items()}, step=result.steps[-1])
+    logger.finalize("success")
+    return {
+        "losses": losses,
+        "steps": result.steps,
+        "weights": result.weights.tolist(),
+        "guarantee": result.guarantee,
+    }

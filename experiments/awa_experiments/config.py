@@ -1,0 +1,141 @@
+"""What awa-compare can be told. The defaults are the offline demo."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+@dataclass
+class Data:
+    """The examples, and how they are split.
+
+    Args:
+        name: The data set.
+        folder: Where its files are, or are downloaded to. By default Debian's folder if there is one, else ./data.
+        download: Let torchvision fetch what is missing.
+        holdout: Training examples set aside to score on. With 0, online_to_batch scores on the training stream.
+        train: At most this many training examples.
+        label_noise: The share of training and held-out labels redrawn at random.
+        development: Measure on a sixth of the training data instead of the test set, for choosing settings.
+    """
+
+    name: Literal["digits", "fashion_mnist", "cifar10", "text", "diamonds"] = "digits"
+    folder: str | None = None
+    download: bool = True
+    holdout: int = 300
+    train: int | None = None
+    label_noise: float = 0.0
+    development: bool = False
+
+    def __post_init__(self) -> None:
+        _require(self.holdout >= 0, "data.holdout must be at least 0.")
+        _require(self.train is None or self.train > 0, "data.train must be at least 1.")
+        _require(0 <= self.label_noise <= 1, "data.label_noise must lie between 0 and 1.")
+        _require(
+            not self.label_noise or self.is_classification, f"data.label_noise does not apply to {self.name}."
+        )
+
+    @property
+    def is_classification(self) -> bool:
+        return self.name not in ("text", "diamonds")
+
+
+@dataclass
+class Training:
+    """The model and its optimisation.
+
+    Args:
+        model: The architecture.
+        steps: Optimizer steps. None makes one pass over the data.
+        batch_size: Examples in each step.
+        optimizer: SGD or AdamW.
+        learning_rate: The rate at the start.
+        momentum: For SGD.
+        weight_decay: As the optimizer defines it.
+        schedule: "cosine" decays to 0; "spike" is constant but 12 times higher from 85% to 86% of the run.
+        clip_norm: Clip the gradient's norm to this.
+        augment: Flip and shift images at random.
+        accelerator: As for Lightning's Trainer.
+    """
+
+    model: Literal["linear", "mlp", "cnn", "resnet18", "transformer"] = "mlp"
+    steps: int | None = 600
+    batch_size: int = 16
+    optimizer: Literal["sgd", "adamw"] = "sgd"
+    learning_rate: float = 0.1
+    momentum: float = 0.9
+    weight_decay: float = 0.0
+    schedule: Literal["constant", "cosine", "spike"] = "constant"
+    clip_norm: float | None = 10.0
+    augment: bool = False
+    accelerator: str = "auto"
+
+    def __post_init__(self) -> None:
+        _require(self.steps is None or self.steps > 0, "training.steps must be at least 1.")
+        _require(self.batch_size > 0, "training.batch_size must be at least 1.")
+        _require(self.learning_rate > 0, "training.learning_rate must be positive.")
+
+
+@dataclass
+class Peers:
+    """The head-to-head benchmark.
+
+    Args:
+        enabled: Measure the method against EMA, SWA, soups and the other peers.
+        holdout_sizes: Smaller held-out sets to repeat the choice with.
+        schedule_free_rate: The learning rate of schedule-free SGD. None leaves that peer out.
+    """
+
+    enabled: bool = False
+    holdout_sizes: list[int] = field(default_factory=lambda: [200, 1000])
+    schedule_free_rate: float | None = None
+
+
+@dataclass
+class Config:
+    """Train over several seeds, and compare the final iterate, the uniform average and the adaptive result.
+
+    Args:
+        name: Names the results, and their folder under `output`.
+        output: Where results go. Finished seeds found there with the same settings are not run again.
+        seeds: One training run for each.
+        method: The adaptive method.
+        max_snapshots: As for the callback.
+        threads: CPU threads for torch. None leaves its default.
+    """
+
+    name: str = "digits"
+    output: str = "runs"
+    seeds: list[int] = field(default_factory=lambda: [0, 1, 2, 3, 4])
+    method: Literal["online_to_batch", "bern", "peel", "tournament", "tournament_t"] = "online_to_batch"
+    max_snapshots: int = 32
+    threads: int | None = 1
+    data: Data = field(default_factory=Data)
+    training: Training = field(default_factory=Training)
+    peers: Peers = field(default_factory=Peers)
+
+    def __post_init__(self) -> None:
+        _require(
+            self.name.strip(". ") != "" and not {"/", "\\"} & set(self.name), "name must be a folder's name."
+        )
+        _require(0 < len(self.seeds) == len(set(self.seeds)), "seeds must be a list of different numbers.")
+        _require(min(self.seeds) >= 0, "seeds must be at least 0.")
+        _require(self.threads is None or self.threads > 0, "threads must be at least 1.")
+        _require(
+            self.data.is_classification or self.method == "tournament_t",
+            f"The loss on {self.data.name} is unbounded; use method: tournament_t.",
+        )
+        _require(
+            self.data.holdout > 0 or not self.peers.enabled,
+            "The peers need held-out data; raise data.holdout.",
+        )
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Config":
+        sections = {"data": Data, "training": Training, "peers": Peers}
+        built: dict[str, Any] = {name: section(**values[name]) for name, section in sections.items()}
+        return cls(**(values | built))

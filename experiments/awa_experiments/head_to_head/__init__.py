@@ -1,0 +1,1 @@
+"""The tournament against its peers."""

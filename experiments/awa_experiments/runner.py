@@ -1,0 +1,81 @@
+"""Run a configuration over its seeds, skipping what is already done, and report."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from awa_experiments import datasets
+from awa_experiments.comparison import compare_three
+from awa_experiments.config import Config
+from awa_experiments.head_to_head.trainings import OURS, trainings
+from awa_experiments.plots import plot_comparison
+from awa_experiments.splits import split
+from awa_experiments.summary import Estimate, Unit, markdown_table, read_results, write_results
+
+
+def _settings_key(config: Config) -> str:
+    settings = {key: value for key, value in asdict(config).items() if key not in ("name", "output", "seeds")}
+    return hashlib.sha256(json.dumps([version("awa-torch"), settings]).encode()).hexdigest()[:12]
+
+
+def _once(path: Path, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    if not path.is_file():
+        write_results(path, "training", {"outcome": work()})
+    outcome: dict[str, Any] = read_results(path, "training")["outcome"]
+    return outcome
+
+
+def losses_by_label(runs: list[dict[str, Any]]) -> dict[str, list[float]]:
+    """The loss in each seed; a diverged model is stored as null."""
+    return {
+        label: [math.nan if run["losses"][label] is None else run["losses"][label] for run in runs]
+        for label in runs[0]["losses"]
+    }
+
+
+def _table(losses: dict[str, list[float]], unit: Unit, reference: str) -> str:
+    rows = [["", unit.name, f"minus {reference}, paired"]]
+    for label, values in losses.items():
+        gap = "" if label == reference else unit.show(Estimate.paired(values, losses[reference]), signed=True)
+        rows.append([label, unit.show(Estimate.of(values)), gap])
+    return markdown_table(rows)
+
+
+def run(config: Config) -> None:
+    if config.threads:
+        torch.set_num_threads(config.threads)
+    tables = datasets.load(config.data.name, config.data.folder, config.data.download)
+    folder = Path(config.output) / config.name
+    finished = folder / "finished" / _settings_key(config)
+    finished.mkdir(parents=True, exist_ok=True)
+    parts = trainings(config) if config.peers.enabled else {"three": partial(compare_three, folder=folder)}
+
+    runs = []
+    for number, seed in enumerate(config.seeds, 1):
+        print(f"{config.name}: seed {seed} ({number} of {len(config.seeds)})", flush=True)
+        splits = split(config.data, *tables, seed)
+        merged: dict[str, Any] = {"seed": seed, "losses": {}}
+        for name, training in parts.items():
+            outcome = _once(finished / f"seed-{seed}-{name}.json", partial(training, config, splits, seed))
+            merged |= outcome | {"losses": merged["losses"] | outcome["losses"]}
+        runs.append(merged)
+
+    losses, unit = losses_by_label(runs), Unit.of(config.data.name)
+    summary = {label: Estimate.of(values)._asdict() for label, values in losses.items()}
+    write_results(
+        folder / "results.json", "comparison", {"config": asdict(config), "summary": summary, "runs": runs}
+    )
+    plot_comparison(folder / "comparison.png", config.name, unit, losses, runs)
+    print(f"\nMean ± standard error over {len(runs)} seeds\n")
+    print(_table(losses, unit, OURS if config.peers.enabled else "final iterate"))
+    if not config.peers.enabled:
+        print(f"\n{runs[0]['guarantee']}\nTensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
+    print(f"Results: {folder / 'results.json'} and {folder / 'comparison.png'}")
