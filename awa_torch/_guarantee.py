@@ -16,7 +16,9 @@ def no_guarantee(reason: str) -> Guarantee:
     return Guarantee("none", f"No guarantee: {reason.rstrip('.')}.")
 
 
-def state_guarantee(choice: Choice, selected: bool, lapse: str | None, proviso: str) -> Guarantee:
+def state_guarantee(
+    choice: Choice, selected: bool, lapse: str | None, proviso: str, convex_in: str = "the model's weights"
+) -> Guarantee:
     """`lapse` is a known breach of the assumptions; `proviso` is what cannot be checked from here."""
     if choice.promise == "none":
         return no_guarantee(choice.against)
@@ -29,7 +31,7 @@ def state_guarantee(choice: Choice, selected: bool, lapse: str | None, proviso: 
         return Guarantee(
             "convex",
             f"In expectation a snapshot selected by these weights is {claim}; their average inherits this "
-            "only for a loss that is convex in the model's weights.",
+            f"only for a loss that is convex in {convex_in}.",
         )
     # A duel against an incumbent bounds a probability rather than an expectation.
     subject = "the returned model" if choice.details.get("alpha") else "in expectation the returned model"

@@ -15,6 +15,14 @@ from awa_torch.methods import Method
 ROWS = ("final", "uniform", "adaptive")
 
 
+def check_loader(loader: object, name: str) -> None:
+    is_dataset = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
+    if is_dataset or isinstance(loader, str | torch.Tensor) or not isinstance(loader, Iterable):
+        raise TypeError(
+            f"{name} must yield batches, and this {type(loader).__name__} does not. Pass a DataLoader."
+        )
+
+
 @dataclass(frozen=True)
 class Settings:
     loss_fn: losses._LossFn | None
@@ -33,11 +41,8 @@ class Settings:
     def __post_init__(self) -> None:
         if self.loss_fn is not None and not callable(self.loss_fn):
             raise TypeError(f"loss_fn must be a function (module, batch) -> losses, not {self.loss_fn!r}.")
-        is_dataset = isinstance(self.holdout, Dataset) and not isinstance(self.holdout, IterableDataset)
-        if self.holdout is not None and (is_dataset or not isinstance(self.holdout, Iterable)):
-            raise TypeError(
-                f"holdout must yield batches; wrap this {type(self.holdout).__name__} in a DataLoader."
-            )
+        if self.holdout is not None:
+            check_loader(self.holdout, "holdout")
         check_option(self.combine, "combine", ["average", "select"])
         check_count(self.max_snapshots, "max_snapshots", 2)
         check_count(self.seed, "seed", 0)

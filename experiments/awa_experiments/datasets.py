@@ -23,6 +23,8 @@ class Table(NamedTuple):
     targets: Tensor
 
     def take(self, rows: Tensor | slice) -> "Table":
+        if isinstance(rows, Tensor) and rows.dtype == torch.long:
+            return Table(self.inputs.index_select(0, rows), self.targets[rows])  # much faster than indexing
         return Table(self.inputs[rows], self.targets[rows])
 
     @property

@@ -3,7 +3,8 @@
 import logging
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import lightning.pytorch as pl
@@ -69,16 +70,21 @@ class Learner(pl.LightningModule):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    @contextmanager
+    def spiked(self, optimizer: Any, step: int) -> Iterator[None]:
+        """The spike is not part of the schedule, so that it also strikes peers that bring their own."""
+        (group,) = optimizer.param_groups
+        rate = group["lr"]
+        if self._recipe.schedule == "spike" and 0.85 <= step / self.steps < 0.86:
+            group["lr"] = 12 * rate
+        yield
+        group["lr"] = rate
+
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        # Not part of the schedule, so that it also strikes peers that bring their own.
-        spiking = self._recipe.schedule == "spike" and 0.85 <= self.global_step / self.steps < 0.86
-        (group,) = optimizer.param_groups
-        rate = group["lr"]
-        group["lr"] = 12 * rate if spiking else rate
-        optimizer.step(closure=optimizer_closure)
-        group["lr"] = rate
+        with self.spiked(optimizer, self.global_step):
+            optimizer.step(closure=optimizer_closure)
 
     def fit(self, callbacks: Sequence[pl.Callback] = (), logger: Logger | None = None) -> pl.Trainer:
         for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.rank_zero"):

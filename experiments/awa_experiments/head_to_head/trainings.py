@@ -1,18 +1,21 @@
 """The training runs of one seed. Each returns the test losses of the methods that it serves."""
 
 import copy
+import math
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import lightning.pytorch as pl
 from lightning.pytorch.callbacks import EMAWeightAveraging, StochasticWeightAveraging
 from schedulefree import SGDScheduleFree
 from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
 
 import awa_torch as awa
 from awa_experiments import models
@@ -164,22 +167,22 @@ def _swa(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     return {"losses": run.losses}
 
 
-class _ScheduleFree(Learner):
-    def configure_optimizers(self) -> Any:
-        self.optimizer = SGDScheduleFree(self.parameters(), self._recipe.learning_rate, self._recipe.momentum)
-        self.optimizer.train()
-        return self.optimizer
-
-    def on_train_end(self) -> None:
-        self.optimizer.eval()
-
-
 def _schedule_free(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    assert config.peers.schedule_free_rate is not None
-    model = _ScheduleFree(
-        replace(config.training, learning_rate=config.peers.schedule_free_rate), splits.train, seed
+    """An optimizer rather than a callback, so it needs no Trainer. It sees the same batches and any spike."""
+    model, rate, clip_norm = (
+        Learner(config.training, splits.train, seed),
+        config.peers.schedule_free_rate,
+        config.training.clip_norm,
     )
-    model.fit()
+    optimizer = SGDScheduleFree(model.parameters(), rate, config.training.momentum)
+    optimizer.train()
+    for step, batch in enumerate(chain.from_iterable([model.train_dataloader()] * model.epochs)):
+        optimizer.zero_grad()
+        model.training_step(batch, step).backward()
+        clip_grad_norm_(model.parameters(), clip_norm or math.inf)
+        with model.spiked(optimizer, step):
+            optimizer.step()
+    optimizer.eval()
     return {"losses": {"schedule-free": models.measure(model, splits.test)}}
 
 

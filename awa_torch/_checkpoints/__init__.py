@@ -1,0 +1,1 @@
+"""awa-average: average checkpoints that already exist."""

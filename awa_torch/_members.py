@@ -1,0 +1,73 @@
+"""Weigh separate models, rather than the snapshots of one run, with the same methods and scoring."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, closing, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from awa_torch import methods
+from awa_torch._evidence import DEFAULT_STREAM_LIMIT
+from awa_torch._guarantee import Guarantee, state_guarantee
+from awa_torch._messages import warn
+from awa_torch._ranks import Ranks
+from awa_torch._scoring.batches import moved
+from awa_torch._scoring.evaluator import Evaluator
+from awa_torch._scoring.examples import Examples, IndexedExamples, StreamedExamples
+from awa_torch._scoring.loaders import is_indexed
+from awa_torch._settings import check_loader
+from awa_torch._store.model_state import ModelState
+from awa_torch.losses import _LossFn, zero_one
+from awa_torch.methods import Choice, Method, Peel, Scorer, Tournament
+
+
+def _with_baseline(method: str | Method, baseline: Tensor) -> Method:
+    if method == "peel":
+        return Peel(baseline.tolist())
+    if method in ("tournament", "tournament_t"):
+        # The present mixture is often better than any one member, so it plays too, with half the mass.
+        candidates = torch.cat([torch.eye(len(baseline)).double(), baseline.unsqueeze(0)])
+        masses = [*(baseline / 2).tolist(), 0.5]
+        return Tournament("sign" if method == "tournament" else "t", candidates.tolist(), masses)
+    return methods._resolve(method)
+
+
+class Members:
+    """`load(weights)` makes `model` compute that mixture of the members."""
+
+    def __init__(self, model: nn.Module, load: Callable[[Tensor], None], loss_fn: _LossFn | None) -> None:
+        device = ModelState(model).device
+        self._evaluator = Evaluator(model, loss_fn or zero_one, Ranks(), lambda batch: moved(batch, device))
+        self._load = load
+
+    def examples(self, data: Iterable[Any]) -> AbstractContextManager[Examples]:
+        check_loader(data, "data")
+        if is_indexed(data):
+            return nullcontext(IndexedExamples(data, None, Ranks()))
+        return closing(StreamedExamples(data, DEFAULT_STREAM_LIMIT, Ranks(), self._evaluator.count_losses))
+
+    def weigh(
+        self, method: str | Method, baseline: Tensor, examples: Examples, numbers: Tensor, seed: int
+    ) -> Choice:
+        if len(numbers) == 0:
+            raise ValueError("data is empty. Pass a loader with at least one labelled example.")
+
+        def losses(weights: Tensor, positions: Tensor) -> Tensor:
+            self._load(weights)
+            return self._evaluator.losses(examples, numbers[positions])
+
+        n = len(baseline)
+        scorer = Scorer(range(n), [1] * n, len(numbers), losses, torch.Generator().manual_seed(seed))
+        choice = _with_baseline(method, baseline).choose(scorer)
+        for message in choice.warnings:
+            warn(
+                message.replace("snapshot", "model").replace("Snapshot", "Model").replace("(step", "(number")
+            )
+        return choice
+
+
+def members_guarantee(choice: Choice, lapse: str | None, convex_in: str) -> Guarantee:
+    proviso = "the examples are independent draws that influenced no model"
+    kind, sentence = state_guarantee(choice, False, lapse, proviso, convex_in)
+    return Guarantee(kind, sentence.replace("snapshot", "model"))

@@ -1,0 +1,1 @@
+"""Check the claims of the paper by computation: python -m awa_experiments.paper"""

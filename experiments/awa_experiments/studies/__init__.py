@@ -1,0 +1,1 @@
+"""The paper's other applications, studied on Fashion-MNIST."""
