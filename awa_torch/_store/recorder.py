@@ -111,8 +111,9 @@ class Recorder:
         self._parameters = {
             name for name, v in self._state.variables().items() if isinstance(v, nn.Parameter)
         }
+        # Stored with every snapshot, so that each is seen to have diverged.
         self._moving = {
-            name for name, entry in entries.items() if not is_sound(entry, name in self._parameters)
+            name for name in self._parameters & entries.keys() if not is_sound(entries[name], True)
         }
         if self.ledger.kind == "means":
             self._sum = RunningSum(self._state, self._device)

@@ -4,4 +4,4 @@ output: runs/head_to_head
 method: tournament
 data: {name: fashion_mnist, holdout: 5000}
 training: {model: mlp, batch_size: 128, steps: 6400, learning_rate: 0.05, schedule: spike}
-peers: {enabled: true, schedule_free_rate: 0.5}
+peers: {enabled: true, schedule_free_rate: 0.05}

@@ -1,0 +1,102 @@
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+import torch
+
+import two_ranks
+from rigs import METHODS, Classifier, callback, fit
+from toys import assert_same_state, batches
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The result measures worse"),
+    pytest.mark.xdist_group("two ranks"),
+]
+
+
+def launch(strategy, folder):
+    environment = {"PATH": os.environ["PATH"], "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
+    if sys.platform == "linux":
+        environment["GLOO_SOCKET_IFNAME"] = "lo"
+    log = folder / "log.txt"
+    with log.open("w") as output:
+        command = [sys.executable, two_ranks.__file__, strategy, folder]
+        process = subprocess.Popen(
+            command, env=environment, stdout=output, stderr=output, start_new_session=True
+        )
+    try:
+        assert process.wait(300) == 0, log.read_text()[-4000:]
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    return [torch.load(path, weights_only=True) for path in sorted(folder.glob("rank-*.pt"))]
+
+
+@pytest.fixture(scope="module", params=["ddp", "fsdp"])
+def ranks(request, tmp_path_factory):
+    first, second = launch(request.param, tmp_path_factory.mktemp(request.param))
+    return first, second
+
+
+def alone(folder, method):
+    """Both ranks train on the same batches in this scenario, so one process must reach the same result."""
+    ours = callback(method=method, loss_fn=two_ranks.Numbered())
+    model, _ = fit(folder, ours, train=batches(96, batch_size=4), val=two_ranks.numbered())
+    return model, ours
+
+
+def test_every_rank_ends_with_the_same_scores_draw_and_weights(ranks):
+    first, second = ranks
+    for name in first.keys() - {"refusal"}:
+        for key in ("state", "final", "losses"):
+            assert_same_state(first[name][key], second[name][key])
+        torch.testing.assert_close(
+            first[name]["scores"], second[name]["scores"], rtol=0, atol=0, equal_nan=True
+        )
+        assert first[name]["selected_step"] == second[name]["selected_step"]
+        assert (first[name]["kind"] == "none") == (name == "one rank fails"), first[name]["notes"]
+    if "opposite" in first:
+        assert first["opposite"]["scores"].min() < 0.5 < first["opposite"]["scores"].max()
+        assert_same_state(
+            Classifier.load_from_checkpoint(first["opposite"]["checkpoint"]), first["opposite"]["state"]
+        )
+    else:
+        assert "tensor parallelism" in first["refusal"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_result_matches_one_process_and_scoring_is_shared(ranks, method, tmp_path):
+    model, ours = alone(tmp_path, method)
+    seen = ranks[0][method]
+    torch.testing.assert_close(seen["state"], dict(model.state_dict()))
+    torch.testing.assert_close(seen["weights"], ours.result.weights, rtol=1e-5, atol=1e-7)
+    assert seen["losses"] == pytest.approx(ours.result.losses, rel=1e-5)
+    assert Path(seen["checkpoint"]).exists()
+    if "opposite" in ranks[0]:  # a sharded model also runs unscored filler batches to stay in step
+        shares = [[n for call in rank[method]["calls"] for n in call] for rank in ranks]
+        assert sorted(shares[0] + shares[1]) == sorted(n for call in ours.loss_fn.calls for n in call)
+        assert len(shares[1]) > 0.7 * len(shares[0])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_resuming_and_curves_change_nothing(ranks, method):
+    resumed, straight = ranks[0][f"{method}-resumed"], ranks[0][f"{method}-straight"]
+    assert resumed["steps"] == straight["steps"]
+    assert_same_state(resumed["state"], straight["state"])
+
+
+def test_a_failure_on_one_rank_reaches_all_and_keeps_the_weights(ranks):
+    for rank in ranks:
+        assert "only here" in rank["one rank fails"]["notes"][0]
+        assert_same_state(rank["one rank fails"]["state"], rank["one rank fails"]["final"])
+
+
+def test_a_spawned_fit_hands_back_its_result(tmp_path):
+    (parent,) = launch("ddp_spawn", tmp_path)
+    model, ours = alone(tmp_path, "tournament")
+    torch.testing.assert_close(parent["tournament"]["state"], dict(model.state_dict()))
+    assert parent["tournament"]["steps"] == ours.result.steps

@@ -1,0 +1,50 @@
+"""Kill real training processes and resume them. AWA_KILLS sets how many times."""
+
+import multiprocessing
+import os
+import random
+import signal
+
+import torch
+
+import awa_torch as awa
+from rigs import METHODS, assert_same_result
+from toys import assert_same_state
+from victim import train
+
+
+def in_a_process(folder, method, plan=None):
+    # A fork server pays for the imports once; its children are ordinary processes.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["lightning.pytorch", "awa_lightning", "torch._dynamo"])
+    process = context.Process(target=train, args=(folder, method, plan))
+    process.start()
+    process.join(120)
+    assert process.exitcode in (0, -signal.SIGKILL)
+    return process.exitcode != 0
+
+
+def outcome(folder):
+    result = awa.Result.read((folder / "run").read_text())
+    return result, torch.load(result.checkpoint_path, weights_only=True)["state_dict"]
+
+
+def test_killed_runs_resume_to_the_uninterrupted_result(tmp_path):
+    generator, kills, runs = random.Random(0), 0, 0
+    for method in METHODS:
+        in_a_process(tmp_path / method, method)
+    while kills < int(os.environ.get("AWA_KILLS", "6")) or runs < len(METHODS):
+        method, folder = METHODS[runs % 2], tmp_path / f"run-{runs}"
+        for _ in range(3):
+            plan = (
+                generator.randint(1, 48),
+                generator.choice(["os.rename", "os.remove", "timer"]),
+                generator.randint(0, 5),
+            )
+            kills += in_a_process(folder, method, plan)
+        assert not in_a_process(folder, method)
+        (result, state), (expected, expected_state) = outcome(folder), outcome(tmp_path / method)
+        assert_same_result(result, expected)
+        assert_same_state(state, expected_state)
+        runs += 1
+    print(f"{kills} kills in {runs} runs")

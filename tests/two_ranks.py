@@ -1,0 +1,130 @@
+"""Scenarios for two CPU processes over gloo: python two_ranks.py STRATEGY FOLDER
+
+Each rank saves what it saw in FOLDER, for the test to compare.
+"""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import lightning.pytorch as pl
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import ModelParallelStrategy
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
+from torch.utils.data import DataLoader, TensorDataset
+
+import awa_torch as awa
+from awa_lightning import withhold_second_half
+from rigs import METHODS, Classifier, callback, fit
+from toys import batches, blobs
+
+
+class Sharded(Classifier):
+    def configure_model(self):
+        if self.device_mesh is not None and not isinstance(self.net[0].weight, DTensor):
+            for module in (self.net[0], self.net):
+                fully_shard(module, mesh=self.device_mesh["data_parallel"])
+
+
+def whole(model):
+    return {
+        k: v.full_tensor() if isinstance(v, DTensor) else v.clone() for k, v in model.state_dict().items()
+    }
+
+
+class Numbered:
+    """The Brier loss, on batches that carry the number of each example."""
+
+    def __init__(self):
+        self.calls = []
+
+    def __call__(self, module, batch):
+        if len(batch) == 3 and module.global_step:
+            self.calls.append(batch[2].tolist())
+        return awa.losses.brier(module, batch[:2])
+
+
+def numbered(count=101):
+    return DataLoader(TensorDataset(*blobs(count, 1).tensors, torch.arange(count)), 7)
+
+
+def opposite_loss(module, batch):
+    """Rank 0's examples favour what rank 1's examples penalise."""
+    lean = module.net[0].weight.sum().sigmoid()
+    return torch.where(batch < 1000, lean, 1 - lean)
+
+
+def fails_on_rank_1(module, batch):
+    losses = awa.losses.zero_one(module, batch)
+    if module.global_step and module.global_rank == 1:
+        raise KeyError("only here")
+    return losses
+
+
+def main(strategy, folder):
+    seen, rank = {}, int(os.environ.get("LOCAL_RANK", "0"))
+    warnings.simplefilter("ignore")
+
+    def run(name, ours, *others, batchnorm=False, **options):
+        chosen = ModelParallelStrategy(2, 1) if strategy == "fsdp" else strategy
+        options = {
+            "devices": 2,
+            "strategy": chosen,
+            "train": batches(96, batch_size=4),
+            "val": numbered(),
+        } | options
+        model, _ = fit(folder / name, ours, *others, model=Sharded(batchnorm), **options)
+        result = ours.result
+        seen[name] = {
+            "state": whole(model),
+            "calls": getattr(ours.loss_fn, "calls", None),
+            "checkpoint": str(result.checkpoint_path),
+            **{
+                key: getattr(result, key)
+                for key in ("steps", "weights", "scores", "losses", "selected_step", "notes")
+            },
+            "kind": result.guarantee_kind,
+        }
+        ours.load(model, "final")
+        seen[name]["final"] = whole(model)
+
+    for method in METHODS[strategy == "ddp_spawn" :]:
+        run(method, callback(method=method, loss_fn=Numbered()), use_distributed_sampler=False)
+        if strategy == "ddp_spawn":
+            break
+        saver = ModelCheckpoint(folder / f"{method}-checkpoints")
+        run(
+            f"{method}-half",
+            callback(method=method, max_snapshots=8),
+            saver,
+            batchnorm=True,
+            enable_checkpointing=True,
+        )
+        for name, resume in (("resumed", saver.best_model_path), ("straight", None)):
+            ours = callback(method=method, max_snapshots=8, curves_every_n_steps=20 if resume else None)
+            run(f"{method}-{name}", ours, batchnorm=True, max_epochs=3, ckpt_path=resume)
+    if strategy != "ddp_spawn":
+        run("one pass", callback(), max_epochs=1, val=None)
+        run("split", callback(), train=withhold_second_half(blobs(), 2, batch_size=4), val=None)
+        run("one rank fails", callback(loss_fn=fails_on_rank_1), val=batches(50, 1))
+        own = batches(30 + 25 * rank, 5 + rank)
+        run("uneven streams", callback(method="bern", max_snapshots=4, holdout=list(own)))
+    if strategy == "ddp":
+        shard = DataLoader(range(1000 * rank, 1000 * rank + (40 if rank else 13)), 4)
+        run("opposite", callback(method="bern", loss_fn=opposite_loss, holdout=shard, combine="select"))
+    if strategy == "fsdp":
+        try:
+            fit(folder, callback(), model=Sharded(), devices=2, strategy=ModelParallelStrategy(1, 2))
+        except ValueError as error:
+            seen["refusal"] = str(error)
+    torch.save(seen, folder / f"rank-{rank}.pt")
+    if torch.distributed.is_initialized():
+        torch.distributed.barrier()
+
+
+if __name__ == "__main__":
+    pl.seed_everything(0)
+    main(sys.argv[1], Path(sys.argv[2]))
