@@ -6,10 +6,11 @@ from torch import Tensor
 from awa_torch.methods._base import Scorer
 
 # (start, end, mass), with start and end in 32nds of the run. An empty window at the end is the final iterate.
+# Most mass is on the tails; the earlier windows take over when a run overfits or is wrecked late.
 _WINDOWS = [
-    (0, 2, 1), (2, 4, 1), (0, 4, 1), (4, 6, 1), (2, 6, 1), (4, 8, 1), (0, 8, 1), (8, 12, 1),
-    (4, 12, 1), (8, 16, 1), (0, 16, 1), (12, 20, 1), (16, 24, 1), (8, 24, 1), (20, 28, 1), (24, 28, 1),
-    (32, 32, 1), (31, 32, 4), (30, 32, 8), (28, 32, 16), (24, 32, 16), (20, 32, 8), (16, 32, 8), (0, 32, 2),
+    (0, 2, 1), (0, 4, 2), (2, 4, 1), (2, 6, 4), (0, 8, 8), (4, 8, 1), (4, 12, 2), (0, 16, 2),
+    (8, 12, 1), (8, 16, 4), (12, 20, 8), (8, 24, 4), (16, 24, 16), (20, 24, 2), (20, 28, 8), (16, 28, 8),
+    (32, 32, 4), (31, 32, 16), (30, 32, 32), (28, 32, 64), (24, 32, 64), (20, 32, 32), (16, 32, 32), (0, 32, 8),
 ]  # fmt: skip
 
 
