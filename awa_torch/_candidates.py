@@ -44,7 +44,7 @@ class Candidates:
         return examples
 
     def load(self, weights: Tensor) -> None:
-        self._state.load(self._timeline.mixture(weights))
+        self._state.load(self._timeline.mixture(weights), self._evaluator.ranks)
         used = weights.nonzero().flatten().tolist()
         if not self._layers or (len(used) == 1 and self._timeline.segments[used[0]].size == 1):
             return
@@ -54,7 +54,7 @@ class Candidates:
                 self._statistics[key] = refresh(self._layers, self._evaluator, self._training)
             except Exception as error:
                 self.problem = f"measuring them on training data failed ({error})"
-                self._state.load(self._timeline.mixture(weights))
+                self._state.load(self._timeline.mixture(weights), self._evaluator.ranks)
         if key in self._statistics:
             with torch.no_grad():
                 set_statistics(self._layers, self._statistics[key])

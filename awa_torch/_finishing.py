@@ -47,6 +47,7 @@ class Finishing:
         if not timeline.segments:
             raise NothingUsableError(" ".join(["No snapshot is usable.", *timeline.warnings]))
         self._settings, self._timeline, self._state = settings, timeline, state
+        self._ranks = evaluator.ranks
         self.warnings = list(timeline.warnings)
         self._load_final()
         self._evidence = Evidence(settings, sources, timeline, evaluator, cleanup)
@@ -57,7 +58,7 @@ class Finishing:
 
     def _load_final(self) -> None:
         assert self._timeline.last is not None
-        self._state.load(self._timeline.whole(self._timeline.last))
+        self._state.load(self._timeline.whole(self._timeline.last), self._ranks)
 
     def _scorer(self, pool: Pool | None) -> Scorer:
         def losses(weights: Tensor, examples: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class StoredRun:
             file = None
         if file is None:
             raise OSError(" ".join([f"{self._run_dir} holds no readable final iterate.", *timeline.warnings]))
-        self._state.load(timeline.whole(file))
+        self._state.load(timeline.whole(file), self._ranks)
 
     @contextmanager
     def _finishing(self, job: Job, timeline: Timeline) -> Iterator[Finishing]:

@@ -74,7 +74,7 @@ def main(strategy, folder):
             "devices": 2,
             "strategy": chosen,
             "train": batches(96, batch_size=4),
-            "val": numbered(),
+            "val": batches(101, 1),
         } | options
         model, _ = fit(folder / name, ours, *others, model=Sharded(batchnorm), **options)
         result = ours.result
@@ -92,7 +92,9 @@ def main(strategy, folder):
         seen[name]["final"] = whole(model)
 
     for method in METHODS[strategy == "ddp_spawn" :]:
-        run(method, callback(method=method, loss_fn=Numbered()), use_distributed_sampler=False)
+        run(
+            method, callback(method=method, loss_fn=Numbered()), val=numbered(), use_distributed_sampler=False
+        )
         if strategy == "ddp_spawn":
             break
         saver = ModelCheckpoint(folder / f"{method}-checkpoints")

@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
 from awa_torch._averaging import is_averaged, mismatch
+from awa_torch._ranks import Ranks
 
 Shapes = dict[str, tuple[int, ...] | None]
 
@@ -137,9 +138,18 @@ class ModelState:
                 f"The model does not match the run in {where}: {problem}. Use the model that made it."
             )
 
-    def load(self, entries: Mapping[str, Tensor]) -> None:
-        """Copy the given entries into the model, in place."""
+    def load(self, entries: Mapping[str, Tensor], ranks: Ranks | None = None) -> None:
+        """Copy the given entries into the model, in place. Given `ranks`, this is a collective."""
         state, names = self._state_and_names()
+        if ranks is not None and ranks.sharded:
+            # Each rank's buffers follow its own batches. As under DDP, the leader's are the model's.
+            whole = [
+                name
+                for key, name in names.items()
+                if not (_is_dtensor(state[key]) or isinstance(state[key], nn.Parameter))
+            ]
+            own = {name: staged(entries[name]) for name in whole if name in entries and ranks.leads}
+            entries = {**entries, **ranks.gather(own)[0]}
         given = OrderedDict(
             (key, _decode(key, entries[name], state[key]) if name in entries else state[key])
             for key, name in names.items()

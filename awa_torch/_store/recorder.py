@@ -44,6 +44,7 @@ class Recorder:
         self._parameters: set[str] = set()
         self._moving: set[str] = set()
         self._sum: RunningSum | None = None
+        self._spare: dict[str, Tensor] = {}
         self._batch: Any = None
         self._mid_update = False
         if self.ledger.base:
@@ -103,7 +104,7 @@ class Recorder:
     def close(self) -> None:
         self.save_ending()
         self.writer.close()
-        self._sum = None
+        self._sum, self._spare = None, {}
 
     def _describe_model(self) -> dict[str, Tensor]:
         entries = self._state.entries()
@@ -190,7 +191,9 @@ class Recorder:
         ledger, entries = self.ledger, self._state.entries()
         self._find_moving(entries, total)
         sums = {name: value for name, value in total.sums.items() if name in self._moving} if total else {}
-        tensors = {name: staged(sums.get(name, entries[name])) for name in entries if name in self._moving}
+        tensors = self._stage(
+            {name: sums.get(name, entries[name]) for name in entries if name in self._moving}
+        )
         first, size = (total.first, total.count) if total else (ledger.step, 1)
         header: dict[str, Any] = {"first": first, "last": ledger.step, "size": size}
         if prefix == "sum":
@@ -205,6 +208,16 @@ class Recorder:
             batch_file = ledger.file_name("batch", ledger.step, suffix="pt")
             jobs.append(partial(self.writer.write_batch, batch_file, self._batch))
         return Snapshot(first, ledger.step, ledger.attempt, file, batch_file), jobs
+
+    def _stage(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Reusing the last copy's memory saves its page faults. Means need that room for merging."""
+        copies = {}
+        for name, tensor in tensors.items():
+            spare = self._spare.pop(name, None)
+            fits = spare is not None and (spare.shape, spare.dtype) == (tensor.shape, tensor.dtype)
+            copies[name] = spare.copy_(tensor) if spare is not None and fits else staged(tensor)
+        self._spare = dict(copies) if self._sum is None else {}
+        return copies
 
     def _save_partial(self) -> list[_Job]:
         # An interrupt in the middle of an update leaves a sum that does not match its count.

@@ -37,6 +37,7 @@ class TensorFile:
     size: int = 1  # how many iterates it is the mean of
     finite: bool = True
     sums: Collection[str] = ()  # entries stored as sums, not yet divided by `size`
+    mapped: dict[str, Tensor] | None = None  # given a dict, entries stay mapped in it between reads
 
     @classmethod
     def open(cls, path: Path) -> "TensorFile":
@@ -61,9 +62,11 @@ class TensorFile:
     def read(self, names: Collection[str]) -> Iterator[tuple[str, Tensor]]:
         """Memory-mapped entries, as stored."""
         for group in self.groups(names):
-            with safe_open(self.path, framework="pt") as file:
-                for name in group:
-                    yield name, file.get_tensor(name)
+            tensors = {} if self.mapped is None else self.mapped
+            if unread := [name for name in group if name not in tensors]:
+                with safe_open(self.path, framework="pt") as file:
+                    tensors.update({name: file.get_tensor(name) for name in unread})
+            yield from ((name, tensors[name]) for name in group)
 
 
 def mix(

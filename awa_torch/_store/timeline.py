@@ -13,6 +13,9 @@ from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Ledger, Snapshot
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix
 
+# For a small model, opening a file costs more than reading it.
+_KEPT_MAPPED_BYTES = 32 << 20
+
 
 @dataclass(frozen=True)
 class Segment:
@@ -85,12 +88,13 @@ class Timeline:
         if self.base is None:
             opened = [file for file in opened if all(name in file.shapes for name in self._names)]
         views = ranks.gather({file.path.name: (file.first, file.size, file.finite) for file in opened})
+        small = sum(file.path.stat().st_size for file in opened) <= _KEPT_MAPPED_BYTES
         files = {}
         for file in opened:
             seen = [view.get(file.path.name) for view in views]
             if all(view and view[:2] == (file.first, file.size) for view in seen):
                 finite = all(view and view[2] for view in seen)
-                files[file.path.name] = replace(file, finite=finite)
+                files[file.path.name] = replace(file, finite=finite, mapped={} if small else None)
         problems = {
             name: problem for found in ranks.gather(self._problems) for name, problem in found.items()
         }

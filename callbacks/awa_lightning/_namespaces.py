@@ -1,17 +1,31 @@
 """`lightning.pytorch` and `pytorch_lightning` are two copies of the same classes; we serve both."""
 
+from __future__ import annotations
+
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-import lightning.pytorch as pl
+from lightning_utilities.core import rank_zero
 
-if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
+
+def _callback_bases() -> tuple[type, ...]:
+    """Whichever copy is imported last takes over the logger of both, so the user's choice is put back."""
+    names = [name for name in ("pytorch_lightning", "lightning.pytorch") if find_spec(name.partition(".")[0])]
+    users_log = rank_zero.log if any(name in sys.modules for name in names) else None
+    bases = tuple(import_module(name).Callback for name in names)
+    rank_zero.log = users_log or rank_zero.log
+    return bases[::-1]
+
+
+if TYPE_CHECKING:
+    import lightning.pytorch as pl
+
     Callback = pl.Callback
 else:
-    import pytorch_lightning
 
-    class Callback(pl.Callback, pytorch_lightning.Callback):
+    class Callback(*_callback_bases()):
         pass
 
 
@@ -30,7 +44,9 @@ def overrides(instance: object, hook: str) -> bool:
 
 def bare_trainer(module: pl.LightningModule) -> pl.Trainer:
     """A Trainer of the module's own namespace, on the module's device, that does nothing by itself."""
-    namespace = pl if isinstance(module, pl.LightningModule) else import_module("pytorch_lightning")
+    namespace = import_module("lightning.pytorch")
+    if not isinstance(module, namespace.LightningModule):
+        namespace = import_module("pytorch_lightning")
     device = module.device
     trainer: pl.Trainer = namespace.Trainer(
         accelerator=device.type,

@@ -28,6 +28,14 @@ def _flipped_and_shifted(images: Tensor) -> Tensor:
     return padded[..., top : top + images.shape[-2], left : left + images.shape[-1]]
 
 
+def quiet_trainer(**options: Any) -> pl.Trainer:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    off: dict[str, Any] = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    return pl.Trainer(devices=1, **off | options)
+
+
 class Learner(pl.LightningModule):
     def __init__(self, recipe: Training, train: Table, seed: int) -> None:
         super().__init__()
@@ -87,18 +95,12 @@ class Learner(pl.LightningModule):
             optimizer.step(closure=optimizer_closure)
 
     def fit(self, callbacks: Sequence[pl.Callback] = (), logger: Logger | None = None) -> pl.Trainer:
-        for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.rank_zero"):
-            logging.getLogger(name).setLevel(logging.WARNING)
-        trainer = pl.Trainer(
+        trainer = quiet_trainer(
             accelerator=self._recipe.accelerator,
-            devices=1,
             max_epochs=self.epochs,
             callbacks=list(callbacks),
             logger=logger or False,
             gradient_clip_val=self._recipe.clip_norm,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
         )
         with warnings.catch_warnings():
             # Lightning's advice on workers and logging intervals does not apply to tensors in memory.

@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -115,6 +117,16 @@ def test_under_pytorch_lightning(tmp_path, method):
     assert_same_state(model, fit(tmp_path, callback(method=method))[0])
     again = callback(method=method).finish(OldNamespace(), run_dir=ours.run_dir, holdout=batches(160, 1))
     assert_same_state(OldNamespace.load_from_checkpoint(again.checkpoint_path), model)
+
+
+@pytest.mark.parametrize("namespace", ["lightning.pytorch", "pytorch_lightning"])
+def test_importing_us_leaves_lightnings_logging_as_the_user_set_it(namespace):
+    code = (
+        f"import logging, {namespace} as pl; logging.getLogger({namespace!r}).setLevel('ERROR'); "
+        "import awa_lightning; pl.Trainer(logger=False)"
+    )
+    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "GPU available" not in finished.stderr
 
 
 YAML = """

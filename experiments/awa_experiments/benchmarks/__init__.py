@@ -1,0 +1,1 @@
+"""Costs, as ratios within one run: python -m awa_experiments.benchmarks"""

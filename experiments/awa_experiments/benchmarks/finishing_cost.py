@@ -1,0 +1,106 @@
+"""What choosing and averaging cost once training is over."""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+
+import awa_torch as awa
+from awa_experiments import models
+from awa_experiments.benchmarks.measuring import (
+    Row,
+    Setup,
+    WithScorer,
+    duration,
+    interleaved,
+    random_table,
+    stack_of_layers,
+    wander,
+)
+from awa_experiments.splits import loader
+from awa_torch.methods import GreedySoup, Scorer, Tournament
+
+
+def _cheapest_soup(scorer: Scorer) -> None:
+    """No soup can do with less: 2n - 1 passes, each after reading one snapshot."""
+    for trial in range(2 * len(scorer) - 1):
+        scorer.losses(scorer.only(trial // 2), torch.arange(scorer.examples))
+
+
+def _time_choice(averager: awa.Averager, choose: Callable[[Scorer], object]) -> float:
+    """In a finish of its own, so that no batch, file or BatchNorm statistic is left over from another."""
+    seconds = []
+
+    def timed(scorer: Scorer) -> None:
+        start = time.perf_counter()
+        choose(scorer)
+        seconds.append(time.perf_counter() - start)
+
+    averager.finish(method=WithScorer(timed))
+    return seconds[0]
+
+
+def choice(setup: Setup) -> Iterator[Row]:
+    holdout, train = random_table(setup.pick(5000, 50), 1, 28, 28), random_table(2048, 1, 28, 28)
+    for name, label in (("mlp", "MLP"), ("cnn", "BatchNorm CNN"))[: setup.pick(2, 1)]:
+        model = models.build(name, holdout)
+        with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
+            averager = awa.Averager(
+                model,
+                folder,
+                method="tournament",
+                holdout=loader(holdout),
+                train_data=loader(train, 128),
+                verbose=False,
+            )
+            wander(model, averager, setup.pick(64, 8))
+            choosers = [Tournament().choose, GreedySoup().choose, _cheapest_soup]
+            rounds = [
+                [_time_choice(averager, choose) for choose in choosers] for _ in range(setup.pick(3, 1))
+            ]
+        ours, soup, floor = map(statistics.median, zip(*rounds, strict=True))
+        measured = (
+            f"{duration(soup)} against {duration(ours)}; the cheapest possible soup: {floor / ours:.1f} times"
+        )
+        yield Row(f"Greedy soup against the tournament, {label}", measured, soup / ours, 8, at_least=True)
+
+
+def _touch_every_byte(run_dir: Path) -> None:
+    for path in run_dir.glob("step-*.safetensors"):
+        with safe_open(path, framework="pt") as file:
+            for name in file.keys():  # noqa: SIM118
+                file.get_tensor(name).sum()
+
+
+def averaging(setup: Setup) -> Iterator[Row]:
+    parameters = setup.pick(100_000_000, 10_000)
+    times: dict[str, float] = {}
+    model = stack_of_layers(parameters, setup.pick(1000, 50))
+
+    def measure(scorer: Scorer) -> None:
+        run_dir, uniform, no_examples = averager.run_dir, scorer.mean_of(0, len(scorer)), torch.arange(0)
+        assert run_dir is not None
+        contenders = {
+            "read": lambda: _touch_every_byte(run_dir),
+            "average": lambda: scorer.losses(uniform, no_examples),
+        }
+        times.update(interleaved(contenders, setup.pick(3, 1)))
+
+    with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
+        holdout = loader(random_table(2, setup.pick(1000, 50)))
+        averager = awa.Averager(
+            model, folder, method=WithScorer(measure), holdout=holdout, every_n_steps=2, verbose=False
+        )
+        wander(model, averager, 64)
+        averager.finish()
+    what = f"Averaging 32 snapshots of {parameters:,} parameters into the model, against reading them"
+    yield Row(
+        what,
+        f"{duration(times['average'])} against {duration(times['read'])}",
+        times["average"] / times["read"],
+        1.5,
+    )

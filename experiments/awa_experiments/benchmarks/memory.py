@@ -1,0 +1,91 @@
+"""Peak memory, and how time and memory grow with the work."""
+
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import awa_torch as awa
+from awa_experiments.benchmarks.measuring import (
+    Row,
+    Setup,
+    duration,
+    in_fresh_process,
+    peak_above,
+    random_table,
+    resident_bytes,
+    stack_of_layers,
+    wander,
+)
+from awa_experiments.splits import loader
+
+
+class Cost(NamedTuple):
+    model_bytes: int
+    training_bytes: int
+    finishing_bytes: int
+    finishing_seconds: float
+
+
+def _cost(parent: Path, method: str, parameters: int, snapshots: int, examples: int) -> Cost:
+    model, holdout = stack_of_layers(parameters), loader(random_table(examples, 500), 100)
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        floor = resident_bytes()
+        with peak_above(floor) as peak:
+            averager = awa.Averager(
+                model, folder, method=method, holdout=holdout, max_snapshots=snapshots, verbose=False
+            )
+            wander(model, averager, 2 * snapshots)  # long enough to thin once and fill up again
+            averager.state_dict()
+            training = peak()
+        with peak_above(floor) as peak:
+            start = time.perf_counter()
+            averager.finish()
+            seconds, finishing = time.perf_counter() - start, peak()
+    return Cost(sum(parameter.nbytes for parameter in model.parameters()), training, finishing, seconds)
+
+
+def _warmed_cost(parent: Path, method: str, parameters: int, snapshots: int, examples: int) -> Cost:
+    warnings.simplefilter("ignore", awa.AwaWarning)  # random models on random labels
+    _cost(parent, method, 1, 2, 100)  # pages in the library code, which is not a copy of the model
+    return _cost(parent, method, parameters, snapshots, examples)
+
+
+def memory(setup: Setup) -> Iterator[Row]:
+    for method in ("online_to_batch", "tournament"):
+        for snapshots in setup.pick((32, 320), (2,)):
+            cost = in_fresh_process(
+                _warmed_cost, setup.folder, method, setup.pick(10_000_000, 1), snapshots, 400
+            )
+            for phase, extra in (("training", cost.training_bytes), ("finishing", cost.finishing_bytes)):
+                what = f"Extra peak memory in {phase}, {method}, {snapshots} snapshots, against the model"
+                yield Row(
+                    what,
+                    f"{extra / 1e6:.0f} MB against {cost.model_bytes / 1e6:.0f} MB",
+                    extra / cost.model_bytes,
+                    2,
+                )
+
+
+def scaling(setup: Setup) -> Iterator[Row]:
+    usual = {
+        "parameters": setup.pick(1_000_000, 1),
+        "snapshots": setup.pick(32, 2),
+        "held-out examples": setup.pick(5000, 20),
+    }
+    base = in_fresh_process(_warmed_cost, setup.folder, "tournament", *usual.values())
+    for grown in usual:
+        sizes = usual | {grown: 10 * usual[grown]}
+        cost = in_fresh_process(_warmed_cost, setup.folder, "tournament", *sizes.values())
+        what = f"Tournament with {sizes[grown]:,} {grown} against {usual[grown]:,}"
+        times = cost.finishing_seconds, base.finishing_seconds
+        yield Row(f"{what}: time to finish", " against ".join(map(duration, times)), times[0] / times[1], 10)
+        peaks = [max(c.training_bytes, c.finishing_bytes, 1) for c in (cost, base)]
+        yield Row(
+            f"{what}: extra peak memory",
+            " against ".join(f"{p / 1e6:.0f} MB" for p in peaks),
+            peaks[0] / peaks[1],
+            10,
+        )

@@ -1,0 +1,157 @@
+"""What recording costs while training."""
+
+import multiprocessing
+import os
+import signal
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import torch
+from lightning.pytorch.callbacks import EMAWeightAveraging
+from torch import Tensor, nn
+
+import awa_torch as awa
+from awa_experiments import models
+from awa_experiments.benchmarks.measuring import Row, Setup, duration, random_table
+from awa_experiments.config import Training
+from awa_experiments.splits import loader
+from awa_experiments.training import Learner, quiet_trainer
+from awa_lightning import AdaptiveWeightedAveraging
+
+_TURN_SECONDS = 0.25
+
+
+class _Announce(pl.Callback):
+    """Comes before our callback, so the time covers every snapshot write but not the scoring after it."""
+
+    def __init__(self, parent: Connection, ours: list[pl.Callback]) -> None:
+        self._parent, self._ours = parent, ours
+
+    def on_fit_start(self, *_: Any) -> None:
+        self._parent.send("ready")
+        self._parent.recv()
+
+    def on_train_end(self, *_: Any) -> None:
+        for callback in self._ours:
+            callback.state_dict()  # waits for the writer
+        self._parent.send("done")
+        self._parent.recv()
+
+
+def _train(parent: Connection, recipe: Training, folder: Path | None) -> None:
+    torch.set_num_threads(1)
+    shape = (3, 32, 32) if recipe.model == "resnet18" else (1, 28, 28)
+    holdout = loader(random_table(64, *shape), recipe.batch_size)
+    ours: list[pl.Callback] = (
+        [AdaptiveWeightedAveraging(holdout=holdout, dirpath=folder, verbose=False)] if folder else []
+    )
+    Learner(recipe, random_table(20_000, *shape), 0).fit([_Announce(parent, ours), *ours])
+
+
+def _race(recipe: Training, folder: Path) -> tuple[float, float]:
+    """Seconds without and with the callback. The two processes take short turns, so drift hits both alike."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    pipes = [context.Pipe() for _ in range(2)]
+    runners = [
+        context.Process(target=_train, args=(pipe[1], recipe, place))
+        for pipe, place in zip(pipes, (None, folder), strict=True)
+    ]
+    seconds = [0.0, 0.0]
+    try:
+        for runner, (ours, theirs) in zip(runners, pipes, strict=True):
+            runner.start()
+            theirs.close()
+            ours.recv()
+            assert runner.pid is not None
+            os.kill(runner.pid, signal.SIGSTOP)
+            ours.send("go")
+        running = [0, 1]
+        while running:
+            for turn in list(running):
+                pid, start = runners[turn].pid, time.perf_counter()
+                assert pid is not None
+                os.kill(pid, signal.SIGCONT)
+                if pipes[turn][0].poll(_TURN_SECONDS):
+                    pipes[turn][0].recv()
+                    running.remove(turn)
+                os.kill(pid, signal.SIGSTOP)
+                seconds[turn] += time.perf_counter() - start
+    finally:
+        for runner in runners:
+            if runner.pid is not None:
+                runner.kill()
+                runner.join()
+    return seconds[0], seconds[1]
+
+
+def training_time(setup: Setup) -> Iterator[Row]:
+    recipes = {
+        "small CNN": Training("cnn", setup.pick(8000, 8), 64, "adamw", 1e-3, accelerator="cpu"),
+        "ResNet-18": Training("resnet18", 120, 16, accelerator="cpu"),
+    }
+    for name, recipe in list(recipes.items())[: setup.pick(2, 1)]:
+        races = []
+        for _ in range(setup.pick(3, 1)):
+            with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
+                races.append(_race(recipe, Path(folder)))
+        ratios = sorted(watched / plain for plain, watched in races)
+        plain = statistics.median(plain for plain, _ in races)
+        measured = f"{duration(plain)} without; ratios {ratios[0]:.3f} to {ratios[-1]:.3f}"
+        yield Row(
+            f"Training {name} for {recipe.steps:,} steps, against no callback",
+            measured,
+            statistics.median(ratios),
+            1.01,
+        )
+
+
+class _Idle(pl.LightningModule):
+    """Takes optimizer steps at almost no cost."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        return next(self.parameters()).square().sum()
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.SGD(self.parameters(), 1e-3)
+
+
+class _BothUpdates(EMAWeightAveraging):
+    def __init__(self, averager: awa.Averager) -> None:
+        super().__init__()
+        self._averager = averager
+        self.seconds: dict[str, list[float]] = {"ema": [], "ours": []}
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *arguments: Any) -> None:
+        # Whichever goes second finds the model in cache, so they alternate.
+        for name in sorted(self.seconds, reverse=trainer.global_step % 2 == 0):
+            start = time.perf_counter()
+            super().on_train_batch_end(trainer, *arguments) if name == "ema" else self._averager.step()
+            self.seconds[name].append(time.perf_counter() - start)
+
+
+def running_mean(setup: Setup) -> Iterator[Row]:
+    networks = {"600 small tensors": nn.Sequential(*(nn.Linear(32, 32) for _ in range(300)))}
+    for name, network in (networks if setup.quick else {"ResNet-18": models.resnet18(), **networks}).items():
+        with tempfile.TemporaryDirectory(dir=setup.folder) as folder, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            averager = awa.Averager(network, folder, method="tournament", every_n_steps=10**6, verbose=False)
+            both = _BothUpdates(averager)
+            quiet_trainer(accelerator="cpu", max_epochs=1, callbacks=[both]).fit(
+                _Idle(network), range(setup.pick(200, 4))
+            )
+            averager.finish(method="final")
+        ours, ema = (statistics.median(both.seconds[key][2:]) for key in ("ours", "ema"))
+        what = f"Running mean per step on {name}, against `EMAWeightAveraging`"
+        yield Row(what, f"{duration(ours)} against {duration(ema)}", ours / ema, 0.6)
