@@ -94,7 +94,7 @@ class IndexedExamples(Examples):
         if limit is not None and len(indices) > (kept := limit if shared else -(-limit // ranks.size)):
             indices = random.sample(indices, kept)
         self._indices = indices
-        self._cached: tuple[Tensor, list[Any]] | None = None
+        self._cached: tuple[Tensor, list[Piece]] | None = None
         super().__init__(len(indices), shared, ranks)
 
     def _same_on_all_ranks(self, ranks: Ranks) -> bool:
@@ -110,6 +110,10 @@ class IndexedExamples(Examples):
         return len(set(sizes)) == 1 and (None in prints or len(set(prints)) == 1)
 
     def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]:
+        """Contenders are scored one after another on the same fold, so the last request is kept."""
+        if self._cached is not None and torch.equal(self._cached[0], torch.stack([own, places])):
+            kept = self._cached[1]
+            return len(kept), (piece._replace(batch=cloned(piece.batch)) for piece in kept)
         indices = [self._indices[number] for number in own.tolist()]
         if self._group is None:
             size = self._loader.batch_size or self._loader.batch_sampler.batch_size  # type: ignore[union-attr]
@@ -120,38 +124,37 @@ class IndexedExamples(Examples):
             for position, index in enumerate(indices):
                 grouped[self._group[index]].append(position)
             selections = list(grouped.values())
-        batches = self._batches(own, [[indices[position] for position in chosen] for chosen in selections])
+        batches = self._own_loader([[indices[position] for position in chosen] for chosen in selections])
         pieces = (
             Piece(batch, len(chosen), places[list(chosen)])
             for batch, chosen in zip(batches, selections, strict=True)
         )
-        return len(selections), pieces
+        return len(selections), self._keeping(torch.stack([own, places]), pieces)
 
-    def _batches(self, own: Tensor, index_lists: list[list[Any]]) -> Iterator[Any]:
-        """Contenders are scored one after another on the same fold, so the last request is kept."""
-        if self._cached is not None and torch.equal(self._cached[0], own):
-            yield from map(cloned, self._cached[1])
-            return
+    def _keeping(self, request: Tensor, pieces: Iterator[Piece]) -> Iterator[Piece]:
         self._cached, kept, used = None, [], 0
+        for piece in pieces:
+            used += size_in_bytes(piece.batch)
+            if used <= MEMORY_BUDGET:
+                kept.append(piece._replace(batch=cloned(piece.batch)))
+            else:
+                kept.clear()
+            yield piece
+        if used <= MEMORY_BUDGET:
+            self._cached = request, kept
+
+    def _own_loader(self, index_lists: list[list[Any]]) -> DataLoader[Any]:
         loader = self._loader
         # Starting workers costs more than a short request saves.
         workers = loader.num_workers if len(index_lists) > 4 * loader.num_workers else 0
-        for batch in DataLoader(
+        return DataLoader(
             loader.dataset,
             batch_sampler=index_lists,
             collate_fn=loader.collate_fn,
             num_workers=workers,
             worker_init_fn=loader.worker_init_fn,
             multiprocessing_context=loader.multiprocessing_context if workers else None,
-        ):
-            used += size_in_bytes(batch)
-            if used <= MEMORY_BUDGET:
-                kept.append(cloned(batch))
-            else:
-                kept.clear()
-            yield batch
-        if used <= MEMORY_BUDGET:
-            self._cached = own, kept
+        )
 
 
 class StreamedExamples(Examples):

@@ -14,7 +14,7 @@ from awa_torch._averaging import mismatch
 from awa_torch._messages import warn
 from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Ledger, Snapshot
-from awa_torch._store.model_state import ModelState, Shapes, shapes_of, staged
+from awa_torch._store.model_state import ModelState, Shapes, shapes_of
 from awa_torch._store.running_sum import RunningSum
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile
 from awa_torch._store.writer import Writer, is_sound
@@ -44,7 +44,6 @@ class Recorder:
         self._parameters: set[str] = set()
         self._moving: set[str] = set()
         self._sum: RunningSum | None = None
-        self._spare: dict[str, Tensor] = {}
         self._batch: Any = None
         self._mid_update = False
         if self.ledger.base:
@@ -104,7 +103,7 @@ class Recorder:
     def close(self) -> None:
         self.save_ending()
         self.writer.close()
-        self._sum, self._spare = None, {}
+        self._sum = None
 
     def _describe_model(self) -> dict[str, Tensor]:
         entries = self._state.entries()
@@ -122,7 +121,7 @@ class Recorder:
 
     def _begin(self) -> None:
         self.writer.wait()
-        entries = {name: staged(entry) for name, entry in self._describe_model().items()}
+        entries = self.writer.stage(self._describe_model().items())
         self.ledger.base = self.ledger.file_name("base", self.ledger.step)
         self.writer.submit([partial(self.writer.write, self.ledger.base, entries, self._parameters)])
         if self._sum is not None:
@@ -187,12 +186,12 @@ class Recorder:
 
     def _capture(self, prefix: str, total: RunningSum | None) -> tuple[Snapshot, list[_Job]]:
         """Copy the iterate, or the segment in `total`; return its record and the jobs that write it."""
-        self.writer.wait()  # one staged copy at a time
+        self.writer.wait()  # for the staging memory
         ledger, entries = self.ledger, self._state.entries()
         self._find_moving(entries, total)
         sums = {name: value for name, value in total.sums.items() if name in self._moving} if total else {}
-        tensors = self._stage(
-            {name: sums.get(name, entries[name]) for name in entries if name in self._moving}
+        tensors = self.writer.stage(
+            (name, sums.get(name, entries[name])) for name in entries if name in self._moving
         )
         first, size = (total.first, total.count) if total else (ledger.step, 1)
         header: dict[str, Any] = {"first": first, "last": ledger.step, "size": size}
@@ -208,16 +207,6 @@ class Recorder:
             batch_file = ledger.file_name("batch", ledger.step, suffix="pt")
             jobs.append(partial(self.writer.write_batch, batch_file, self._batch))
         return Snapshot(first, ledger.step, ledger.attempt, file, batch_file), jobs
-
-    def _stage(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Reusing the last copy's memory saves its page faults. Means need that room for merging."""
-        copies = {}
-        for name, tensor in tensors.items():
-            spare = self._spare.pop(name, None)
-            fits = spare is not None and (spare.shape, spare.dtype) == (tensor.shape, tensor.dtype)
-            copies[name] = spare.copy_(tensor) if spare is not None and fits else staged(tensor)
-        self._spare = dict(copies) if self._sum is None else {}
-        return copies
 
     def _save_partial(self) -> list[_Job]:
         # An interrupt in the middle of an update leaves a sum that does not match its count.

@@ -16,7 +16,7 @@ from awa_torch._store.files import atomically
 
 # Files are mapped this many elements at a time: the partial sums stay in cache, and the mapped pages are
 # given back before the next group.
-_GROUP_ELEMENTS = 1 << 20
+_GROUP_ELEMENTS = 1 << 18
 
 READ_ERRORS = (OSError, SafetensorError, ValueError, KeyError)
 

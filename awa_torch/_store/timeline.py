@@ -1,7 +1,7 @@
 """A stopped run as the list of snapshots that methods see, ending in the final iterate."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,8 +13,8 @@ from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Ledger, Snapshot
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix
 
-# For a small model, opening a file costs more than reading it.
-_KEPT_MAPPED_BYTES = 32 << 20
+# A run this small stays mapped, because opening its files costs more than reading them.
+_SMALL_RUN_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,6 @@ class Segment:
         return Segment(self.first, self.last - 1, self.size - 1, (*self.shares, (final, -1)))
 
 
-def read_model(file: TensorFile, base: TensorFile | None, names: Iterable[str]) -> dict[str, Tensor]:
-    """One stored model, memory-mapped."""
-    entries = dict(file.read(file.shapes))
-    if base is not None:
-        entries.update(base.read([name for name in names if name not in entries and name in base.shapes]))
-    return entries
-
-
 class Timeline:
     """Opening is a collective: every rank ends up with the same list."""
 
@@ -57,6 +49,7 @@ class Timeline:
         self.warnings: list[str] = []
         ledger = self.manifest.ledger
         self._problems: dict[str, str] = {}
+        self._mixtures: dict[tuple[float, ...], dict[str, Tensor]] = {}
         self.base = self._open(ledger.base) if ledger.base else None
         records = [record for record in (*_thinned(ledger), ledger.partial, ledger.final) if record]
         files = self._open_on_all_ranks(records, ranks)
@@ -88,13 +81,13 @@ class Timeline:
         if self.base is None:
             opened = [file for file in opened if all(name in file.shapes for name in self._names)]
         views = ranks.gather({file.path.name: (file.first, file.size, file.finite) for file in opened})
-        small = sum(file.path.stat().st_size for file in opened) <= _KEPT_MAPPED_BYTES
+        self._small = sum(file.path.stat().st_size for file in opened) <= _SMALL_RUN_BYTES
         files = {}
         for file in opened:
             seen = [view.get(file.path.name) for view in views]
             if all(view and view[:2] == (file.first, file.size) for view in seen):
                 finite = all(view and view[2] for view in seen)
-                files[file.path.name] = replace(file, finite=finite, mapped={} if small else None)
+                files[file.path.name] = replace(file, finite=finite, mapped={} if self._small else None)
         problems = {
             name: problem for found in ranks.gather(self._problems) for name, problem in found.items()
         }
@@ -118,13 +111,17 @@ class Timeline:
 
     def mixture(self, weights: Tensor) -> dict[str, Tensor]:
         """The entries that vary over the run, weighted."""
-        terms = self.terms(weights)
-        if len(terms) == 1 and not terms[0][0].sums:
-            return read_model(terms[0][0], self.base, self.varying)
-        return dict(mix(terms, self.base, self.varying))
+        key = tuple(weights.tolist())
+        mixture = self._mixtures.get(key) or dict(mix(self.terms(weights), self.base, self.varying))
+        # A winner is needed again in the next round. Only a small model's are worth their memory.
+        if (len(self._mixtures) + 1) * sum(
+            t.nbytes for t in mixture.values()
+        ) <= _SMALL_RUN_BYTES and self._small:
+            self._mixtures[key] = mixture
+        return mixture
 
     def whole(self, file: TensorFile) -> dict[str, Tensor]:
-        return read_model(file, self.base, self.base.shapes if self.base else ())
+        return dict(mix([(file, 1.0)], self.base, self.shapes(file)))
 
     def shapes(self, file: TensorFile) -> dict[str, tuple[int, ...]]:
         return (self.base.shapes if self.base else {}) | file.shapes

@@ -1,6 +1,6 @@
 """Write a run's files in the background, one job at a time, turning failures into warnings."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +14,7 @@ from awa_torch._scoring.batches import is_plain, moved
 from awa_torch._store.files import atomically, link_or_copy
 from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Snapshot
+from awa_torch._store.model_state import staged
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix, write_tensors
 
 
@@ -32,18 +33,30 @@ class Writer:
         self.last_failure: str | None = None
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="awa-writer")
         self._job: Future[None] | None = None
+        self._staging: dict[str, Tensor] = {}
         self._failures: list[str] = []
         self._reported: set[str] = set()
 
+    def stage(self, tensors: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+        """Copy into the memory of the last write, which must be over. So there is only ever one copy."""
+        spare, self._staging = self._staging, {}
+        for name, tensor in tensors:
+            room = spare.pop(name, None)
+            if room is not None and (room.shape, room.dtype) == (tensor.shape, tensor.dtype):
+                self._staging[name] = room.copy_(tensor)
+            else:
+                self._staging[name] = staged(tensor)
+        return self._staging
+
     def submit(self, steps: list[Callable[[], None]]) -> None:
-        """Run the steps in order, emptying the list. A step that fails does not stop the rest."""
+        """Run the steps in order. A step that fails does not stop the rest."""
         self.wait()
         self._job = self._thread.submit(self._run, steps)
 
     def _run(self, steps: list[Callable[[], None]]) -> None:
-        while steps:
+        for step in steps:
             with self.guard():
-                steps.pop(0)()  # popped, so that its tensors are freed before the next step
+                step()
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -68,6 +81,7 @@ class Writer:
     def close(self) -> None:
         self.wait()
         self._thread.shutdown()
+        self._staging = {}
 
     def write(
         self, name: str, tensors: dict[str, Tensor], parameters: Collection[str], **header: Any
@@ -94,7 +108,7 @@ class Writer:
         size = sum(part.size for part in parts)
         names = dict.fromkeys(key for part in parts for key in part.shapes)
         try:
-            mean = dict(mix([(part, part.size / size) for part in parts], base, names))
+            mean = self.stage(mix([(part, part.size / size) for part in parts], base, names))
             header = {
                 "first": parts[0].first,
                 "last": parts[-1].last,

@@ -4,5 +4,5 @@ output: runs/head_to_head
 method: tournament_t
 seeds: [0, 1, 2]
 data: {name: text, holdout: 5000}
-training: {model: transformer, steps: 3200, batch_size: 16, optimizer: adamw, learning_rate: 0.003, weight_decay: 0.01}
+training: {model: transformer, steps: 2000, batch_size: 32, optimizer: adamw, learning_rate: 0.003, weight_decay: 0.01}
 peers: {enabled: true}

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CONTEXT = 64
+CONTEXT = 32
 _DEBIAN = {
     "fashion_mnist": Path("/usr/share/datasets/fashion-mnist"),
     "text": Path("/usr/share/games/fortunes"),
@@ -118,7 +118,7 @@ def _text(folder: Path, download: bool) -> tuple[Table, Table]:
         )
     codes = torch.tensor(np.frombuffer(text, np.uint8)).clamp(max=127).long()
     passages = codes.unfold(0, CONTEXT + 1, CONTEXT + 1)
-    return _with_fixed_test_set(Table(passages[:, :-1], passages[:, 1:]), len(passages) // 8)
+    return _with_fixed_test_set(Table(passages[:, :-1], passages[:, 1:]), len(passages) // 10)
 
 
 def _diamonds(folder: Path, download: bool) -> tuple[Table, Table]:

@@ -64,7 +64,10 @@ def _as_fetched(batch: Any) -> Any:
     return batch
 
 
-def loader(table: Table, batch_size: int = 500, sampler: Sampler[int] | None = None) -> DataLoader[Any]:
+def loader(
+    table: Table, batch_size: int | None = None, sampler: Sampler[int] | None = None
+) -> DataLoader[Any]:
+    batch_size = batch_size or (500 if table.inputs.is_floating_point() else 100)
     return DataLoader(_Rows(table), batch_size, sampler=sampler, collate_fn=_as_fetched)
 
 

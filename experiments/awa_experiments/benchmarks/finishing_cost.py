@@ -46,7 +46,11 @@ def _time_choice(averager: awa.Averager, choose: Callable[[Scorer], object]) -> 
 
 def choice(setup: Setup) -> Iterator[Row]:
     holdout, train = random_table(setup.pick(5000, 50), 1, 28, 28), random_table(2048, 1, 28, 28)
-    for name, label in (("mlp", "MLP"), ("cnn", "BatchNorm CNN"))[: setup.pick(2, 1)]:
+    cases = [
+        ("mlp", "MLP", 0),
+        *(("cnn", f"CNN, BatchNorm on {count:,} examples", count) for count in (2048, 512)),
+    ]
+    for name, label, batchnorm_examples in cases[: setup.pick(3, 1)]:
         model = models.build(name, holdout)
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
             averager = awa.Averager(
@@ -55,14 +59,16 @@ def choice(setup: Setup) -> Iterator[Row]:
                 method="tournament",
                 holdout=loader(holdout),
                 train_data=loader(train, 128),
+                batchnorm_examples=batchnorm_examples,
                 verbose=False,
             )
             wander(model, averager, setup.pick(64, 8))
-            choosers = [Tournament().choose, GreedySoup().choose, _cheapest_soup]
+            choosers = [Tournament().choose, GreedySoup().choose]
             rounds = [
                 [_time_choice(averager, choose) for choose in choosers] for _ in range(setup.pick(3, 1))
             ]
-        ours, soup, floor = map(statistics.median, zip(*rounds, strict=True))
+            floor = _time_choice(averager, _cheapest_soup)
+        ours, soup = map(statistics.median, zip(*rounds, strict=True))
         measured = (
             f"{duration(soup)} against {duration(ours)}; the cheapest possible soup: {floor / ours:.1f} times"
         )
