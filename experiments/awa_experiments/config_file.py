@@ -22,6 +22,9 @@ def _check(node: yaml.Node, path: Path) -> None:
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.value in seen:
                 refuse(key, "this key is repeated or is not a name. Give each setting once.")
+            if node.flow_style and key.value.isdigit():
+                # In braces a comma ends the value, and the digits after it become a key.
+                refuse(key, f"a number such as 0,{key.value} is ambiguous. Write decimals with a point.")
             seen.add(key.value)
             _check(value, path)
     elif isinstance(node, yaml.SequenceNode):

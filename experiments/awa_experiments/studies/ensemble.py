@@ -26,6 +26,7 @@ _DISTORTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 _OLD_WEIGHTS = [0.35, 0.25, 0.1, 0.1, 0.1, 0.1]
 _SHIFTS = {"one": ["moved right"], "blend": ["clean", "moved down"]}
+_STEPS = 1000
 _EXAMPLES = (12, 60, 600)
 
 
@@ -56,7 +57,7 @@ def one_seed(pool: Table, test: Table, seed: int) -> Errors:
         order[max(_EXAMPLES) :].tensor_split(len(_DISTORTIONS)),
     )
     members = [
-        train(models.build("mlp", pool), _distorted(pool.take(rows), [name]), 1000, generator)
+        train(models.build("mlp", pool), _distorted(pool.take(rows), [name]), _STEPS, generator)
         for name, rows in zip(_DISTORTIONS, shares, strict=True)
     ]
     errors: Errors = {}
