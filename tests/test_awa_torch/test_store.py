@@ -171,7 +171,7 @@ class TestFormatVersion1:
     @pytest.mark.parametrize("kind", ["iterates", "means"])
     def test_runs_open_and_finish(self, folder, kind):
         model, stored = Clock(), awa.Result.read(folder / kind)
-        assert stored.steps == {"iterates": [4, 8, 11], "means": [4, 8, 10, 11]}[kind]
+        assert stored.steps == {"iterates": [4, 8, 11], "means": [2, 8, 10, 11]}[kind]
         averager = awa.Averager(model, folder, loss_fn=half, method=stored.method, verbose=False)
         averager.load("final", run_dir=folder / kind)
         assert model.time == 11

@@ -1,0 +1,74 @@
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+
+import inspect
+import os
+import re
+import shlex
+import subprocess
+import sys
+from dataclasses import fields
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import awa_lightning
+import awa_torch as awa
+from awa_experiments.cli import parse_config
+
+ROOT = Path(__file__).parents[1]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def commands(page, program):
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    return [line for line in lines if line.startswith(program)]
+
+
+@pytest.mark.filterwarnings("ignore:The result measures worse")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    continues = page != README and "../README.md" in page.read_text()
+    namespace = {"__name__": "example"}
+    for block in [*(blocks(README, "python") if continues else []), *blocks(page, "python")]:
+        exec(compile(block, page.name, "exec"), namespace)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for command in commands(page, "awa-average"):
+        subprocess.run(command, shell=True, check=True, env=os.environ | {"PATH": path})
+
+
+def test_long_commands_name_real_files_and_options(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    comparisons = [command for page in PAGES for command in commands(page, "awa-compare")]
+    modules = [command.split()[2] for page in PAGES for command in commands(page, "python -m")]
+    assert comparisons
+    assert modules
+    for command in comparisons:
+        parse_config(shlex.split(command, comments=True)[1:])
+    assert all(map(find_spec, modules))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_name():
+    modules = (awa, awa.baselines, awa.losses, awa.methods, awa.theory, awa_lightning)
+    names = {name for module in modules for name in module.__all__}
+    for made in (awa.Averager, awa_lightning.AdaptiveWeightedAveraging):
+        names |= set(inspect.signature(made).parameters)
+    names |= {field.name for field in fields(awa.Result)}
+    code = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs" / "api.md").read_text()))
+    assert names - set(re.findall(r"\w+", code)) == set()
