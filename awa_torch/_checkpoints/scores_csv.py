@@ -124,6 +124,8 @@ def read_scores(path: Path) -> list[tuple[Path, float | None]]:
                 f"{where}: more cells than the header has. Put quotes round a decimal comma, or use a point."
             )
         cells += [""] * (width - len(cells))
-        score = None if values is None else _score(cells[values], header.cells[values], where)
-        scores.append((_checkpoint(cells[names], path.parent, where), score))
+        checkpoint = _checkpoint(cells[names], path.parent, where)
+        scores.append(
+            (checkpoint, None if values is None else _score(cells[values], header.cells[values], where))
+        )
     return scores

@@ -1,7 +1,7 @@
 """What awa-compare can be told. The defaults are the offline demo."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args
 
 
 def _require(condition: bool, message: str) -> None:
@@ -137,5 +137,14 @@ class Config:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Config":
         sections = {"data": Data, "training": Training, "peers": Peers}
-        built: dict[str, Any] = {name: section(**values[name]) for name, section in sections.items()}
-        return cls(**(values | built))
+        built = {name: _build(section, values[name], f"{name}.") for name, section in sections.items()}
+        config: Config = _build(cls, values | built, "")
+        return config
+
+
+def _build(section: type, values: dict[str, Any] | None, prefix: str) -> Any:
+    """jsonargparse lets null through for a setting of any type."""
+    for setting in fields(section):
+        missing = (values or {}).get(setting.name) is None and type(None) not in get_args(setting.type)
+        _require(not missing, f"{prefix}{setting.name} cannot be null. Give it a value, or leave it out.")
+    return section(**values or {})

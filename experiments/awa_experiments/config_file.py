@@ -25,6 +25,8 @@ def _check(node: yaml.Node, path: Path) -> None:
             if node.flow_style and key.value.isdigit():
                 # In braces a comma ends the value, and the digits after it become a key.
                 refuse(key, f"a number such as 0,{key.value} is ambiguous. Write decimals with a point.")
+            if value.tag.endswith(":null") and not value.value:
+                refuse(key, f"{key.value} has no value. Give one, or delete the line.")
             seen.add(key.value)
             _check(value, path)
     elif isinstance(node, yaml.SequenceNode):
