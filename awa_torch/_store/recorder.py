@@ -130,6 +130,10 @@ class Recorder:
     def _take_up(self) -> None:
         """Continue a resumed run: relearn what has moved, and put the running sum back bit for bit."""
         entries = self._describe_model()
+        # An entry can have moved and come back to its first value.
+        for record in (*self.ledger.snapshots[-1:], self.ledger.partial):
+            if file := record and self._open(record.file):
+                self._moving.update(file.shapes.keys() & entries.keys())
         self._find_moving(entries, None)
         if self._sum is None:
             return
@@ -153,7 +157,7 @@ class Recorder:
         base = self._open(self.ledger.base)
         for name, value in base.read(added) if base else self._state.entries().items():
             if name in added:
-                total.fill({name: value.double() * total.count})
+                total.catch_up(name, value)
 
     def _add(self, total: RunningSum) -> None:
         if total.thawed:

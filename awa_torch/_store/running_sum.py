@@ -62,6 +62,12 @@ class RunningSum:
         for name, value in sums.items():
             self.sums[name].copy_(value)
 
+    def catch_up(self, name: str, value: Tensor) -> None:
+        """Add `value` once for each step so far. A product would round unlike an uninterrupted run's sum."""
+        value = value.to(self.sums[name].device)
+        for _ in range(self.count):
+            self.sums[name].add_(value)
+
     def reset(self) -> None:
         self.count = 0
         if self.sums:

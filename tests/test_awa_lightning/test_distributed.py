@@ -38,6 +38,8 @@ def launch(strategy, folder):
 
 @pytest.fixture(scope="module", params=["ddp", "fsdp"])
 def ranks(request, tmp_path_factory):
+    if request.param == "fsdp" and not hasattr(torch.cpu.Stream, "record_event"):
+        pytest.skip("this torch cannot run FSDP2 on CPUs")
     first, second = launch(request.param, tmp_path_factory.mktemp(request.param))
     return first, second
 

@@ -82,6 +82,19 @@ def test_a_plain_loop_resumes_to_the_same_result(tmp_path, method):
     assert_same_state(broken, straight)
 
 
+def test_a_weight_that_is_back_at_its_first_value_resumes_as_one_that_moves(tmp_path):
+    def jitter(model, step):
+        model.time.fill_(1 + 1e-6 * (step % 4 == 2))
+
+    options = {"method": Given([0, 0, 0, 1, 0], "means"), "every_n_steps": 2, "max_snapshots": 8}
+    model = Clock()
+    resumed = record(model, tmp_path, 0, **options)
+    resumed.load_state_dict(record(model, tmp_path, 4, jitter, **options).state_dict())
+    advance(resumed, model, range(5, 10), lambda model, step: model.time.fill_(1 + 1e-6 * (step == 7)))
+    resumed.finish()
+    assert model.time.item() == pytest.approx(1 + 0.5e-6, abs=1e-12)
+
+
 @pytest.mark.parametrize("method", KINDS)
 def test_nan_snapshots_are_left_out(tmp_path, method):
     model = Clock()
