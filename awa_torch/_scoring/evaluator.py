@@ -35,6 +35,7 @@ class Evaluator:
     prepare: Callable[[Any], Any]
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     bar: "tqdm[Any] | None" = None
+    _models_scored: int = 0
 
     def call(self, batch: Any) -> Any:
         batch = self.prepare(batch)
@@ -86,6 +87,8 @@ class Evaluator:
         """The float64 loss of each example, the same on every rank."""
         found: list[tuple[Tensor, Tensor]] = []
         if self.bar is not None:
+            self._models_scored += 1
+            self.bar.set_description(f"awa: scoring model {self._models_scored}", refresh=False)
             self.bar.reset(total=len(numbers))
 
         def score(piece: Piece) -> None:

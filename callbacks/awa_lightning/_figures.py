@@ -9,6 +9,21 @@ from awa_torch import Result
 _CHOSEN, _OTHER = "#d95f02", "#7f8fa6"
 
 
+def losses_figure(result: Result) -> Figure:
+    figure = Figure(figsize=(7, 1.6 + 0.35 * len(result.losses)), layout="constrained")
+    axes = figure.subplots()
+    for row, (name, loss) in enumerate(result.losses.items()):
+        colour = _CHOSEN if name == "adaptive" else _OTHER
+        axes.errorbar(loss, row, xerr=result.standard_errors[name], fmt="o", color=colour, capsize=4)
+    labels = [f"{name}  {loss:.4g}" for name, loss in result.losses.items()]
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    axes.set(
+        xlabel="loss, with the standard error of its difference from final", ylim=(len(labels) - 0.5, -0.5)
+    )
+    figure.suptitle(f"Measured on {result.measured_on}", fontsize=10, wrap=True)
+    return figure
+
+
 def weights_figure(result: Result) -> Figure:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = figure.subplots()

@@ -38,12 +38,14 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     # Imported here so that runs without TensorBoard never pay for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from awa_lightning._figures import bracket_figure, weights_figure, windows_figure
+    from awa_lightning._figures import bracket_figure, losses_figure, weights_figure, windows_figure
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.
     lines = [part for line in str(result).splitlines() for part in textwrap.wrap(line, 100)]
     writer.add_text("awa/report", "\n".join(f"    {line}" for line in lines), step)
     figures = {"awa/weights": weights_figure(result)}
+    if all(map(math.isfinite, result.losses.values())):
+        figures["awa/losses"] = losses_figure(result)
     if "bouts" in result.details:
         figures |= {
             "awa/windows": windows_figure(result.details),

@@ -39,9 +39,9 @@ def test_tensorboard_holds_the_result_and_other_loggers_its_scalars(tmp_path, me
         assert list(series(f"curve/{name}")) == [8, 16, 24]
         assert series(f"curve/{name}")[24] == pytest.approx(loss)
     if method == "tournament":
-        assert set(events.Tags()["images"]) == {"awa/weights", "awa/windows", "awa/bracket"}
+        assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/windows", "awa/bracket"}
     else:
-        assert events.Tags()["images"] == ["awa/weights"]
+        assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights"}
         assert list(series("score").values()) == pytest.approx(result.scores[:12].tolist())
     (report,) = events.Tensors("awa/report/text_summary")
     assert report.tensor_proto.string_val[0].decode().split() == str(result).split()
