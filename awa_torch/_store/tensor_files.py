@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from torch import Tensor
 from awa_torch._averaging import WeightedSum
 from awa_torch._store.files import atomically
 
-# Files are mapped this many elements at a time: the partial sums stay in cache, and the mapped pages are
-# given back before the next group.
-_GROUP_ELEMENTS = 1 << 18
+# Files are mapped a group of entries at a time, and the pages given back before the next. Each group costs
+# an opening of the file, so there are few and none is tiny.
+_MOST_GROUPS = 32
+_LEAST_GROUP_ELEMENTS = 1 << 18
 
 READ_ERRORS = (OSError, SafetensorError, ValueError, KeyError)
 
@@ -47,13 +49,17 @@ class TensorFile:
             header = json.loads((file.metadata() or {})["awa"])
         return cls(path, shapes, **header | {"sums": frozenset(header.get("sums", ()))})
 
+    @cached_property
+    def _group_elements(self) -> int:
+        return max(_LEAST_GROUP_ELEMENTS, sum(map(math.prod, self.shapes.values())) // _MOST_GROUPS)
+
     def groups(self, names: Collection[str]) -> Iterator[list[str]]:
         group: list[str] = []
         elements = 0
         for name in names:
             group.append(name)
             elements += math.prod(self.shapes[name])
-            if elements >= _GROUP_ELEMENTS:
+            if elements >= self._group_elements:
                 yield group
                 group, elements = [], 0
         if group:

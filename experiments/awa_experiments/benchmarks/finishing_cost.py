@@ -21,6 +21,7 @@ from awa_experiments.benchmarks.measuring import (
     stack_of_layers,
     wander,
 )
+from awa_experiments.datasets import CONTEXT, Table
 from awa_experiments.splits import loader
 from awa_torch.methods import GreedySoup, Scorer, Tournament
 
@@ -45,25 +46,29 @@ def _time_choice(averager: awa.Averager, choose: Callable[[Scorer], object]) -> 
 
 
 def choice(setup: Setup) -> Iterator[Row]:
-    holdout, train = random_table(setup.pick(5000, 50), 1, 28, 28), random_table(2048, 1, 28, 28)
+    examples = setup.pick(5000, 50)
+    images, train = random_table(examples, 1, 28, 28), random_table(2048, 1, 28, 28)
+    text = Table(*torch.randint(128, (2, examples, CONTEXT)))
     cases = [
-        ("mlp", "MLP", 0),
-        *(("cnn", f"CNN, BatchNorm on {count:,} examples", count) for count in (2048, 512)),
+        ("mlp", "MLP", images, 0),
+        ("transformer", "transformer", text, 0),
+        *(("cnn", f"CNN, BatchNorm on {count:,} examples", images, count) for count in (2048, 512)),
     ]
-    for name, label, batchnorm_examples in cases[: setup.pick(3, 1)]:
+    for name, label, holdout, batchnorm_examples in cases[: setup.pick(len(cases), 1)]:
         model = models.build(name, holdout)
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
             averager = awa.Averager(
                 model,
                 folder,
                 method="tournament",
+                loss_fn=models.reported_loss(holdout),
                 holdout=loader(holdout),
                 train_data=loader(train, 128),
                 batchnorm_examples=batchnorm_examples,
                 verbose=False,
             )
             wander(model, averager, setup.pick(64, 8))
-            choosers = [Tournament().choose, GreedySoup().choose]
+            choosers = [Tournament("t" if holdout is text else "sign").choose, GreedySoup().choose]
             rounds = [
                 [_time_choice(averager, choose) for choose in choosers] for _ in range(setup.pick(3, 1))
             ]

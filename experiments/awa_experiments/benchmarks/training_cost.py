@@ -1,5 +1,6 @@
 """What recording costs while training."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -45,8 +46,17 @@ class _Announce(pl.Callback):
         self._parent.recv()
 
 
+def _keep_freed_memory() -> None:
+    """By the luck of its heap's layout, glibc can cost a process a tenth of its time in page faults."""
+    trim_threshold, mmap_threshold = -1, -3
+    libc = ctypes.CDLL(None)
+    libc.mallopt(trim_threshold, 2**31 - 1)
+    libc.mallopt(mmap_threshold, 32 << 20)
+
+
 def _train(parent: Connection, recipe: Training, folder: Path | None) -> None:
     torch.set_num_threads(1)
+    _keep_freed_memory()
     shape = (3, 32, 32) if recipe.model == "resnet18" else (1, 28, 28)
     holdout = loader(random_table(64, *shape), recipe.batch_size)
     ours: list[pl.Callback] = (
