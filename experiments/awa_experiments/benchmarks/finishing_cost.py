@@ -54,13 +54,13 @@ def choice(setup: Setup) -> Iterator[Row]:
         ("transformer", "transformer", text, 0),
         *(("cnn", f"CNN, BatchNorm on {count:,} examples", images, count) for count in (2048, 512)),
     ]
-    for name, label, holdout, batchnorm_examples in cases[: setup.pick(len(cases), 1)]:
-        model = models.build(name, holdout)
+    for name, label, holdout, batchnorm_examples in cases[: setup.pick(len(cases), 2)]:
+        model, ours = models.build(name, holdout), Tournament("t" if holdout is text else "sign")
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
             averager = awa.Averager(
                 model,
                 folder,
-                method="tournament",
+                method=ours,
                 loss_fn=models.reported_loss(holdout),
                 holdout=loader(holdout),
                 train_data=loader(train, 128),
@@ -68,16 +68,16 @@ def choice(setup: Setup) -> Iterator[Row]:
                 verbose=False,
             )
             wander(model, averager, setup.pick(64, 8))
-            choosers = [Tournament("t" if holdout is text else "sign").choose, GreedySoup().choose]
+            choosers = [ours.choose, GreedySoup().choose]
             rounds = [
                 [_time_choice(averager, choose) for choose in choosers] for _ in range(setup.pick(3, 1))
             ]
             floor = _time_choice(averager, _cheapest_soup)
-        ours, soup = map(statistics.median, zip(*rounds, strict=True))
-        measured = (
-            f"{duration(soup)} against {duration(ours)}; the cheapest possible soup: {floor / ours:.1f} times"
+        tournament, soup = map(statistics.median, zip(*rounds, strict=True))
+        measured = f"{duration(soup)} against {duration(tournament)}; the cheapest possible soup: {floor / tournament:.1f} times"
+        yield Row(
+            f"Greedy soup against the tournament, {label}", measured, soup / tournament, 8, at_least=True
         )
-        yield Row(f"Greedy soup against the tournament, {label}", measured, soup / ours, 8, at_least=True)
 
 
 def _touch_every_byte(run_dir: Path) -> None:

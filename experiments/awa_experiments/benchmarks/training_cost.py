@@ -104,7 +104,7 @@ def _race(recipe: Training, folder: Path) -> tuple[float, float]:
 
 def training_time(setup: Setup) -> Iterator[Row]:
     recipes = {
-        "small CNN": Training("cnn", setup.pick(8000, 8), 64, "adamw", 1e-3, accelerator="cpu"),
+        "small CNN": Training("cnn", setup.pick(10_000, 8), 64, "adamw", 1e-3, accelerator="cpu"),
         "ResNet-18": Training("resnet18", 120, 16, accelerator="cpu"),
     }
     for name, recipe in list(recipes.items())[: setup.pick(2, 1)]:
