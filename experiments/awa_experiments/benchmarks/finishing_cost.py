@@ -74,7 +74,8 @@ def choice(setup: Setup) -> Iterator[Row]:
             ]
             floor = _time_choice(averager, _cheapest_soup)
         tournament, soup = map(statistics.median, zip(*rounds, strict=True))
-        measured = f"{duration(soup)} against {duration(tournament)}; the cheapest possible soup: {floor / tournament:.1f} times"
+        cheapest = f"the cheapest possible soup: {floor / tournament:.1f} times"
+        measured = f"{duration(soup)} against {duration(tournament)}; {cheapest}"
         yield Row(
             f"Greedy soup against the tournament, {label}", measured, soup / tournament, 8, at_least=True
         )
