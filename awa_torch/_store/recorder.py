@@ -151,9 +151,9 @@ class Recorder:
             return TensorFile.open(self.writer.folder / str(name))
         return None
 
-    def _follow_from_base(self, total: RunningSum, moving: set[str]) -> None:
-        """Start summing further entries mid-segment; until now they held their base value."""
-        added = total.follow(moving)
+    def _follow_from_base(self, total: RunningSum, saved: set[str]) -> None:
+        """Start summing further entries mid-segment. Those without a `saved` sum held their base value."""
+        added = [name for name in total.follow(saved) if name not in saved]
         base = self._open(self.ledger.base)
         for name, value in base.read(added) if base else self._state.entries().items():
             if name in added:
