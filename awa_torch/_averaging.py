@@ -10,6 +10,8 @@ from torch import Tensor
 
 from awa_torch._checks import Numbers, as_simplex
 
+Shapes = dict[str, tuple[int, ...] | None]
+
 
 def is_averaged(name: str, value: object) -> bool:
     """Dense floating tensors are averaged. Counters, masks and extra state are copied from one snapshot."""
@@ -66,7 +68,7 @@ class WeightedSum:
         return self._value if self._dtype is None else self._value.to(dtype or self._dtype)
 
 
-def _shapes(state: Mapping[str, Any]) -> dict[str, tuple[int, ...] | None]:
+def shapes_of(state: Mapping[str, Any]) -> Shapes:
     return {name: tuple(value.shape) if is_averaged(name, value) else None for name, value in state.items()}
 
 
@@ -95,17 +97,17 @@ def average(state_dicts: Iterable[Mapping[str, Any]], weights: Numbers) -> dict[
     shares = checked.tolist()
     averaged: OrderedDict[str, Any] = OrderedDict()
     sums: dict[str, WeightedSum] = {}
-    expected: dict[str, tuple[int, ...] | None] = {}
+    expected: Shapes = {}
     count = 0
     for state in state_dicts:
         if count == len(shares):
             raise ValueError(f"There are more state dicts than the {len(shares)} weights; pass one for each.")
         if count == 0:
-            expected = _shapes(state)
+            expected = shapes_of(state)
             sums = {name: WeightedSum(name) for name in state}
             # load_state_dict reads each module's format version from this attribute.
             vars(averaged).update(copy.deepcopy(vars(state)) if isinstance(state, OrderedDict) else {})
-        if problem := mismatch(expected, _shapes(state)):
+        if problem := mismatch(expected, shapes_of(state)):
             raise ValueError(f"state_dicts[{count}] does not match state_dicts[0]: {problem}.")
         if shares[count] > 0:
             for name in sums:

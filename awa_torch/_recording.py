@@ -117,7 +117,7 @@ class Recording:
         later = Manifest.read(old_folder).ledger
         resume.recover(ledger, old_folder, later)
         resume.carry_over(ledger, old_folder, self.folder)
-        pin = {"attempt": ledger.attempt, "step": ledger.step, "files": sorted(ledger.files)}
+        pin = ledger.pin()
         ledger.attempt = max(ledger.attempt, later.attempt) + 1
         return Manifest(ledger, [pin])
 

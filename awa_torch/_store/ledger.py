@@ -70,6 +70,10 @@ class Ledger:
         held = [snapshot for snapshot in (*self.snapshots, self.partial, self.final) if snapshot]
         return {file for snapshot in held for file in snapshot.files} | ({self.base} if self.base else set())
 
+    def pin(self) -> dict[str, Any]:
+        """What a manifest records to keep the present files safe from thinning."""
+        return {"attempt": self.attempt, "step": self.step, "files": sorted(self.files)}
+
     def to_dict(self) -> dict[str, Any]:
         ends = {"partial": self.partial, "final": self.final}
         return {

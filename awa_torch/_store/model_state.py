@@ -12,10 +12,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
-from awa_torch._averaging import is_averaged, mismatch
+from awa_torch._averaging import mismatch, shapes_of
 from awa_torch._ranks import Ranks
-
-Shapes = dict[str, tuple[int, ...] | None]
 
 
 def canonical(key: str) -> str:
@@ -64,10 +62,6 @@ def _decode(key: str, stored: Tensor, live: Any) -> Any:
             local, live.device_mesh, live.placements, run_check=False, shape=live.shape, stride=live.stride()
         )
     return stored
-
-
-def shapes_of(entries: Mapping[str, Tensor]) -> Shapes:
-    return {name: tuple(value.shape) if is_averaged(name, value) else None for name, value in entries.items()}
 
 
 class ModelState:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from awa_torch._averaging import mismatch
+from awa_torch._averaging import Shapes, mismatch, shapes_of
 from awa_torch._messages import warn
 from awa_torch._store.folder import Manifest
-from awa_torch._store.ledger import Ledger, Snapshot
-from awa_torch._store.model_state import ModelState, Shapes, shapes_of
+from awa_torch._store.ledger import Snapshot
+from awa_torch._store.model_state import ModelState
 from awa_torch._store.running_sum import RunningSum
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile
 from awa_torch._store.writer import Writer, is_sound
@@ -74,20 +74,15 @@ class Recorder:
                 self._snapshot()
         self._mid_update = False
 
-    def pin(self) -> Ledger:
+    def pin(self) -> None:
         """Make the present state resumable, and keep its files until a newer checkpoint has been written."""
         with self.writer.guard():
             jobs = self._save_partial()
-            pin = {
-                "attempt": self.ledger.attempt,
-                "step": self.ledger.step,
-                "files": sorted(self.ledger.files),
-            }
+            pin = self.ledger.pin()
             # The checkpoint that asks for this is not on disk yet, so the one before it stays pinned.
             self._pins = [*[old for old in self._pins if old["step"] != pin["step"]][-1:], pin]
             self._commit(jobs)
         self.writer.wait()
-        return self.ledger
 
     def save_ending(self) -> None:
         """Store the present iterate as the final one. Training may still go on."""
