@@ -54,7 +54,7 @@ def aggregate_clients(
         sample_counts: How many examples each client trained on.
         model: A model to score them in. It is put back as it was.
         data: The server's labelled examples.
-        round_number: How many earlier rounds drew on this same `data`, with this same `seed`.
+        round_number: How many earlier rounds drew on this `data`, with this `seed` and `examples_per_round`.
         examples_per_round: Each round takes this many that no earlier round took; None takes all. Once
             they run out, examples are reused and the result says that the guarantee has lapsed.
         loss_fn: As for the callback.
