@@ -1,15 +1,17 @@
 """Adaptive weighted averaging in plain PyTorch. Only the names in `__all__` are public."""
 
+import sys
+
 from awa_torch import baselines, losses, methods, theory
+from awa_torch._applications.ensemble import reweight_ensemble
+from awa_torch._applications.federated import aggregate_clients
 from awa_torch._averager import Averager
-from awa_torch._averaging import average
-from awa_torch._bracket import tournament
-from awa_torch._ensemble import reweight_ensemble
-from awa_torch._federated import aggregate_clients
 from awa_torch._messages import AwaWarning
-from awa_torch._result import Result
+from awa_torch._model.mixing import average
+from awa_torch._rules.bracket import tournament
+from awa_torch._rules.strategies import bern, erm, online_to_batch, pair, peel, select, uniform
+from awa_torch._run.result import Result
 from awa_torch._store.folder import delete_snapshots
-from awa_torch._strategies import bern, erm, online_to_batch, pair, peel, select, uniform
 
 __all__ = [
     "Averager",
@@ -32,3 +34,10 @@ __all__ = [
     "tournament",
     "uniform",
 ]
+
+# Pickles name the module that a class or function was in when they were made.
+_MOVED = {
+    "_averaging": average, "_bracket": tournament, "_ensemble": reweight_ensemble,
+    "_federated": aggregate_clients, "_result": Result, "_strategies": bern,
+}  # fmt: skip
+sys.modules.update({f"{__name__}.{old}": sys.modules[moved.__module__] for old, moved in _MOVED.items()})

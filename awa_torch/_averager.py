@@ -9,19 +9,19 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from awa_torch._evidence import Sources
-from awa_torch._ranks import Ranks
-from awa_torch._recording import Recording, check_saved_state
-from awa_torch._result import Result
-from awa_torch._scoring.batches import cloned, moved
+from awa_torch._model.batches import cloned, moved
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._run.evidence import Sources
+from awa_torch._run.options import Settings
+from awa_torch._run.result import Result
+from awa_torch._run.stored import Job, StoredRun
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.preflight import can_peek, check_loss
-from awa_torch._settings import Settings
 from awa_torch._store.disk import check_disk, local_dirpath
 from awa_torch._store.files import atomically
 from awa_torch._store.folder import find_run_dir
-from awa_torch._store.model_state import ModelState
-from awa_torch._stored_run import Job, StoredRun
+from awa_torch._store.recording import Recording, check_saved_state
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method, OnlineToBatch
 

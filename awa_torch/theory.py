@@ -9,7 +9,7 @@ from torch import Tensor
 
 from awa_torch import baselines
 from awa_torch._checks import Numbers, as_scores, as_simplex, in_float64
-from awa_torch._strategies import bern, pair, peel, uniform
+from awa_torch._rules.strategies import bern, pair, peel, uniform
 
 __all__ = ["Bounds", "Peeling", "bern_bounds", "online_to_batch_gain", "peel_bounds", "peeling", "value"]
 

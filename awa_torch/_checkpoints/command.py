@@ -14,7 +14,7 @@ from awa_torch._checkpoints import scores_csv, weighting
 from awa_torch._checkpoints.mixing import Mixture, check_alike
 from awa_torch._checkpoints.reading import Checkpoint, expand, natural_key
 from awa_torch._checkpoints.writing import check_output, write
-from awa_torch._strategies import select
+from awa_torch._rules.strategies import select
 
 
 def _parser() -> argparse.ArgumentParser:

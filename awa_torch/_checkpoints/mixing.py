@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
-from awa_torch._averaging import WeightedSum, is_averaged, mismatch
 from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._store.writer import is_sound
+from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mismatch, mix
 
 # Only one part's float32 sums and mapped input are held beside the output.
 _PARTS = 8
@@ -29,17 +28,12 @@ class Mixture:
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
 
-    def _parts(self, names: Collection[str]) -> Iterator[list[str]]:
-        most = sum(self._sizes.values()) / _PARTS
-        part: list[str] = []
-        size = 0
-        for name in names:
-            if part and size + self._sizes[name] > most:
-                yield part
-                part, size = [], 0
-            part.append(name)
-            size += self._sizes[name]
-        yield part
+    def _values(self, checkpoint: Checkpoint, names: Collection[str]) -> Iterator[tuple[str, Any]]:
+        for name, value in checkpoint.read(names):
+            if is_averaged(name, value) and not is_sound(value, is_parameter=False):
+                raise ValueError(f"{checkpoint.path}: {name!r} holds NaN. Leave this checkpoint out.")
+            yield name, value
+            self.on_progress(self._sizes[name])
 
     def _source(self, name: str, among: Collection[str]) -> str:
         """Tensors that are tied in every input are averaged once, and stay tied."""
@@ -53,19 +47,9 @@ class Mixture:
         wanted = dict.fromkeys(self.template.entries if names is None else names)
         sources = {name: self._source(name, wanted) for name in wanted}
         averaged: dict[str, Any] = {}
-        for part in self._parts(dict.fromkeys(sources.values())):
-            sums, dtypes = {name: WeightedSum(name) for name in part}, {}
-            for checkpoint, weight in self._terms:
-                for name, value in checkpoint.read(part):
-                    if is_averaged(name, value):
-                        if not is_sound(value, is_parameter=False):
-                            raise ValueError(
-                                f"{checkpoint.path}: {name!r} holds NaN. Leave this checkpoint out."
-                            )
-                        dtypes[name] = value.dtype
-                    sums[name].add(value, weight)
-                    self.on_progress(self._sizes[name])
-            averaged |= {name: sums.pop(name).result(dtypes.get(name)) for name in part}
+        sizes = {name: self._sizes[name] for name in sources.values()}
+        for part in in_groups(sizes, sum(self._sizes.values()) / _PARTS):
+            averaged |= mix(((self._values(c, part), weight) for c, weight in self._terms), dtype_of=-1)
         self.on_progress(
             sum(self._sizes[name] for name in wanted if sources[name] != name) * len(self._terms)
         )

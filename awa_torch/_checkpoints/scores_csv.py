@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from awa_torch._text_files import read_text
+from awa_torch._checkpoints.text_files import read_text
 
 MOST_BYTES = 1024 * 1024
 MOST_ROWS = 10_000

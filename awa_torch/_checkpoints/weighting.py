@@ -13,10 +13,10 @@ from awa_torch import baselines
 from awa_torch._checkpoints.mixing import Mixture
 from awa_torch._checkpoints.reading import Checkpoint
 from awa_torch._checks import as_floats, check_unit_range
-from awa_torch._duels import Duel
-from awa_torch._guarantee import state_guarantee
 from awa_torch._messages import describe
-from awa_torch._strategies import bern, peel
+from awa_torch._rules.duels import Duel
+from awa_torch._rules.strategies import bern, peel
+from awa_torch._scoring.guarantee import state_guarantee
 from awa_torch.methods import Scorer, Tournament
 
 _SHARED_SET = (

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from awa_torch._model.state import canonical
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import Examples, Piece
 from awa_torch._scoring.isolation import evaluating
-from awa_torch._store.model_state import canonical
 
 Statistics = dict[str, tuple[Tensor, Tensor]]
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from awa_torch._messages import describe
-from awa_torch._ranks import Ranks
-from awa_torch._scoring.batches import cloned
+from awa_torch._model.batches import cloned
+from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.examples import Examples, Piece
 from awa_torch._scoring.isolation import evaluating
 from awa_torch.losses import _LossFn

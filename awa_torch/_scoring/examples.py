@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from awa_torch._ranks import Ranks
-from awa_torch._scoring.batches import cloned, count_rows, fingerprint, is_plain, size_in_bytes, take_rows
+from awa_torch._model.batches import cloned, count_rows, fingerprint, is_plain, size_in_bytes, take_rows
+from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.loaders import known_indices, sampler_of
 from awa_torch._store.files import SCRATCH_PREFIX
 

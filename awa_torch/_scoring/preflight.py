@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from awa_torch._ranks import Ranks
-from awa_torch._scoring.batches import cloned, count_rows
+from awa_torch._model.batches import cloned, count_rows
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import IndexedExamples
 from awa_torch._scoring.isolation import buffers_preserved, evaluating, own_randomness
 from awa_torch._scoring.loaders import is_indexed
-from awa_torch._store.model_state import ModelState
 from awa_torch.methods._base import check_bounded
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from torch import nn
 
-from awa_torch._averaging import is_averaged, summing_dtype
-from awa_torch._ranks import Ranks
-from awa_torch._store.model_state import ModelState
+from awa_torch._model.mixing import is_averaged, summing_dtype
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
 
 
 def _readable(size: float) -> str:

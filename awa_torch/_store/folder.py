@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from awa_torch._ranks import Ranks
+from awa_torch._model.ranks import Ranks
 from awa_torch._store.files import SCRATCH_PREFIX, read_json, write_json
 from awa_torch._store.ledger import OUR_FILE, Ledger
 

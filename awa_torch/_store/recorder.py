@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from awa_torch._averaging import Shapes, mismatch, shapes_of
 from awa_torch._messages import warn
+from awa_torch._model.mixing import Shapes, is_sound, mismatch, shapes_of
+from awa_torch._model.state import ModelState
 from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Snapshot
-from awa_torch._store.model_state import ModelState
 from awa_torch._store.running_sum import RunningSum
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile
-from awa_torch._store.writer import Writer, is_sound
+from awa_torch._store.writer import Writer
 
 # Rounding error grows with the length of a float32 sum, so longer segments are folded into their file.
 _LONGEST_SUM = 1024

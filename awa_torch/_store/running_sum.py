@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor, nn
 
-from awa_torch._averaging import is_averaged, summing_dtype
-from awa_torch._store.model_state import ModelState
+from awa_torch._model.mixing import is_averaged, summing_dtype
+from awa_torch._model.state import ModelState
 
 
 def _summable(tensor: Tensor) -> bool:

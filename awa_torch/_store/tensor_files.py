@@ -12,7 +12,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from awa_torch._averaging import WeightedSum
+from awa_torch._model.mixing import in_groups, mix
 from awa_torch._store.files import atomically
 
 # Files are mapped a group of entries at a time, and the pages given back before the next. Each group costs
@@ -54,16 +54,7 @@ class TensorFile:
         return max(_LEAST_GROUP_ELEMENTS, sum(map(math.prod, self.shapes.values())) // _MOST_GROUPS)
 
     def groups(self, names: Collection[str]) -> Iterator[list[str]]:
-        group: list[str] = []
-        elements = 0
-        for name in names:
-            group.append(name)
-            elements += math.prod(self.shapes[name])
-            if elements >= self._group_elements:
-                yield group
-                group, elements = [], 0
-        if group:
-            yield group
+        return in_groups({name: math.prod(self.shapes[name]) for name in names}, self._group_elements)
 
     def read(self, names: Collection[str]) -> Iterator[tuple[str, Tensor]]:
         """Memory-mapped entries, as stored."""
@@ -75,19 +66,17 @@ class TensorFile:
             yield from ((name, tensors[name]) for name in group)
 
 
-def mix(
+def mix_files(
     terms: Sequence[tuple[TensorFile, float]], base: TensorFile | None, names: Collection[str]
 ) -> Iterator[tuple[str, Tensor]]:
     """The weighted sum of files, entry by entry. Entries that a file leaves out come from `base`."""
-    shapes = base.shapes if base else {}
-    catalogue = TensorFile(Path(), shapes | terms[0][0].shapes)
+
+    def values(file: TensorFile, group: list[str]) -> Iterator[tuple[str, Tensor]]:
+        for name, value in file.read([name for name in group if name in file.shapes]):
+            yield name, value / file.size if name in file.sums else value
+        if base is not None:
+            yield from base.read([name for name in group if name not in file.shapes])
+
+    catalogue = TensorFile(Path(), (base.shapes if base else {}) | terms[0][0].shapes)
     for group in catalogue.groups(names):
-        totals = {name: WeightedSum(name) for name in group}
-        for file, weight in terms:
-            for name, value in file.read([name for name in group if name in file.shapes]):
-                totals[name].add(value / file.size if name in file.sums else value, weight)
-            if base is not None:
-                for name, value in base.read([name for name in group if name not in file.shapes]):
-                    totals[name].add(value, weight)
-        for name in group:
-            yield name, totals.pop(name).result()
+        yield from mix((values(file, group), weight) for file, weight in terms).items()

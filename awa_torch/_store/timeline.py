@@ -8,10 +8,10 @@ from pathlib import Path
 from torch import Tensor
 
 from awa_torch._messages import describe
-from awa_torch._ranks import Ranks
+from awa_torch._model.ranks import Ranks
 from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Ledger, Snapshot
-from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix
+from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix_files
 
 # A run this small stays mapped, because opening its files costs more than reading them.
 _SMALL_RUN_BYTES = 32 << 20
@@ -112,7 +112,7 @@ class Timeline:
     def mixture(self, weights: Tensor) -> dict[str, Tensor]:
         """The entries that vary over the run, weighted."""
         key = tuple(weights.tolist())
-        mixture = self._mixtures.get(key) or dict(mix(self.terms(weights), self.base, self.varying))
+        mixture = self._mixtures.get(key) or dict(mix_files(self.terms(weights), self.base, self.varying))
         # A winner is needed again in the next round. Only a small model's are worth their memory.
         if (len(self._mixtures) + 1) * sum(
             t.nbytes for t in mixture.values()
@@ -121,7 +121,7 @@ class Timeline:
         return mixture
 
     def whole(self, file: TensorFile) -> dict[str, Tensor]:
-        return dict(mix([(file, 1.0)], self.base, self.shapes(file)))
+        return dict(mix_files([(file, 1.0)], self.base, self.shapes(file)))
 
     def shapes(self, file: TensorFile) -> dict[str, tuple[int, ...]]:
         return (self.base.shapes if self.base else {}) | file.shapes

@@ -10,19 +10,13 @@ import torch
 from torch import Tensor
 
 from awa_torch._messages import describe, warn
-from awa_torch._scoring.batches import is_plain, moved
+from awa_torch._model.batches import is_plain, moved
+from awa_torch._model.mixing import is_sound
+from awa_torch._model.state import staged
 from awa_torch._store.files import atomically, link_or_copy
 from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Snapshot
-from awa_torch._store.model_state import staged
-from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix, write_tensors
-
-
-def is_sound(tensor: Tensor, is_parameter: bool) -> bool:
-    """No NaN, and in a parameter no infinity. Buffers hold infinities on purpose, as masks."""
-    if not tensor.is_floating_point() or tensor.dtype.itemsize < 2 or tensor.sum().isfinite():
-        return True
-    return bool(tensor.isfinite().all() if is_parameter else not tensor.isnan().any())
+from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix_files, write_tensors
 
 
 class Writer:
@@ -108,7 +102,7 @@ class Writer:
         size = sum(part.size for part in parts)
         names = dict.fromkeys(key for part in parts for key in part.shapes)
         try:
-            mean = self.stage(mix([(part, part.size / size) for part in parts], base, names))
+            mean = self.stage(mix_files([(part, part.size / size) for part in parts], base, names))
             header = {
                 "first": parts[0].first,
                 "last": parts[-1].last,

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from awa_torch import baselines
-from awa_torch._bracket import Bout, count_rounds, deal_folds, play, shortage
 from awa_torch._checks import as_simplex, check_option
-from awa_torch._duels import FEWEST_EXAMPLES, Duel
+from awa_torch._rules.bracket import Bout, count_rounds, deal_folds, play, shortage
+from awa_torch._rules.duels import FEWEST_EXAMPLES, Duel
 from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
 from awa_torch.methods._windows import default_windows
 

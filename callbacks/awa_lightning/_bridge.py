@@ -9,12 +9,12 @@ from typing import Any
 import lightning.pytorch as pl
 
 from awa_lightning._namespaces import overrides
-from awa_torch._evidence import Sources
-from awa_torch._ranks import Ranks
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._run.evidence import Sources
+from awa_torch._run.options import Settings
+from awa_torch._run.stored import Job
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._settings import Settings
-from awa_torch._store.model_state import ModelState
-from awa_torch._stored_run import Job
 
 
 def ranks_of(trainer: pl.Trainer, module: pl.LightningModule) -> Ranks:

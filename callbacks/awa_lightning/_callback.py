@@ -13,20 +13,20 @@ from awa_lightning._bridge import as_in_validation, job_of, ranks_of
 from awa_lightning._data import find_sources, training_loader
 from awa_lightning._fit import Fit
 from awa_lightning._handoff import Handoff
-from awa_lightning._logging import log_result
 from awa_lightning._namespaces import Callback, bare_trainer
 from awa_lightning._support import refuse_unsupported
 from awa_torch import Result
 from awa_torch._checks import check_count
 from awa_torch._messages import describe, warn
-from awa_torch._ranks import Ranks
-from awa_torch._recording import check_saved_state
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._run.logs import log_result
+from awa_torch._run.options import Settings
+from awa_torch._run.stored import StoredRun
 from awa_torch._scoring.preflight import can_peek
-from awa_torch._settings import Settings
 from awa_torch._store.disk import local_dirpath
 from awa_torch._store.folder import find_run_dir
-from awa_torch._store.model_state import ModelState
-from awa_torch._stored_run import StoredRun
+from awa_torch._store.recording import check_saved_state
 from awa_torch.methods import Method
 
 

@@ -10,10 +10,10 @@ from lightning.pytorch.utilities import CombinedLoader
 from awa_lightning._namespaces import lightning_classes
 from awa_lightning._split import SecondHalfSampler
 from awa_lightning._support import callbacks_of
-from awa_torch._evidence import Sources, require_holdout
 from awa_torch._messages import warn
+from awa_torch._run.evidence import Sources, require_holdout
+from awa_torch._run.options import Settings
 from awa_torch._scoring.loaders import may_repeat_examples, sampler_of, share_examples
-from awa_torch._settings import Settings
 from awa_torch.methods import OnlineToBatch
 
 _REPEATS = "the snapshots are scored on training examples that they may already have trained on"

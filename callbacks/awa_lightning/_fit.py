@@ -10,18 +10,18 @@ import lightning.pytorch as pl
 
 from awa_lightning import _data
 from awa_lightning._bridge import as_in_validation, evaluator_of, job_of, ranks_of
-from awa_lightning._logging import log_curves
 from awa_torch import Result
 from awa_torch._messages import describe, warn
-from awa_torch._recording import Recording
-from awa_torch._scoring.batches import cloned
+from awa_torch._model.batches import cloned
+from awa_torch._model.state import ModelState
+from awa_torch._run.logs import log_curves
+from awa_torch._run.options import Settings
+from awa_torch._run.stored import Job, StoredRun
 from awa_torch._scoring.evaluator import LossFailedError
 from awa_torch._scoring.loaders import is_indexed
 from awa_torch._scoring.preflight import can_peek, check_loss
-from awa_torch._settings import Settings
 from awa_torch._store.disk import check_disk
-from awa_torch._store.model_state import ModelState
-from awa_torch._stored_run import Job, StoredRun
+from awa_torch._store.recording import Recording
 
 
 def _most_snapshots(trainer: pl.Trainer, settings: Settings) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
 from awa_torch._checks import check_count
-from awa_torch._ranks import Ranks
+from awa_torch._model.ranks import Ranks
 
 
 class SecondHalfSampler(DistributedSampler[int]):

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from awa_torch._text_files import read_text
+from awa_torch._checkpoints.text_files import read_text
 
 MOST_BYTES = 64 * 1024
 _DEEPEST = 8

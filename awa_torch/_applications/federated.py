@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from awa_torch._averaging import average
-from awa_torch._bracket import shuffled
+from awa_torch._applications.members import Members, members_guarantee
 from awa_torch._checks import Numbers, as_floats, check_count, refuse_entries
-from awa_torch._members import Members, members_guarantee
+from awa_torch._model.mixing import average
+from awa_torch._model.state import ModelState
+from awa_torch._rules.bracket import shuffled
 from awa_torch._scoring.isolation import own_randomness
 from awa_torch._scoring.loaders import is_indexed
-from awa_torch._store.model_state import ModelState
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 

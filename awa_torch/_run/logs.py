@@ -1,14 +1,21 @@
-"""Send a result to a Trainer's loggers: scalars to all, figures and the table to TensorBoard."""
+"""Send a result to a host's loggers: scalars to all, figures and the table to TensorBoard."""
 
 import math
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from lightning.pytorch.loggers import Logger
 
-from awa_torch import Result
+from awa_torch._run.result import Result
+
+
+class Logger(Protocol):
+    """One whose `experiment` is a SummaryWriter also gets the pictures."""
+
+    def log_metrics(self, metrics: Any, step: int | None = None) -> None: ...
+
+    def save(self) -> None: ...
 
 
 def _log(logger: Logger, metrics: Mapping[str, float], step: int) -> None:
@@ -38,7 +45,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     # Imported here so that runs without TensorBoard never pay for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from awa_lightning._figures import bracket_figure, losses_figure, weights_figure, windows_figure
+    from awa_torch._run.figures import bracket_figure, losses_figure, weights_figure, windows_figure
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.
     lines = [part for line in str(result).splitlines() for part in textwrap.wrap(line, 100)]

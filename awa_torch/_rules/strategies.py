@@ -11,7 +11,7 @@ from torch import Tensor
 
 from awa_torch import baselines
 from awa_torch._checks import Numbers, as_scores, as_simplex, in_float64
-from awa_torch._quadrature import bern_weights, peel_weights
+from awa_torch._rules.quadrature import bern_weights, peel_weights
 
 
 def _rows(values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from awa_torch._strategies import random_fractions
+from awa_torch._rules.strategies import random_fractions
 
 Duel: TypeAlias = Literal["sign", "t"]
 FEWEST_EXAMPLES = {"sign": 1, "t": 2}

@@ -9,13 +9,13 @@ import torch
 from filelock import BaseFileLock
 
 from awa_torch._messages import warn
-from awa_torch._ranks import Ranks
-from awa_torch._settings import Settings
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._run.options import Settings
 from awa_torch._store import resume
 from awa_torch._store.files import check_stamp, stamped
 from awa_torch._store.folder import Manifest, new_run_dir, shard_dir, try_lock
 from awa_torch._store.ledger import Ledger
-from awa_torch._store.model_state import ModelState
 from awa_torch._store.recorder import Recorder
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile
 from awa_torch._store.timeline import Timeline

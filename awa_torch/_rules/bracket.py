@@ -10,9 +10,9 @@ from torch import Tensor
 
 from awa_torch import baselines
 from awa_torch._checks import Numbers, as_floats, check_option, check_unit_range, in_float64, refuse_entries
-from awa_torch._duels import FEWEST_EXAMPLES, Duel, first_advances
 from awa_torch._messages import warn
-from awa_torch._strategies import random_fractions
+from awa_torch._rules.duels import FEWEST_EXAMPLES, Duel, first_advances
+from awa_torch._rules.strategies import random_fractions
 
 # Later rounds have fewer contenders and closer calls, so they get more of the examples.
 FOLD_GROWTH = 1.6

@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from awa_torch._model.state import ModelState
 from awa_torch._scoring.batchnorm import Statistics, refresh, set_statistics, tracking_layers
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import Examples
-from awa_torch._store.model_state import ModelState
 from awa_torch._store.timeline import Timeline
 
 

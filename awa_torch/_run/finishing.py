@@ -9,15 +9,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from awa_torch._candidates import Candidates
-from awa_torch._evidence import Evidence, Pool, Sources
-from awa_torch._guarantee import Guarantee, no_guarantee, state_guarantee
-from awa_torch._result import Result
+from awa_torch._model.state import ModelState
+from awa_torch._rules.strategies import select
+from awa_torch._run.evidence import Evidence, Pool, Sources
+from awa_torch._run.options import ROWS, Settings
+from awa_torch._run.result import Result
+from awa_torch._scoring.candidates import Candidates
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._settings import ROWS, Settings
-from awa_torch._store.model_state import ModelState
+from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
 from awa_torch._store.timeline import Timeline
-from awa_torch._strategies import select
 from awa_torch.methods import Choice, Final, Method, Scorer
 from awa_torch.methods._base import NothingUsableError
 

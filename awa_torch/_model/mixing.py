@@ -1,8 +1,8 @@
-"""Streaming weighted averages of state dicts."""
+"""Weighted sums of named tensors. Snapshots, `average` and awa-average are all mixed here."""
 
 import copy
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -27,17 +27,18 @@ def summing_dtype(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype.itemsize >= 4 else torch.float32
 
 
-class WeightedSum:
-    """The sum of weight * value for one entry of a state dict, for weights that add up to 1.
+def is_sound(tensor: Tensor, is_parameter: bool) -> bool:
+    """No NaN, and in a parameter no infinity. Buffers hold infinities on purpose, as masks."""
+    if not tensor.is_floating_point() or tensor.dtype.itemsize < 2 or tensor.sum().isfinite():
+        return True
+    return bool(tensor.isfinite().all() if is_parameter else not tensor.isnan().any())
 
-    A tensor that never varies comes back bit for bit. What is not averaged comes from the heaviest
-    term, the latest among equals.
-    """
 
+class _WeightedSum:
     def __init__(self, name: str) -> None:
         self._name = name
         self._value: Any = None
-        self._dtype: torch.dtype | None = None
+        self._dtypes: list[torch.dtype] = []
         self._heaviest = -float("inf")
         # The weight of the terms so far, while they are all equal and `_value` is not yet scaled.
         self._unscaled: float | None = 0.0
@@ -49,8 +50,8 @@ class WeightedSum:
                 self._value = value.detach().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
             return
         value = value.detach()
-        if self._dtype is None:
-            self._dtype = value.dtype
+        self._dtypes.append(value.dtype)
+        if len(self._dtypes) == 1:
             self._value = value.to(summing_dtype(value.dtype), copy=True)
             self._unscaled = weight
             return
@@ -63,9 +64,36 @@ class WeightedSum:
             self._unscaled = None
         self._value.add_(value, alpha=weight)
 
-    def result(self, dtype: torch.dtype | None = None) -> Any:
-        """The sum, in `dtype` or else that of the first term."""
-        return self._value if self._dtype is None else self._value.to(dtype or self._dtype)
+    def result(self, dtype_of: int) -> Any:
+        return self._value.to(self._dtypes[dtype_of]) if self._dtypes else self._value
+
+
+def mix(terms: Iterable[tuple[Iterable[tuple[str, Any]], float]], dtype_of: int = 0) -> dict[str, Any]:
+    """Sum weight * value for each name, over terms of (named values, weight) whose weights add up to 1.
+
+    One term is held at a time. A tensor that never varies comes back bit for bit. What is not averaged comes
+    from the heaviest term, the latest among equals. The sums get the dtypes of term number `dtype_of`.
+    """
+    sums: dict[str, _WeightedSum] = {}
+    for values, weight in terms:
+        for name, value in values:
+            sums.setdefault(name, _WeightedSum(name)).add(value, weight)
+        values = value = ()  # or this term would stay in memory while the next one loads
+    return {name: sums.pop(name).result(dtype_of) for name in list(sums)}
+
+
+def in_groups(sizes: Mapping[str, int], most: float) -> Iterator[list[str]]:
+    """Runs of names of at most `most` elements, or of one name, so that a model is mixed a part at a time."""
+    group: list[str] = []
+    elements = 0
+    for name, size in sizes.items():
+        if group and elements + size > most:
+            yield group
+            group, elements = [], 0
+        group.append(name)
+        elements += size
+    if group:
+        yield group
 
 
 def shapes_of(state: Mapping[str, Any]) -> Shapes:
@@ -96,25 +124,25 @@ def average(state_dicts: Iterable[Mapping[str, Any]], weights: Numbers) -> dict[
         raise ValueError(f"weights must be one vector, not of shape {tuple(checked.shape)}.")
     shares = checked.tolist()
     averaged: OrderedDict[str, Any] = OrderedDict()
-    sums: dict[str, WeightedSum] = {}
-    expected: Shapes = {}
-    count = 0
-    for state in state_dicts:
-        if count == len(shares):
-            raise ValueError(f"There are more state dicts than the {len(shares)} weights; pass one for each.")
-        if count == 0:
-            expected = shapes_of(state)
-            sums = {name: WeightedSum(name) for name in state}
-            # load_state_dict reads each module's format version from this attribute.
-            vars(averaged).update(copy.deepcopy(vars(state)) if isinstance(state, OrderedDict) else {})
-        if problem := mismatch(expected, shapes_of(state)):
-            raise ValueError(f"state_dicts[{count}] does not match state_dicts[0]: {problem}.")
-        if shares[count] > 0:
-            for name in sums:
-                sums[name].add(state[name], shares[count])
-        count += 1
-        del state  # or it would stay in memory while the next one loads
-    if count != len(shares):
-        raise ValueError(f"There are {count} state dicts for {len(shares)} weights; pass one for each.")
-    averaged.update((name, sums.pop(name).result()) for name in expected)
+
+    def terms() -> Iterator[tuple[Iterable[tuple[str, Any]], float]]:
+        count = 0
+        for state in state_dicts:
+            if count == len(shares):
+                raise ValueError(f"There are more state dicts than the {count} weights; pass one for each.")
+            if count == 0:
+                expected = shapes_of(state)
+                averaged.update(dict.fromkeys(state))
+                # load_state_dict reads each module's format version from this attribute.
+                vars(averaged).update(copy.deepcopy(vars(state)) if isinstance(state, OrderedDict) else {})
+            if problem := mismatch(expected, shapes_of(state)):
+                raise ValueError(f"state_dicts[{count}] does not match state_dicts[0]: {problem}.")
+            if shares[count] > 0:
+                yield state.items(), shares[count]
+            count += 1
+            del state
+        if count != len(shares):
+            raise ValueError(f"There are {count} state dicts for {len(shares)} weights; pass one for each.")
+
+    averaged.update(mix(terms()))
     return averaged

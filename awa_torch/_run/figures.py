@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from awa_torch import Result
+from awa_torch._run.result import Result
 
 _CHOSEN, _OTHER = "#d95f02", "#7f8fa6"
 

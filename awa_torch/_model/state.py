@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
-from awa_torch._averaging import mismatch, shapes_of
-from awa_torch._ranks import Ranks
+from awa_torch._model.mixing import mismatch, shapes_of
+from awa_torch._model.ranks import Ranks
 
 
 def canonical(key: str) -> str:

@@ -8,17 +8,17 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from awa_torch._checks import check_option
-from awa_torch._evidence import Sources
-from awa_torch._finishing import Finishing, unchanged_result
 from awa_torch._messages import describe, warn
-from awa_torch._ranks import Ranks
-from awa_torch._recording import Recording
-from awa_torch._result import Result
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState, staged
+from awa_torch._run.evidence import Sources
+from awa_torch._run.finishing import Finishing, unchanged_result
+from awa_torch._run.options import ROWS, Settings
+from awa_torch._run.result import Result
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.isolation import buffers_preserved, own_randomness
-from awa_torch._settings import ROWS, Settings
 from awa_torch._store.folder import shard_dir
-from awa_torch._store.model_state import ModelState, staged
+from awa_torch._store.recording import Recording
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._store.timeline import Timeline
 

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from awa_torch import methods
-from awa_torch._evidence import DEFAULT_STREAM_LIMIT
-from awa_torch._guarantee import Guarantee, state_guarantee
 from awa_torch._messages import warn
-from awa_torch._ranks import Ranks
-from awa_torch._scoring.batches import moved
+from awa_torch._model.batches import moved
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._run.evidence import DEFAULT_STREAM_LIMIT
+from awa_torch._run.options import check_loader
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import Examples, IndexedExamples, StreamedExamples
+from awa_torch._scoring.guarantee import Guarantee, state_guarantee
 from awa_torch._scoring.loaders import is_indexed
-from awa_torch._settings import check_loader
-from awa_torch._store.model_state import ModelState
 from awa_torch.losses import _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Scorer, Tournament
 

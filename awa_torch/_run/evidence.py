@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from awa_torch._bracket import shuffled
-from awa_torch._scoring.batches import moved
+from awa_torch._model.batches import moved
+from awa_torch._rules.bracket import shuffled
+from awa_torch._run.options import Settings
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import Examples, IndexedExamples, StreamedExamples
 from awa_torch._scoring.loaders import is_indexed, share_examples
-from awa_torch._settings import Settings
 from awa_torch._store.timeline import Timeline
 from awa_torch.methods import Method, OnlineToBatch
 

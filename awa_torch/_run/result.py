@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from awa_torch._guarantee import Kind
+from awa_torch._scoring.guarantee import Kind
 from awa_torch._store.files import read_json, write_json
 from awa_torch._store.folder import RESULT, find_run_dir
 

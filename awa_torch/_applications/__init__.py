@@ -1,0 +1,1 @@
+"""The paper's other applications: ensembles and federated aggregation."""

@@ -1,0 +1,1 @@
+"""Scores to weights, as pure functions."""

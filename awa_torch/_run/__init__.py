@@ -1,0 +1,1 @@
+"""Conduct a run, from its options to its result, for any host."""
