@@ -1,7 +1,7 @@
 """Weigh separate models, rather than the snapshots of one run, with the same methods and scoring."""
 
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, closing
 from typing import Any
 
 import torch
@@ -12,12 +12,10 @@ from awa_torch._messages import warn
 from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._run.evidence import DEFAULT_STREAM_LIMIT
-from awa_torch._run.options import check_loader
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import Examples, IndexedExamples, StreamedExamples
+from awa_torch._scoring.examples import Examples
 from awa_torch._scoring.guarantee import Guarantee, state_guarantee
-from awa_torch._scoring.loaders import is_indexed
+from awa_torch._scoring.loaders import check_loader
 from awa_torch.losses import _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Scorer, Tournament
 
@@ -43,9 +41,7 @@ class Members:
 
     def examples(self, data: Iterable[Any]) -> AbstractContextManager[Examples]:
         check_loader(data, "data")
-        if is_indexed(data):
-            return nullcontext(IndexedExamples(data, None, Ranks()))
-        return closing(StreamedExamples(data, DEFAULT_STREAM_LIMIT, Ranks(), self._evaluator.count_losses))
+        return closing(self._evaluator.open(data, None))
 
     def weigh(
         self, method: str | Method, baseline: Tensor, examples: Examples, numbers: Tensor, seed: int

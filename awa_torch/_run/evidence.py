@@ -1,9 +1,9 @@
 """Which examples score the snapshots, which measure the result, and what that does to the guarantee."""
 
 import math
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,33 +11,16 @@ from torch import Tensor
 
 from awa_torch._model.batches import moved
 from awa_torch._rules.bracket import shuffled
+from awa_torch._run.host import Data
 from awa_torch._run.options import Settings
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import Examples, IndexedExamples, StreamedExamples
+from awa_torch._scoring.examples import DEFAULT_STREAM_LIMIT, Examples, IndexedExamples, StreamedExamples
 from awa_torch._scoring.loaders import is_indexed, share_examples
+from awa_torch._scoring.provenance import Provenance
 from awa_torch._store.timeline import Timeline
-from awa_torch.methods import Method, OnlineToBatch
 
-DEFAULT_STREAM_LIMIT = 10_000
 _HELD_OUT_PROVISO = "the held-out examples are independent draws that did not influence training"
 _TRAINING_PROVISO = "the training examples are distinct, independent draws"
-
-
-@dataclass(frozen=True)
-class Sources:
-    """The data at hand when a run finishes.
-
-    The run's recorded facts add to it: "source" is "split" or "stream" if online_to_batch is to score on
-    training examples, "lapse" is why those carry no guarantee, and "unseen_until" is the last step before
-    the split's second half was released.
-    """
-
-    holdout: Iterable[Any] | None = None
-    holdout_lapse: str | None = None
-    holdout_limit: int | None = None
-    training: Iterable[Any] | None = None
-    second_half: Sequence[int] | None = None  # indices into the training loader's data set
-    unsaved_batches: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -60,66 +43,38 @@ class Pool:
         )
 
 
-def scores_on_training_data(settings: Settings, facts: dict[str, Any]) -> bool:
-    return isinstance(settings.main, OnlineToBatch) and settings.holdout is None and "source" in facts
-
-
-def methods_needing_holdout(settings: Settings, facts: dict[str, Any]) -> list[Method]:
-    main = [] if scores_on_training_data(settings, facts) else [settings.main]
-    return [method for method in (*main, *settings.rivals.values()) if method.needs_examples]
-
-
-def require_holdout(settings: Settings, facts: dict[str, Any], available: bool) -> None:
-    if not available and (needing := methods_needing_holdout(settings, facts)):
-        raise ValueError(
-            f"The method {needing[0].name!r} needs held-out data, and there is none. Pass holdout= a "
-            "DataLoader of examples that training does not use, or give the Trainer a validation loader."
-        )
-
-
 class Evidence:
     """`main` scores for the chosen method, `holdout` for the others, and `report` measures the outcome."""
 
     def __init__(
-        self,
-        settings: Settings,
-        sources: Sources,
-        timeline: Timeline,
-        evaluator: Evaluator,
-        cleanup: ExitStack,
+        self, settings: Settings, data: Data, timeline: Timeline, evaluator: Evaluator, cleanup: ExitStack
     ) -> None:
-        self._settings, self._sources, self._timeline = settings, sources, timeline
+        self._settings, self._data, self._timeline = settings, data, timeline
         self._evaluator, self._cleanup = evaluator, cleanup
-        self._facts = timeline.manifest.ledger.facts
+        self._provenance = Provenance.from_record(timeline.manifest.ledger.facts)
         self.notes: list[str] = []
         self.holdout: Pool | None
         self.report: Pool | None
-        require_holdout(settings, self._facts, sources.holdout is not None)
-        self.holdout, self.report = self._split_holdout() if sources.holdout is not None else (None, None)
+        source = self._provenance.source
+        holdout = data.validation if settings.holdout is None else settings.holdout
+        if holdout is None:
+            settings.require_holdout(bool(source))
+        self.holdout, self.report = (None, None) if holdout is None else self._split(holdout)
         self.main = self.holdout
-        if scores_on_training_data(settings, self._facts):
-            self.main = self._second_half() if self._facts["source"] == "split" else self._training_stream()
+        if source and settings.can_score_on_training:
+            self.main = self._second_half() if source == "split" else self._training_stream()
             if self.report is None and len(self.main.numbers):
                 self.report = self.main
 
-    def open(self, loader: Iterable[Any], limit: int | None, evaluator: Evaluator | None = None) -> Examples:
-        evaluator = evaluator or self._evaluator
-        if is_indexed(loader):
-            return IndexedExamples(loader, limit, evaluator.ranks)
-        examples = StreamedExamples(
-            loader,
-            limit or DEFAULT_STREAM_LIMIT,
-            evaluator.ranks,
-            evaluator.count_losses,
-            self._timeline.folder,
+    def open(self, loader: Iterable[Any], limit: int | None) -> Examples:
+        return self._cleanup.enter_context(
+            closing(self._evaluator.open(loader, limit, self._timeline.folder))
         )
-        self._cleanup.callback(examples.close)
-        return examples
 
-    def _split_holdout(self) -> tuple[Pool, Pool]:
-        settings, sources = self._settings, self._sources
-        assert sources.holdout is not None
-        examples = self.open(sources.holdout, settings.max_holdout_examples or sources.holdout_limit)
+    def _split(self, holdout: Iterable[Any]) -> tuple[Pool, Pool]:
+        settings, data = self._settings, self._data
+        limit = data.validation_limit if settings.holdout is None else None
+        examples = self.open(holdout, settings.max_holdout_examples or limit)
         total = len(examples)
         if total == 0:
             raise ValueError("The held-out data is empty, or an iterator that is used up. Pass a DataLoader.")
@@ -127,14 +82,15 @@ class Evidence:
             self.notes.append(
                 f"Only the first {total:,} held-out examples were read; see max_holdout_examples."
             )
-        pool = Pool(
-            self._evaluator, examples, torch.arange(total), "held-out examples", sources.holdout_lapse
-        )
-        if share_examples(sources.holdout, sources.training):
+        pool = Pool(self._evaluator, examples, torch.arange(total), "held-out examples")
+        if data.steering and share_examples(holdout, data.validation):
+            lapse = f"{data.steering} lets the validation data steer training; pass separate data as holdout="
+            pool = replace(pool, lapse=lapse)
+        if share_examples(holdout, data.training):
             lapse = "the held-out examples are also in the training data"
             pool = replace(pool, label="examples that overlap the training data", lapse=lapse, held_out=False)
 
-        needing = methods_needing_holdout(settings, self._facts)
+        needing = settings.needing_holdout(bool(self._provenance.source))
         if not needing:
             return pool, pool
         fraction = (
@@ -152,28 +108,26 @@ class Evidence:
 
     def _training_pool(self, evaluator: Evaluator, examples: Examples, **more: Any) -> Pool:
         label = "training examples, some of which chose the weights; these are not held-out losses"
-        numbers, lapse = torch.arange(len(examples)), self._facts.get("lapse")
+        numbers, lapse = torch.arange(len(examples)), self._provenance.lapse and self._provenance.lapse.value
         return Pool(evaluator, examples, numbers, label, lapse, _TRAINING_PROVISO, held_out=False, **more)
 
     def _second_half(self) -> Pool:
-        loader, indices = self._sources.training, self._sources.second_half
+        loader, indices = self._data.training, self._data.second_half
         if indices is None or not is_indexed(loader):
             raise ValueError(
                 "This run withheld half of its data. Pass that loader as train_data=, or holdout=."
             )
         limit = self._settings.max_holdout_examples or DEFAULT_STREAM_LIMIT
         examples = IndexedExamples(loader, limit, self._evaluator.ranks, only=indices)
-        until = self._facts.get("unseen_until", math.inf)
-        unseen = sum(segment.last <= until for segment in self._timeline.segments)
+        until = self._provenance.unseen_until
+        unseen = sum(until is None or segment.last <= until for segment in self._timeline.segments)
         return self._training_pool(self._evaluator, examples, unseen=unseen)
 
     def _training_stream(self) -> Pool:
         names, ranks = [segment.batch for segment in self._timeline.segments], self._evaluator.ranks
         # Only the leader's batches are used: the padding of a distributed sampler never falls to it.
         found = ranks.from_leader(lambda: [self._stored_batch(name) for name in names[len(names) // 2 :]])
-        # These batches were recorded on their way into the model, so the transfer hooks have already run.
-        device = next(self._evaluator.model.parameters()).device
-        evaluator = replace(self._evaluator, prepare=lambda batch: moved(batch, device))
+        evaluator = self._evaluator.for_training_batches()
         present = [batch for batch in found if batch is not None]
         examples = StreamedExamples(present, None, ranks, evaluator.count_losses)
         numbers = map(examples.numbers_of, range(len(present)))
@@ -183,7 +137,7 @@ class Evidence:
     def _stored_batch(self, name: str | None) -> Any:
         if name is None:
             return None
-        path, unsaved = self._timeline.folder / name, self._sources.unsaved_batches
+        path, unsaved = self._timeline.folder / name, self._timeline.unsaved_batches
         try:
             batch = unsaved[name] if name in unsaved else torch.load(path, weights_only=True)
         except Exception:

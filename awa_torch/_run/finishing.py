@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from awa_torch._model.state import ModelState
 from awa_torch._rules.strategies import select
-from awa_torch._run.evidence import Evidence, Pool, Sources
+from awa_torch._run.evidence import Evidence, Pool
+from awa_torch._run.host import Data
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
 from awa_torch._scoring.candidates import Candidates
@@ -36,29 +36,17 @@ class Finishing:
     """One pass over a stopped run. It leaves the model holding the adaptive result."""
 
     def __init__(
-        self,
-        settings: Settings,
-        sources: Sources,
-        timeline: Timeline,
-        state: ModelState,
-        evaluator: Evaluator,
-        cleanup: ExitStack,
+        self, settings: Settings, data: Data, timeline: Timeline, evaluator: Evaluator, cleanup: ExitStack
     ) -> None:
         if not timeline.segments:
             raise NothingUsableError(" ".join(["No snapshot is usable.", *timeline.warnings]))
-        self._settings, self._timeline, self._state = settings, timeline, state
-        self._ranks = evaluator.ranks
+        self._settings, self._timeline, self._ranks = settings, timeline, evaluator.ranks
         self.warnings = list(timeline.warnings)
-        self._load_final()
-        self._evidence = Evidence(settings, sources, timeline, evaluator, cleanup)
-        training = None
-        if sources.training is not None and settings.batchnorm_examples:
-            training = partial(self._evidence.open, sources.training, settings.batchnorm_examples)
-        self._candidates = Candidates(timeline, state, evaluator, training)
-
-    def _load_final(self) -> None:
-        assert self._timeline.last is not None
-        self._state.load(self._timeline.whole(self._timeline.last), self._ranks)
+        training, count = data.training, settings.batchnorm_examples
+        opener = None if training is None or not count else lambda: self._evidence.open(training, count)
+        self._candidates = Candidates(timeline, evaluator, opener)
+        self._candidates.load_final()
+        self._evidence: Evidence = Evidence(settings, data, timeline, evaluator, cleanup)
 
     def _scorer(self, pool: Pool | None) -> Scorer:
         def losses(weights: Tensor, examples: Tensor) -> Tensor:
@@ -91,9 +79,7 @@ class Finishing:
     def _guarantee(self, choice: Choice, pool: Pool | None, selected: bool) -> Guarantee:
         return state_guarantee(choice, selected, pool.lapse if pool else None, pool.proviso if pool else "")
 
-    def run(
-        self, run_dir: Path, keep: Callable[[str], None], keep_final_because: str | None = None
-    ) -> Result:
+    def run(self, run_dir: Path, keep: Callable[[str], None], keep_final_because: str | None) -> Result:
         """`keep(name)` is called while the model holds "uniform", and again for "adaptive"."""
         settings, evidence = self._settings, self._evidence
         notes = list(evidence.notes)
@@ -160,14 +146,14 @@ class Finishing:
         def losses() -> Tensor:
             return report.losses() if report else torch.empty(0, dtype=torch.float64)
 
-        self._load_final()
+        self._candidates.load_final()
         measured = {"final": losses()}
         for name, weights in models.items():
             self._candidates.load(weights)
             if name in ROWS:
-                keep(name)
+                self._ranks.together(partial(keep, name))
             measured[name] = losses()
         # A forward pass may have moved buffers.
-        self._load_final()
+        self._candidates.load_final()
         self._candidates.load(models["adaptive"])
         return measured

@@ -1,42 +1,102 @@
-"""The options that the callback and the plain loop share, checked once."""
+"""The options of a run, declared and checked once for every host."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+import inspect
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from os import PathLike
+from typing import Any, Literal
 
 import torch
-from torch.utils.data import Dataset, IterableDataset
 
 from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
+from awa_torch._scoring.loaders import can_peek, check_loader
 from awa_torch.methods import Method
 
 ROWS = ("final", "uniform", "adaptive")
 
 
-def check_loader(loader: object, name: str) -> None:
-    is_dataset = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
-    if is_dataset or isinstance(loader, str | torch.Tensor) or not isinstance(loader, Iterable):
-        raise TypeError(
-            f"{name} must yield batches, and this {type(loader).__name__} does not. Pass a DataLoader."
-        )
+class Options:
+    """The options of a run.
+
+    Args:
+        loss_fn: `(module, batch) -> loss of each example`. By default the 0/1 loss on (inputs, labels).
+        method: A method's name, or an object from `awa_torch.methods`.
+        combine: "average" the snapshots by their weights, or "select" one by a seeded draw.
+        holdout: A loader of examples that training does not use. By default found from the Trainer.
+        max_snapshots: The most snapshots to keep. A longer run halves their number and doubles their spacing.
+        every_n_steps: The spacing to start with, in optimizer steps.
+        dirpath: Where each run gets its folder. By default `awa` under the logger's directory.
+        seed: Fixes how examples are dealt, and any draw.
+        compare: Further methods to measure over the same snapshots.
+        report_fraction: The share of held-out examples set aside for the table. By default the method's.
+        max_holdout_examples: The most held-out examples to use. By default all, or 10,000 of a stream.
+        batchnorm_examples: Training examples on which BatchNorm statistics are recomputed; 0 averages them.
+        sum_device: Where the tournament keeps its running sum, such as "cpu". By default with the model.
+        curves_every_n_steps: Also measure and log the losses during training, this often.
+        verbose: Print the disk estimate and the table.
+    """
+
+    def __init__(
+        self,
+        loss_fn: Callable[[Any, Any], torch.Tensor] | None = None,
+        method: str | Method = "online_to_batch",
+        combine: Literal["average", "select"] = "average",
+        holdout: Iterable[Any] | None = None,
+        max_snapshots: int = 32,
+        every_n_steps: int | None = None,
+        dirpath: str | PathLike[str] | None = None,
+        seed: int = 0,
+        *,
+        compare: Sequence[str | Method] = (),
+        report_fraction: float | None = None,
+        max_holdout_examples: int | None = None,
+        batchnorm_examples: int = 2048,
+        sum_device: str | torch.device | None = None,
+        curves_every_n_steps: int | None = None,
+        verbose: bool = True,
+    ) -> None:
+        self.loss_fn = loss_fn
+        self.method = method
+        self.combine = combine
+        self.holdout = holdout
+        self.max_snapshots = max_snapshots
+        self.every_n_steps = every_n_steps
+        self.dirpath = dirpath
+        self.seed = seed
+        self.compare = compare
+        self.report_fraction = report_fraction
+        self.max_holdout_examples = max_holdout_examples
+        self.batchnorm_examples = batchnorm_examples
+        self.sum_device = sum_device
+        self.curves_every_n_steps = curves_every_n_steps
+        self.verbose = verbose
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        """Lets a subclass set itself up and still inherit the signature, which LightningCLI reads."""
 
 
-@dataclass(frozen=True)
-class Settings:
-    loss_fn: losses._LossFn | None
-    method: str | Method
-    combine: str
-    holdout: Iterable[Any] | None
-    max_snapshots: int
-    every_n_steps: int | None
-    seed: int
-    compare: Sequence[str | Method]
-    report_fraction: float | None
-    max_holdout_examples: int | None
-    batchnorm_examples: int
-    sum_device: str | torch.device | None
+OPTIONS = inspect.signature(Options).parameters
+
+
+def show_options(init: Callable[..., None], without: Sequence[str]) -> inspect.Signature:
+    """Spell out the `**options` of a constructor in its signature, as keywords."""
+    own = [p for p in inspect.signature(init).parameters.values() if p.kind != p.VAR_KEYWORD]
+    hidden = {*without, *(p.name for p in own)}
+    shown = [p.replace(kind=p.KEYWORD_ONLY) for name, p in OPTIONS.items() if name not in hidden]
+    signature = inspect.Signature([*own, *shown])
+    vars(init)["__signature__"] = signature
+    return signature
+
+
+class Settings(Options):
+    """A checked copy of the options, which nothing changes."""
+
+    @classmethod
+    def of(cls, options: Options, **changes: Any) -> "Settings":
+        given = {name: getattr(options, name) for name in OPTIONS}
+        return cls(**given | {name: value for name, value in changes.items() if value is not None})
 
     def __post_init__(self) -> None:
         if self.loss_fn is not None and not callable(self.loss_fn):
@@ -47,9 +107,13 @@ class Settings:
         check_count(self.max_snapshots, "max_snapshots", 2)
         check_count(self.seed, "seed", 0)
         check_count(self.batchnorm_examples, "batchnorm_examples", 0)
-        for name in ("every_n_steps", "max_holdout_examples"):
+        for name in ("every_n_steps", "max_holdout_examples", "curves_every_n_steps"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
+        if self.curves_every_n_steps and not can_peek(self.holdout):
+            raise ValueError(
+                "Curves read holdout many times, so it cannot be an iterator. Pass a DataLoader."
+            )
         if self.report_fraction is not None and not 0 <= self.report_fraction < 1:
             raise ValueError(f"report_fraction must lie in [0, 1), not {self.report_fraction}.")
         if self.sum_device is not None:
@@ -80,5 +144,17 @@ class Settings:
     def needs_bounded_loss(self) -> bool:
         return any(method.needs_bounded_loss for method in (self.main, *self.rivals.values()))
 
-    def overridden(self, **changes: Any) -> "Settings":
-        return replace(self, **{name: value for name, value in changes.items() if value is not None})
+    @property
+    def can_score_on_training(self) -> bool:
+        return isinstance(self.main, methods.OnlineToBatch) and self.holdout is None
+
+    def needing_holdout(self, has_training_source: bool) -> list[Method]:
+        main = [] if has_training_source and self.can_score_on_training else [self.main]
+        return [method for method in (*main, *self.rivals.values()) if method.needs_examples]
+
+    def require_holdout(self, has_training_source: bool) -> None:
+        if needing := self.needing_holdout(has_training_source):
+            raise ValueError(
+                f"The method {needing[0].name!r} needs held-out data, and there is none. Pass holdout= a "
+                "DataLoader of examples that training does not use, or give the Trainer a validation loader."
+            )

@@ -17,19 +17,11 @@ class Candidates:
     """`training` opens examples for the BatchNorm statistics, or is None where there are none."""
 
     def __init__(
-        self,
-        timeline: Timeline,
-        state: ModelState,
-        evaluator: Evaluator,
-        training: Callable[[], Examples] | None,
+        self, timeline: Timeline, evaluator: Evaluator, training: Callable[[], Examples] | None
     ) -> None:
-        self._timeline, self._state, self._evaluator, self._open_training = (
-            timeline,
-            state,
-            evaluator,
-            training,
-        )
-        self._layers = tracking_layers(state.model, timeline.varying)
+        self._timeline, self._state, self._evaluator = timeline, ModelState(evaluator.model), evaluator
+        self._open_training = training
+        self._layers = tracking_layers(evaluator.model, timeline.varying)
         # Measured once for each mixture, so that the model returned is the model scored.
         self._statistics: dict[tuple[float, ...], Statistics] = {}
         self.problem: str | None = None if training else "there was no training data to measure them on"
@@ -42,6 +34,10 @@ class Candidates:
         if len(examples) == 0:
             raise ValueError("the training data gave no examples")
         return examples
+
+    def load_final(self) -> None:
+        assert self._timeline.last is not None
+        self._state.load(self._timeline.whole(self._timeline.last), self._evaluator.ranks)
 
     def load(self, weights: Tensor) -> None:
         self._state.load(self._timeline.mixture(weights), self._evaluator.ranks)

@@ -1,10 +1,11 @@
 """Run a loss over chosen examples, sharing the work between ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,10 +13,18 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from awa_torch._messages import describe
-from awa_torch._model.batches import cloned
+from awa_torch._model.batches import cloned, moved
 from awa_torch._model.ranks import Ranks
-from awa_torch._scoring.examples import Examples, Piece
+from awa_torch._model.state import ModelState
+from awa_torch._scoring.examples import (
+    DEFAULT_STREAM_LIMIT,
+    Examples,
+    IndexedExamples,
+    Piece,
+    StreamedExamples,
+)
 from awa_torch._scoring.isolation import evaluating
+from awa_torch._scoring.loaders import is_indexed
 from awa_torch.losses import _LossFn
 
 _SHAPE_REMEDY = 'It must return one loss for each example: use reduction="none" and reduce other dimensions.'
@@ -36,6 +45,15 @@ class Evaluator:
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     bar: "tqdm[Any] | None" = None
     _models_scored: int = 0
+
+    def for_training_batches(self) -> "Evaluator":
+        """These were taken on their way into the model, so the transfer hooks have already run."""
+        return replace(self, prepare=partial(moved, device=ModelState(self.model).device))
+
+    def open(self, loader: Iterable[Any], limit: int | None, scratch: Path | None = None) -> Examples:
+        if is_indexed(loader):
+            return IndexedExamples(loader, limit, self.ranks)
+        return StreamedExamples(loader, limit or DEFAULT_STREAM_LIMIT, self.ranks, self.count_losses, scratch)
 
     def call(self, batch: Any) -> Any:
         batch = self.prepare(batch)

@@ -18,6 +18,7 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.loaders import known_indices, sampler_of
 from awa_torch._store.files import SCRATCH_PREFIX
 
+DEFAULT_STREAM_LIMIT = 10_000
 # Batches beyond this many bytes are fetched again, or for a stream spooled to disk.
 MEMORY_BUDGET = 64 << 20
 _MOST_SAMPLED_INDICES = 1_000_000
@@ -51,6 +52,9 @@ class Examples(ABC):
         else:
             places = ((numbers >= self._offset) & (numbers < self._offset + self._count)).nonzero().flatten()
         return self._fetch(numbers[places] - self._offset, places)
+
+    def close(self) -> None:  # noqa: B027
+        """Free any files."""
 
     def any_batch(self) -> Any:
         if self._count == 0:

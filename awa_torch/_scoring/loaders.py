@@ -1,12 +1,14 @@
 """What can be learned about a DataLoader without iterating it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
+from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
+    Dataset,
     DistributedSampler,
     IterableDataset,
     RandomSampler,
@@ -15,6 +17,19 @@ from torch.utils.data import (
     SubsetRandomSampler,
     WeightedRandomSampler,
 )
+
+
+def check_loader(loader: object, name: str) -> None:
+    is_dataset = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
+    if is_dataset or isinstance(loader, str | Tensor) or not isinstance(loader, Iterable):
+        raise TypeError(
+            f"{name} must yield batches, and this {type(loader).__name__} does not. Pass a DataLoader."
+        )
+
+
+def can_peek(loader: object) -> bool:
+    """An iterator would lose the batch that we looked at."""
+    return isinstance(loader, DataLoader) or not hasattr(loader, "__next__")
 
 
 def is_indexed(loader: object) -> TypeGuard[DataLoader[Any]]:

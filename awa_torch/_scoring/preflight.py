@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader
 
 from awa_torch._model.batches import cloned, count_rows
 from awa_torch._model.ranks import Ranks
@@ -24,11 +23,6 @@ def _first_batch(loader: Any) -> tuple[Any, int | None]:
         for batch in loader:
             return batch, None
     raise ValueError("The held-out data is empty. Pass a loader with at least one example.")
-
-
-def can_peek(loader: object) -> bool:
-    """An iterator would lose the batch that we looked at."""
-    return isinstance(loader, DataLoader) or not hasattr(loader, "__next__")
 
 
 def check_loss(evaluator: Evaluator, bounded: bool, loader: Any = None, batch: Any = None) -> None:

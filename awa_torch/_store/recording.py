@@ -11,18 +11,13 @@ from filelock import BaseFileLock
 from awa_torch._messages import warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._run.options import Settings
 from awa_torch._store import resume
-from awa_torch._store.files import check_stamp, stamped
+from awa_torch._store.files import stamped
 from awa_torch._store.folder import Manifest, new_run_dir, shard_dir, try_lock
 from awa_torch._store.ledger import Ledger
 from awa_torch._store.recorder import Recorder
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile
 from awa_torch._store.timeline import Timeline
-
-
-def check_saved_state(saved: Mapping[str, Any]) -> None:
-    check_stamp(saved, "state", "The averaging state in this checkpoint")
 
 
 class Recording:
@@ -34,10 +29,10 @@ class Recording:
     def __init__(
         self,
         state: ModelState,
-        settings: Settings,
         ranks: Ranks,
         dirpath: Path,
-        step: int,
+        ledger: Ledger,
+        sum_device: str | torch.device | None,
         saved: Mapping[str, Any] | None = None,
         checkpoint: Path | None = None,
     ) -> None:
@@ -45,8 +40,7 @@ class Recording:
         self._lock: BaseFileLock | None = None
         self._recorder: Recorder | None = None
         self.open = True
-        every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
-        self.ledger = Ledger(settings.main.snapshots, every, limit, origin=step, step=step)
+        self.ledger = ledger
         source = self._find_source(saved, dirpath, checkpoint) if saved else None
         self.resumed = source is not None
         try:
@@ -54,7 +48,7 @@ class Recording:
             self.folder = shard_dir(self.run_dir, ranks)
             manifest = ranks.together(lambda: self._prepare(source, saved))
             if ranks.writes:
-                device = None if settings.sum_device is None else torch.device(settings.sum_device)
+                device = None if sum_device is None else torch.device(sum_device)
                 self._recorder = Recorder(self.folder, manifest, state, device)
         except BaseException:
             self._unlock()

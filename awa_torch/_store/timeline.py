@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -47,6 +48,7 @@ class Timeline:
         self.folder, self._names = folder, names
         self.manifest = ranks.together(lambda: Manifest.read(folder))
         self.warnings: list[str] = []
+        self.unsaved_batches: dict[str, Any] = {}
         ledger = self.manifest.ledger
         self._problems: dict[str, str] = {}
         self._mixtures: dict[tuple[float, ...], dict[str, Tensor]] = {}

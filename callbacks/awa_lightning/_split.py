@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
-from awa_torch._checks import check_count
-from awa_torch._model.ranks import Ranks
+from awa_torch._seam import Ranks, check_count, sampler_of
 
 
 class SecondHalfSampler(DistributedSampler[int]):
@@ -52,6 +51,16 @@ class SecondHalfSampler(DistributedSampler[int]):
 
     def __len__(self) -> int:
         return self._size // Ranks.of_process_group(sharded=False).size
+
+
+def split_sampler(loader: object) -> SecondHalfSampler | None:
+    sampler = sampler_of(loader)
+    return sampler if isinstance(sampler, SecondHalfSampler) else None
+
+
+def still_withheld(loader: Any, epoch: int, batch_index: int) -> bool:
+    sampler = split_sampler(loader)
+    return sampler is not None and not sampler.released(epoch, (batch_index + 1) * loader.batch_size)
 
 
 def withhold_second_half(

@@ -1,12 +1,11 @@
 """Read a YAML file as people save it, refusing what is ambiguous."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
 
 import yaml
-
-from awa_torch._checkpoints.text_files import read_text
 
 MOST_BYTES = 64 * 1024
 _DEEPEST = 8
@@ -51,8 +50,27 @@ def _refuse_blow_ups(text: str, path: Path) -> None:
             )
 
 
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+        if len(data) > MOST_BYTES:
+            raise ValueError(
+                f"{path}: larger than the limit of {MOST_BYTES // 1024} KiB. Is this the right file?"
+            )
+        # YAML allows JSON's encodings: UTF-8, 16 and 32, with or without a mark.
+        text = data.decode(json.detect_encoding(data))
+    except OSError as error:
+        raise ValueError(f"{path}: cannot be read ({error.strerror}).") from error
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
+    # Old Windows tools end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\xa0", " ")
+
+
 def read_config(path: Path) -> dict[str, Any]:
-    text = read_text(path, MOST_BYTES).replace("\xa0", " ")
+    text = _text(path)
     try:
         _refuse_blow_ups(text, path)
         if (root := yaml.compose(text, Loader=yaml.SafeLoader)) is not None:

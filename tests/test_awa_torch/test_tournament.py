@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import awa_torch as awa
 import naive
-from awa_torch import _bracket, _duels
+from awa_torch._rules import bracket as _bracket
+from awa_torch._rules import duels as _duels
 from awa_torch.methods import Scorer, Tournament
 
 

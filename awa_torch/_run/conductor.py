@@ -1,0 +1,227 @@
+"""The one object that starts, steps, resumes, finishes and loads a run, for any host."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from awa_torch._messages import describe, warn
+from awa_torch._model.batches import cloned
+from awa_torch._run.host import Host, Plan
+from awa_torch._run.logs import log_curves, log_result
+from awa_torch._run.options import Settings
+from awa_torch._run.result import Result
+from awa_torch._run.stored import StoredRun
+from awa_torch._scoring.evaluator import LossFailedError
+from awa_torch._scoring.loaders import can_peek, is_indexed
+from awa_torch._scoring.preflight import check_loss
+from awa_torch._scoring.provenance import Lapse, Provenance
+from awa_torch._store.disk import check_disk
+from awa_torch._store.files import check_stamp
+from awa_torch._store.folder import find_run_dir
+from awa_torch._store.ledger import Ledger
+from awa_torch._store.recording import Recording
+
+_REPEATS_WARNING = (
+    f"There is no held-out data and training can repeat examples, so no guarantee holds: {Lapse.REPEATS.value}. "
+    "Either add a validation loader (or pass holdout=), or load the data with awa_lightning.withhold_second_half."
+)
+
+
+class Run:
+    """With several ranks, every rank makes the same calls. Given `run_dir`, it takes up a stopped run."""
+
+    def __init__(self, settings: Settings, host: Host, plan: Plan, run_dir: Path | None = None) -> None:
+        self.settings, self.host, self._plan, self.run_dir = settings, host, plan, run_dir
+        self.recording: Recording | None = None
+        self.unsaved_batches: dict[str, Any] = {}
+        self.provenance = Provenance()
+        self._batch: Any = None
+        self._holds_result = self._loss_checked = False
+
+    def check(self, holdout_may_come_later: bool = False) -> None:
+        """Settle where the scores will come from, and refuse now what would fail at the end."""
+        plan, settings = self._plan, self.settings
+        if settings.can_score_on_training:
+            if self.host.data().second_half is not None:
+                self.provenance = Provenance("split")
+            elif plan.streams and (plan.one_pass or not plan.validates):
+                self.provenance = Provenance("stream")
+                if plan.one_pass is False:
+                    self._repeats()
+            if self.provenance.source and plan.stops_early:
+                self._note(self.provenance.lapsed(Lapse.STOPS_EARLY))
+        if settings.holdout is None and not plan.validates:
+            self._loss_checked = not self.provenance.source
+            if not holdout_may_come_later:
+                settings.require_holdout(bool(self.provenance.source))
+        self._check_loss(None)
+
+    def _loader_to_try(self) -> Any:
+        """Only a loader that can be read now without changing what it gives later."""
+        if self.settings.holdout is not None:
+            return self.settings.holdout if can_peek(self.settings.holdout) else None
+        data = self.host.data()
+        if data.second_half is not None and not self._plan.validates:
+            return data.training
+        return data.validation if is_indexed(data.validation) and not self.streams else None
+
+    def _check_loss(self, training_batch: Any) -> None:
+        """Lazy layers must be left for training to initialise, so this may have to wait for a batch."""
+        if self._loss_checked or self.host.state.uninitialised:
+            return
+        loader = self._loader_to_try()
+        if loader is None and training_batch is None:
+            return
+        self._loss_checked = True
+        evaluator, bounded = self.host.evaluator(self.settings.loss), self.settings.needs_bounded_loss
+        with self.host.validating():
+            if loader is not None:
+                check_loss(evaluator, bounded, loader)
+                return
+            try:
+                check_loss(evaluator.for_training_batches(), bounded, batch=training_batch)
+            except LossFailedError as error:
+                if self.streams:
+                    raise
+                # The held-out batches may have another form, so this proves nothing.
+                warn(
+                    f"The held-out data cannot be tried before training, so a training batch stood in. {error}"
+                )
+
+    def start(self, dirpath: Path, saved: Mapping[str, Any] | None = None, step: int = 0) -> None:
+        """Begin to record in a new folder under `dirpath`, or resume from a `saved` state at `step`."""
+        settings, host = self.settings, self.host
+        every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
+        ledger = Ledger(settings.main.snapshots, every, limit, origin=step, step=step)
+        announcement = "awa: resumed."
+        if saved is not None:
+            check_stamp(saved, "state", "The averaging state in this checkpoint")
+        else:
+            count = math.ceil(min(limit, self._plan.last_step / every))
+            announcement = check_disk(dirpath, host.state, ledger.kind, count, host.ranks)
+        self.recording = Recording(
+            host.state, host.ranks, dirpath, ledger, settings.sum_device, saved, self._plan.checkpoint
+        )
+        self.run_dir = self.recording.run_dir
+        known = Provenance.from_record(self.recording.ledger.facts)
+        self._note(known.continued_as(self.provenance) if self.recording.resumed else self.provenance)
+        self._say(f"{announcement} Folder: {self.run_dir}")
+
+    def _say(self, message: str) -> None:
+        if self.settings.verbose and self.host.ranks.leads:
+            print(message)
+
+    def _note(self, provenance: Provenance) -> None:
+        self.provenance = provenance
+        if self.recording is not None:
+            self.recording.ledger.facts = provenance.to_record()
+
+    def _repeats(self) -> None:
+        self._note(self.provenance.lapsed(Lapse.REPEATS))
+        if self.host.ranks.leads:
+            warn(_REPEATS_WARNING)
+
+    @property
+    def streams(self) -> bool:
+        return self.provenance.source == "stream"
+
+    @property
+    def steps_taken(self) -> int:
+        return self.recording.ledger.step if self.recording else self._plan.step
+
+    def see_batch(self, batch: Any, epoch: int = 0, withheld: bool = True) -> None:
+        """Note a training batch, and whether a split's second half is still withheld from it."""
+        self._check_loss(batch)
+        if self.provenance.source == "split" and self.provenance.unseen_until is None and not withheld:
+            self._note(replace(self.provenance, unseen_until=self.steps_taken))
+        if self.streams and not self.provenance.lapse:
+            if epoch > 0:
+                self._repeats()
+            elif self._plan.step > 0:
+                self._note(self.provenance.lapsed(Lapse.RESUMED_MIDWAY))
+        if self.streams and self.host.ranks.leads:
+            self._batch = cloned(batch)
+
+    def step(self, step: int) -> None:
+        """Note the iterate just after optimizer step number `step`."""
+        assert self.recording is not None
+        previous, every = self.steps_taken, self.settings.curves_every_n_steps
+        self.recording.step(step, self._batch)
+        if every and step // every > previous // every:
+            self._log_curves(self.recording)
+
+    def _log_curves(self, recording: Recording) -> None:
+        data = self.host.data()
+        if self.settings.holdout is None and data.validation is None and self._plan.validates:
+            return  # the host has not loaded its validation data yet
+        # Starting a training stream again could reset the one that is being trained on.
+        data = replace(data, training=data.training if is_indexed(data.training) else None)
+        try:
+            with self.host.validating():
+                result = self._stored().preview(data, recording)
+            if self.host.ranks.leads:
+                log_curves(self.host.loggers, result, self.steps_taken)
+        except Exception as error:
+            warn(f"The curves could not be measured ({describe(error)}). Training goes on.")
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.recording.state_dict(self._holds_result) if self.recording else {}
+
+    def interrupt(self, step: int) -> None:
+        """Store the present weights as the final iterate. It is local, and so safe in a crash."""
+        assert self.recording is not None
+        if self.recording.open:
+            self.recording.step(step, self._batch)
+        self.recording.close()
+
+    def _stored(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> StoredRun:
+        found = self.run_dir if run_dir is None else find_run_dir(run_dir)
+        if found is None:
+            raise RuntimeError(
+                "Nothing has been recorded. Call step() after each optimizer step, or pass run_dir."
+            )
+        batches = self.recording.unsaved_batches if self.recording else self.unsaved_batches
+        settings = Settings.of(self.settings, **changes)
+        return StoredRun(found, self.host, settings, batches if found == self.run_dir else {})
+
+    def finish(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> Result:
+        """Put the result into the model, with any `changes` of option. If this raises, it keeps its weights."""
+        stored = self._stored(run_dir, **changes)
+        live = self.recording if run_dir is None and self.recording and self.recording.open else None
+        logged = False
+        with suppress(FileNotFoundError):
+            logged = len(Result.read(stored.run_dir).steps) > 1
+        with self.host.validating():
+            result = stored.finish(live)
+        return self._hand_back(result, log=not logged)
+
+    def end(self) -> Result:
+        """Finish as training ends. A failure is only reported: the user's script must go on to use its weights."""
+        assert self.recording is not None
+        try:
+            if self.settings.holdout is None:
+                self.host.load_validation_data()
+            return self.finish()
+        except Exception as error:
+            self.recording.close()
+            with self.host.validating():
+                result = self._stored().keep_trained_weights(self.steps_taken, error)
+        return self._hand_back(result, log=True)
+
+    def _hand_back(self, result: Result, log: bool) -> Result:
+        self.run_dir, self._holds_result = result.run_dir, True
+        if self.host.prints_result:
+            self._say(f"\n{result}")
+        if log and self.host.ranks.leads:
+            try:
+                log_result(self.host.loggers, result, max(self.steps_taken, result.steps[-1]))
+            except Exception as error:
+                warn(f"The result could not be logged ({describe(error)}). It is in callback.result.")
+        return result
+
+    def load(self, which: str, run_dir: str | PathLike[str] | None = None) -> None:
+        self._stored(run_dir).load(which)
