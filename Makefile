@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test compatibility
 
 demo: .venv/installed
 	$(BIN)/awa-compare
@@ -16,4 +16,14 @@ test: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[experiments,dev]"
+	touch $@
+
+# Other libraries' models, in an environment of their own: it takes several gigabytes, so CI leaves it out.
+compatibility: .venv-compatibility/installed
+	.venv-compatibility/bin/pytest -q compatibility
+
+.venv-compatibility/installed: pyproject.toml compatibility/requirements.txt
+	$(PYTHON) -m venv .venv-compatibility
+	.venv-compatibility/bin/pip install --quiet --upgrade pip
+	.venv-compatibility/bin/pip install --quiet --editable . --requirement compatibility/requirements.txt
 	touch $@
