@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -10,34 +10,52 @@ from safetensors import SafetensorError
 from torch import Tensor
 from tqdm import tqdm
 
-from awa_torch._checkpoints import scores_csv, weighting
-from awa_torch._checkpoints.mixing import Mixture, check_alike
-from awa_torch._checkpoints.reading import Checkpoint, expand, natural_key
-from awa_torch._checkpoints.writing import check_output, write
+from awa_torch._checkpoints import report, tables, weighting
+from awa_torch._checkpoints.agreement import compare_settings, unshared_groups
+from awa_torch._checkpoints.mixing import Mixture
+from awa_torch._checkpoints.roles import Roles
+from awa_torch._checkpoints.selection import Selection, keep_best, select_checkpoints
+from awa_torch._checkpoints.writing import Plan, check_output, plan_output, write
 from awa_torch._rules.strategies import select
+
+_BY_RANK = "No guarantee: the best were picked by their scores alone"
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"give a whole number of at least 1, not {text!r}")
+    return int(text)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="awa-average",
-        description="Average existing checkpoints, taken in natural order: by S_bern given scores, by a "
-        "tournament given a scorer, and otherwise uniformly.",
+        description="Average existing checkpoints: by S_bern given scores, by a tournament or a race given a "
+        "scorer, and otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add(
         "checkpoints",
         nargs="*",
         type=Path,
-        help=".pt, .pth, .ckpt or .safetensors files, or Hugging Face folders",
+        help="torch or safetensors files, checkpoint folders, or a run's folder",
     )
     add("-o", "--output", type=Path, help="a file, or for folders a folder")
     evidence(
         "--scores",
         type=Path,
-        metavar="CSV",
-        help="columns 'checkpoint' (relative to the CSV) and 'score' or 'loss' in [0, 1]; at most "
-        f"{scores_csv.MOST_ROWS:,} rows and {scores_csv.MOST_BYTES // 1024:,} KiB",
+        metavar="TABLE",
+        help="CSV or JSON with a 'checkpoint', 'step' or 'epoch' column, such as metrics.csv or "
+        f"trainer_state.json; at most {tables.MOST_ROWS:,} rows and {tables.MOST_BYTES // 2**20} MiB",
     )
+    add("--monitor", metavar="COLUMN", help="the column of scores (default: score, or the validation loss)")
+    add(
+        "--mode",
+        choices=["min", "max"],
+        help="whether lower or higher is better (default: by the column's name)",
+    )
+    add("--last", type=_count, metavar="K", help="use only the K newest checkpoints")
+    add("--best", type=_count, metavar="K", help="average the K best checkpoints equally")
     evidence(
         "--scorer", metavar="MODULE:FUNCTION", help="state dict -> score of each example; runs the tournament"
     )
@@ -46,75 +64,84 @@ def _parser() -> argparse.ArgumentParser:
         "--duel", choices=["sign", "t"], default="sign", help="t allows scores outside [0, 1] (default: sign)"
     )
     add("--select", action="store_true", help="draw one checkpoint by the weights instead of averaging")
-    add("--seed", type=int, default=0, help="for the draw and the tournament (default: 0)")
-    add("--key", help="where a torch file keeps the state dict, if that is unclear")
+    add("--seed", type=int, default=0, help="for the draw, the tournament and the race (default: 0)")
+    add("--as-typed", action="store_true", help="take the checkpoints to be oldest first as given")
+    add(
+        "--key", help="average only the state dict under this key of a torch file, such as ema or state/model"
+    )
+    add("--copy", action="append", default=[], metavar="PATTERN", help="keep these entries as in the newest")
+    add("--blend", action="append", default=[], metavar="PATTERN", help="average these, whatever their names")
     add("--dry-run", action="store_true", help="print the weights and write nothing")
     add("--force", action="store_true", help="replace an existing output file, though never an input")
     add("--quiet", action="store_true", help="show no progress bar")
     return parser
 
 
-def _inputs(options: argparse.Namespace) -> list[tuple[Path, float | None]]:
-    """With both a table and paths, the paths pick rows from the table."""
-    given = [path for argument in options.checkpoints for path in expand(argument)]
-    rows = scores_csv.read_scores(options.scores) if options.scores else [(path, None) for path in given]
-    scores: dict[Path, float | None] = {}
-    for path, score in rows:
-        if path.resolve() in scores:
-            raise ValueError(f"{path}: listed twice. Give each checkpoint once.")
-        scores[path.resolve()] = score
-    if unlisted := [path for path in given if path.resolve() not in scores]:
-        raise ValueError(f"{unlisted[0]}: has no row in {options.scores}.")
-    picked = {path.resolve() for path in given} or set(scores)
-    return sorted((row for row in rows if row[0].resolve() in picked), key=lambda row: natural_key(row[0]))
+def _baseline(options: argparse.Namespace, count: int) -> Tensor | None:
+    return None if options.baseline is None else weighting.parse_baseline(options.baseline, count)
 
 
 def _weights(
     options: argparse.Namespace,
-    checkpoints: list[Checkpoint],
-    scores: list[float | None],
+    selection: Selection,
+    roles: Roles,
+    unshared: Mapping[str, str],
     generator: torch.Generator,
 ) -> tuple[Tensor, str]:
-    baseline = None if options.baseline is None else weighting.parse_baseline(options.baseline, len(scores))
-    if options.scorer is None:
-        return weighting.from_scores(scores, baseline)
-    scorer = weighting.import_scorer(options.scorer)
-    with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
-        return weighting.from_tournament(checkpoints, scorer, baseline, options.duel, generator, bar.update)
+    checkpoints = selection.checkpoints
+    count = options.best or len(checkpoints)
+    baseline = _baseline(options, count)
+    if options.scorer:
+        groups = [group for group in checkpoints[-1].titles if group not in unshared]
+        score = weighting.import_scorer(options.scorer)
+        bounded = options.duel == "sign" and not options.best
+        with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
+            judge = weighting.Judge(checkpoints, groups, roles, score, bounded, bar.update)
+            if not options.best:
+                return weighting.from_contest(judge, baseline, generator)
+            selection.checkpoints = keep_best(checkpoints, judge.mean_scores(), options.best)
+    if options.best:
+        return weighting.from_baseline(count, baseline, _BY_RANK)
+    if selection.scores is None:
+        return weighting.from_baseline(count, baseline, "No scores were given")
+    return weighting.from_scores(selection.scores.in_unit_range(checkpoints)[0], baseline)
 
 
-def _shown(path: Path) -> str:
-    return str(path) if str(path).isprintable() else ascii(str(path))
-
-
-def _run(options: argparse.Namespace) -> None:
-    paths, scores = map(list, zip(*_inputs(options), strict=True))
-    checkpoints = [Checkpoint(path, options.key) for path in paths]
-    check_alike(checkpoints)
-    if not options.dry_run:
-        check_output(options.output, checkpoints, [options.scores] if options.scores else [], options.force)
-    generator = torch.Generator().manual_seed(options.seed)
-    weights, remark = _weights(options, checkpoints, scores, generator)
-    print(f"{'weight':>8}  {'score':>8}  checkpoint")
-    for path, score, weight in zip(paths, scores, weights.tolist(), strict=True):
-        print(f"{weight:8.6f}  {'-' if score is None else f'{score:.6f}':>8}  {_shown(path)}")
-    print(remark)
-    if options.select:
-        drawn = select(weights, generator)
-        weights = (torch.arange(len(paths)) == drawn).double()
-        print(f"Selected {_shown(paths[drawn])}")
-    if options.dry_run:
-        return
-    mixture = Mixture(checkpoints, weights.tolist())
+def _write(options: argparse.Namespace, mixture: Mixture, plan: Plan) -> None:
     with tqdm(
         desc="averaging", total=mixture.work, unit_scale=True, leave=False, disable=options.quiet or None
     ) as bar:
         mixture.on_progress = bar.update
         try:
-            write(options.output, mixture, options.key)
+            write(options.output, mixture, plan)
         except (OSError, RuntimeError, SafetensorError) as error:
             raise ValueError(f"{options.output}: could not be written ({error}).") from error
-    print(f"Wrote {_shown(options.output)}")
+
+
+def _run(options: argparse.Namespace) -> None:
+    selection = select_checkpoints(options)
+    roles = Roles(options.copy, options.blend)
+    roles.check(selection.checkpoints[-1].entries)
+    cautions = compare_settings(selection.checkpoints)
+    unshared = unshared_groups(selection.checkpoints, roles.is_copied)
+    if not options.dry_run:
+        check_output(options.output, selection.checkpoints, selection.inputs, options.force)
+    generator = torch.Generator().manual_seed(options.seed)
+    weights, remark = _weights(options, selection, roles, unshared, generator)
+    checkpoints = selection.checkpoints
+    lines = [*report.weights_table(checkpoints, weights.tolist(), selection.scores), *selection.notes, remark]
+    if options.select:
+        drawn = select(weights, generator)
+        weights = (torch.arange(len(checkpoints)) == drawn).double()
+        lines.append(f"Selected {checkpoints[drawn].path}")
+    if len(checkpoints) == 1:
+        cautions.append("Caution: there is only one checkpoint, so the output is a copy of it.")
+    mixture = Mixture(checkpoints, weights.tolist(), roles)
+    plan = plan_output(options.output, mixture.template, unshared)
+    report.say(*lines, *report.plan_lines(mixture.template, plan, unshared), *cautions)
+    if not options.dry_run:
+        _write(options, mixture, plan)
+        report.say(*report.treatment_lines(mixture), f"Wrote {options.output}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -126,9 +153,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("give --output, or --dry-run")
     if options.select and options.scorer:
         parser.error("--select does not apply to the tournament, which returns its champion as scored")
+    if options.scorer and (options.monitor or options.mode):
+        parser.error("--monitor and --mode are about a table; a scorer's higher scores are always better")
     try:
         _run(options)
     except (ValueError, OSError) as error:
-        print("awa-average:", *str(error).split(), file=sys.stderr)
+        print("awa-average:", report.printable(" ".join(str(error).split())), file=sys.stderr)
         return 1
     return 0

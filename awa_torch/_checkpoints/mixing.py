@@ -1,32 +1,50 @@
 """Average checkpoints a part at a time."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mismatch, mix
+from awa_torch._checkpoints.roles import Roles, is_mask, is_quantized_weight, singular_vectors, spectral_norms
+from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix
 
 # Only one part's float32 sums and mapped input are held beside the output.
 _PARTS = 8
+# A matrix with this share of exact zeros was pruned.
+_PRUNED = 0.1
 
 
-def check_alike(checkpoints: Sequence[Checkpoint]) -> None:
-    first, *others = ({name: entry.shape for name, entry in c.entries.items()} for c in checkpoints)
-    for checkpoint, shapes in zip(checkpoints[1:], others, strict=True):
-        if problem := mismatch(first, shapes):
-            raise ValueError(f"{checkpoint.path}: does not match {checkpoints[0].path}: {problem}.")
+def _codes(value: Any) -> list[Tensor]:
+    parts = value if isinstance(value, tuple) else (value,)
+    return [part.int_repr() if part.is_quantized else part for part in parts if isinstance(part, Tensor)]
+
+
+def _lost_zeros(mean: Tensor, newest: Tensor) -> bool:
+    if mean.ndim < 2 or not mean.numel() or mean.dtype.itemsize < 2:
+        return False
+    before = 1 - int(newest.count_nonzero()) / mean.numel()
+    return _PRUNED < before < 1 and before - (1 - int(mean.count_nonzero()) / mean.numel()) > 0.01
 
 
 class Mixture:
-    """`template`, the newest checkpoint with any weight, gives the output its form and dtypes."""
+    """`template`, the newest checkpoint with any weight, gives the output its form and dtypes.
 
-    def __init__(self, checkpoints: Sequence[Checkpoint], weights: Sequence[float]) -> None:
+    Attributes:
+        treated: The entries that were not simply averaged, by what was done with them.
+    """
+
+    def __init__(self, checkpoints: Sequence[Checkpoint], weights: Sequence[float], roles: Roles) -> None:
         self._terms = [(checkpoint, w) for checkpoint, w in zip(checkpoints, weights, strict=True) if w > 0]
+        self._roles = roles
         self.template = self._terms[-1][0]
         self._sizes = {name: math.prod(entry.shape or ()) for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
+        self.treated: dict[str, list[str]] = defaultdict(list)
 
     def _values(self, checkpoint: Checkpoint, names: Collection[str]) -> Iterator[tuple[str, Any]]:
         for name, value in checkpoint.read(names):
@@ -34,6 +52,9 @@ class Mixture:
                 raise ValueError(f"{checkpoint.path}: {name!r} holds NaN. Leave this checkpoint out.")
             yield name, value
             self.on_progress(self._sizes[name])
+
+    def _each(self, name: str) -> Iterator[tuple[Checkpoint, Any]]:
+        return ((checkpoint, value) for checkpoint, _ in self._terms for _, value in checkpoint.read([name]))
 
     def _source(self, name: str, among: Collection[str]) -> str:
         """Tensors that are tied in every input are averaged once, and stay tied."""
@@ -43,14 +64,66 @@ class Mixture:
         )
         return first if tied else name
 
-    def state(self, names: Collection[str] | None = None) -> dict[str, Any]:
-        wanted = dict.fromkeys(self.template.entries if names is None else names)
+    def _check_infinities(self, name: str, mean: Tensor) -> None:
+        """Those that every checkpoint has in the same places are meant, as in an attention mask."""
+        holder = next((checkpoint for checkpoint, value in self._each(name) if value.isinf().any()), None)
+        if holder is None:
+            raise ValueError(f"{self.template.path}: the average of {name!r} overflows its {mean.dtype}.")
+        if not all(torch.equal(value.isinf(), mean.isinf()) for _, value in self._each(name)):
+            worst = max(self._each(name), key=lambda pair: int(pair[1].isinf().sum()))[0]
+            raise ValueError(
+                f"{worst.path}: {name!r} holds inf. Leave this checkpoint out or, if that is no weight, --copy it."
+            )
+        self.treated["infinite"].append(name)
+
+    def _check_codes(self, name: str, newest: Any) -> None:
+        for checkpoint, value in self._each(name):
+            if not all(map(torch.equal, _codes(value), _codes(newest))):
+                raise ValueError(
+                    f"{checkpoint.path}: {name!r} is quantized, and differs from that of {self.template.path}. "
+                    "Average the checkpoints before quantizing."
+                )
+
+    def _settled(self, name: str, mean: Any, newest: Any) -> Any:
+        """The mean, if it is a sound one, or what must stand in its place."""
+        if self._roles.may_be_mask(name) and is_mask(newest):
+            self.treated["copied"].append(name)
+            return newest.detach().clone()
+        if is_quantized_weight(name, newest):
+            self._check_codes(name, newest)
+        if not is_averaged(name, mean):
+            self.treated["counters"].append(name)
+        elif not is_sound(mean, is_parameter=True):
+            self._check_infinities(name, mean)
+        elif name.endswith("running_var"):
+            self.treated["statistics"].append(name)
+        elif _lost_zeros(mean, newest):
+            self.treated["denser"].append(name)
+        return mean
+
+    def _mixed(self, names: Collection[str]) -> dict[str, Any]:
+        return mix(((self._values(c, names), weight) for c, weight in self._terms), dtype_of=-1)
+
+    def _recompute_spectral_norms(self, state: dict[str, Any]) -> None:
+        for names in spectral_norms(self.template.entries) if len(self._terms) > 1 else ():
+            left, right, weight = names
+            if wanted := [n for n in (left, right) if n in state and not self._roles.is_copied(n)]:
+                newest = dict(self.template.read(names))
+                mean = state[weight] if weight in state else self._mixed([weight])[weight]
+                pair = singular_vectors(mean, newest[weight], newest[left], newest[right])
+                state |= {name: v for name, v in zip((left, right), pair, strict=True) if name in wanted}
+                self.treated["recomputed"] += wanted
+
+    def state(self, names: Collection[str]) -> dict[str, Any]:
+        copied = dict.fromkeys(name for name in names if self._roles.is_copied(name))
+        state = mix([(self.template.read(copied), 1.0)])
+        self.treated["copied"] += copied
+        wanted = dict.fromkeys(name for name in names if name not in copied)
         sources = {name: self._source(name, wanted) for name in wanted}
-        averaged: dict[str, Any] = {}
         sizes = {name: self._sizes[name] for name in sources.values()}
         for part in in_groups(sizes, sum(self._sizes.values()) / _PARTS):
-            averaged |= mix(((self._values(c, part), weight) for c, weight in self._terms), dtype_of=-1)
-        self.on_progress(
-            sum(self._sizes[name] for name in wanted if sources[name] != name) * len(self._terms)
-        )
-        return {name: averaged[source] for name, source in sources.items()}
+            means = self._mixed(part)
+            state |= {name: self._settled(name, means[name], v) for name, v in self.template.read(part)}
+        self._recompute_spectral_norms(state)
+        self.on_progress(sum(self._sizes[name] for name in names if name not in sizes) * len(self._terms))
+        return {name: state[sources.get(name, name)] for name in names}

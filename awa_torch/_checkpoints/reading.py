@@ -1,170 +1,171 @@
-"""Open checkpoints without running them: safetensors, torch files and Hugging Face folders."""
+"""A checkpoint, be it a file or a folder, as one table of entries under names that all checkpoints share."""
 
 import json
-import pickle
 import re
-import warnings
-import zipfile
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from safetensors import safe_open
-from torch import Tensor
+from awa_torch._checkpoints.contents import counters, label
+from awa_torch._checkpoints.distributed import DistributedFolder
+from awa_torch._checkpoints.folders import MAIN_NAMES, Layout, is_index, layout_of, part_name
+from awa_torch._checkpoints.pickles import NeedsCodeError, blaming
+from awa_torch._checkpoints.weight_files import SafetensorsFile, Spot, TorchFile, WeightFile
 
-TORCH_SUFFIXES = (".pt", ".pth", ".ckpt", ".bin")
-_WEIGHT_FILES = (
-    "model.safetensors",
-    "pytorch_model.bin",
-    "diffusion_pytorch_model.safetensors",
-    "adapter_model.safetensors",
-    "adapter_model.bin",
+MAIN = ""  # the group of the model's own weights
+
+# What DistributedDataParallel, torch.compile, FSDP, activation checkpointing and Fabric add to names.
+_WRAPPERS = re.compile(
+    r"(?:^|(?<=\.))(module|_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module|_forward_module)\."
 )
-_USUAL_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "module", "net")
 
 
-class Entry(NamedTuple):
-    file: Path
-    shape: tuple[int, ...] | None  # None for what is not a tensor
+@dataclass(frozen=True)
+class Entry:
+    file: WeightFile
+    spot: Spot
+    group: str  # the set of weights that it belongs to
     same_as: str  # the first name under which this very tensor appears
 
-
-def natural_key(path: Path) -> list[tuple[str, int]]:
-    return [(text.casefold(), int(number or -1)) for text, number in re.findall(r"(\D*)(\d*)", str(path))]
-
-
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except pickle.UnpicklingError as error:
-        if needs := re.search(r"GLOBAL (\S+)", str(error)):
-            raise ValueError(
-                f"{path}: loading it would run code ({needs[1]}). If you trust it, save its state_dict alone."
-            ) from error
-        raise ValueError(f"{path}: damaged, or not a checkpoint that loads without running code.") from error
-    except FileNotFoundError as error:
-        raise ValueError(f"{path}: no such file.") from error
-    except PermissionError as error:
-        raise ValueError(f"{path}: permission denied.") from error
-    except Exception as error:
-        raise ValueError(
-            f"{path}: truncated, damaged or not a checkpoint ({str(error).split('. ')[0]})."
-        ) from error
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return self.file.slots[self.spot].shape
 
 
-def load_torch_file(path: Path) -> Any:
-    with blaming(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+def _open(path: Path, key: str | None) -> WeightFile:
+    if path.is_dir():
+        return DistributedFolder(path, key)
+    return SafetensorsFile(path) if path.suffix == ".safetensors" else TorchFile(path, key)
 
 
-def _holds_tensors(value: object) -> bool:
-    return isinstance(value, Mapping) and any(isinstance(item, Tensor) for item in value.values())
-
-
-def state_key(content: Any, path: Path, wanted: str | None) -> str | None:
-    """The key under which a torch file keeps its model; None if the file is the state dict itself."""
-    nested = (
-        [key for key, value in content.items() if _holds_tensors(value)]
-        if isinstance(content, Mapping)
-        else []
-    )
-    nested = [key for key in nested if not str(key).endswith("_extra_state")]
-    if wanted is not None:
-        if wanted not in nested:
-            raise ValueError(f"{path}: no state dict under the key {wanted!r}; it has {nested or 'none'}.")
-        return wanted
-    if likely := [key for key in _USUAL_KEYS if key in nested] or (nested if len(nested) == 1 else []):
-        return str(likely[0])
-    if nested:
-        raise ValueError(
-            f"{path}: several state dicts ({', '.join(map(repr, nested))}). Choose one with --key."
-        )
-    if not _holds_tensors(content):
-        raise ValueError(f"{path}: holds no state dict.")
-    return None
-
-
-def weights_file(folder: Path) -> Path | None:
-    """A model folder's index of shards, or its one file of weights."""
-    candidates = (folder / f"{name}{index}" for name in _WEIGHT_FILES for index in ("", ".index.json"))
-    return next((path for path in candidates if path.is_file()), None)
-
-
-def expand(path: Path) -> list[Path]:
-    """A Trainer's output folder stands for the checkpoint-N folders in it."""
-    inner = [folder for folder in path.glob("checkpoint-*") if folder.is_dir()] if path.is_dir() else []
-    return inner or [path]
+def _shards(index: Path) -> list[WeightFile]:
+    with blaming(index):
+        weight_map = json.loads(index.read_bytes())["weight_map"]
+        places = {name: index.with_name(shard) for name, shard in weight_map.items()}
+    if missing := [shard for shard in places.values() if not shard.is_file()]:
+        raise ValueError(f"{missing[0]}: this shard is missing, though {index.name} lists it.")
+    shards = [_open(shard, None) for shard in dict.fromkeys(places.values())]
+    names = {name for shard in shards for _, name in shard.slots}
+    if absent := [name for name in places if name not in names]:
+        raise ValueError(f"{places[absent[0]]}: lacks {absent[0]!r}, though {index.name} places it there.")
+    return shards
 
 
 class Checkpoint:
-    """A list of what a checkpoint holds. Nothing stays open or in memory between reads."""
+    """
+    Attributes:
+        entries: By their name without wrappers, after that of their group if it is not the main one.
+        titles: What to call each group.
+        essential: The groups without which the checkpoint is another model.
+        counters: The step and epoch that it records.
+        layout: For a folder, its files. Those in `others` hold no weights.
+    """
 
     def __init__(self, path: Path, key: str | None) -> None:
-        self.path, self._key = path, key
-        self.index: Path | None = None
+        self.path = path
         self.entries: dict[str, Entry] = {}
-        if not path.is_dir():
-            self._list(path)
-        elif (found := weights_file(path)) is None:
-            raise ValueError(
-                f"{path}: a folder with neither model.safetensors, pytorch_model.bin nor an index of shards."
-            )
-        elif found.suffix == ".json":
-            self._list_shards(found)
+        self.titles: dict[str, str] = {}
+        self.essential: set[str] = set()
+        self.counters: dict[str, int] = {}
+        self.layout = Layout()
+        if path.is_dir():
+            self._list_folder(key)
         else:
-            self._list(found)
-
-    def _list_shards(self, index: Path) -> None:
-        self.index = index
-        with blaming(index):
-            places = {
-                name: index.with_name(shard)
-                for name, shard in json.loads(index.read_bytes())["weight_map"].items()
-            }
-        for shard in dict.fromkeys(places.values()):
-            if not shard.is_file():
-                raise ValueError(f"{shard}: this shard is missing, though {index.name} lists it.")
-            self._list(shard)
-        if absent := [name for name in places if name not in self.entries]:
-            raise ValueError(
-                f"{places[absent[0]]}: lacks {absent[0]!r}, though {index.name} places it there."
-            )
-
-    def _list(self, file: Path) -> None:
-        if file.suffix == ".safetensors":
-            with blaming(file), safe_open(file, framework="pt") as opened:
-                names = opened.keys()
-                self.entries |= {
-                    name: Entry(file, tuple(opened.get_slice(name).get_shape()), name) for name in names
-                }
+            self._add([_open(path, key)], part=MAIN, title="", essential=True)
+        if self.entries:
             return
-        first_names: dict[Any, str] = {}
-        for name, value in self._state(file).items():
-            dense = isinstance(value, Tensor) and value.layout == torch.strided
-            identity = (value.data_ptr(), value.dtype, value.shape, value.stride()) if dense else name
-            shape = tuple(value.shape) if isinstance(value, Tensor) else None
-            self.entries[name] = Entry(file, shape, first_names.setdefault(identity, name))
+        if key is not None:
+            held = (
+                []
+                if path.is_dir()
+                else list(dict.fromkeys(label(p) for p, _ in _open(path, None).slots if p))
+            )
+            raise ValueError(f"{path}: no state dict under the key {key!r}; it has {held or 'none'}.")
+        if any(path.glob("**/*optim_states.pt")):
+            raise ValueError(f"{path}: a DeepSpeed checkpoint. Convert it with zero_to_fp32.py first.")
+        raise ValueError(f"{path}: holds no {'file of weights' if path.is_dir() else 'state dict'}.")
 
-    def _state(self, file: Path) -> Mapping[str, Any]:
-        content = load_torch_file(file)
-        key = state_key(content, file, self._key)
-        state: Mapping[str, Any] = content if key is None else content[key]
-        return state
+    def _list_folder(self, key: str | None) -> None:
+        layout = self.layout = layout_of(self.path)
+        parts = {index: _shards(index) for index in layout.weights if is_index(index)}
+        layout.others += parts
+        shards = {shard.path for files in parts.values() for shard in files}
+        for path in layout.weights:
+            if path not in parts and path not in shards and (file := self._open_part(path, key)):
+                parts[path] = [file]
+
+        def preference(path: Path) -> tuple[bool, int, bool]:
+            name = part_name(path)
+            rank = (
+                MAIN_NAMES.index(name) if name in MAIN_NAMES and path.parent == self.path else len(MAIN_NAMES)
+            )
+            return path != self.path, rank, ".safetensors" not in path.name
+
+        taken: set[str] = set()
+        for path in sorted(parts, key=preference):
+            relative = path.relative_to(self.path)
+            name = (relative.parent / part_name(relative)).as_posix()
+            is_second_format = name in taken
+            is_main = not taken and (len(parts) == 1 or preference(path)[:2] < (True, len(MAIN_NAMES)))
+            is_standard = path.is_dir() or ".safetensors" in path.name or "model" in path.name
+            part = MAIN if is_main else relative.as_posix() if is_second_format else name
+            title = relative.as_posix() if relative.name else ""
+            self._add(parts[path], part, title, is_main or (is_standard and not is_second_format))
+            taken.add(name)
+        if (state := self.path / "trainer_state.json").is_file():
+            with blaming(state):
+                self.counters |= counters({"global_step": json.loads(state.read_bytes()).get("global_step")})
+
+    def _open_part(self, path: Path, key: str | None) -> WeightFile | None:
+        """The file if it holds weights; otherwise it is filed under what it does hold."""
+        try:
+            file = _open(path, key)
+            file = file if file.slots or key is None or path == self.path else _open(path, None)
+        except NeedsCodeError:
+            if path.is_dir() or "model" in path.name or "ema" in path.name:
+                raise
+            self.layout.stale.append(path)
+            return None
+        # Beside a distributed checkpoint, Lightning keeps all but the weights and the optimizer in meta.pt.
+        if not file.slots or path.name == "meta.pt":
+            self.counters = file.counters | self.counters
+            if path != self.path:
+                self.layout.others.append(path)
+            return None
+        return file
+
+    def _add(self, files: list[WeightFile], part: str, title: str, essential: bool) -> None:
+        added: dict[str, list[Entry]] = {}
+        for file in files:
+            self.counters = file.counters | self.counters
+            for spot in file.slots:
+                place = spot[0]
+                group = part if place == file.main else f"{part}/{label(place)}"
+                if group not in added:
+                    inner = label(place) or ("" if place == file.main else "loose tensors")
+                    self.titles[group] = ": ".join(filter(None, (title, inner))) or "the state dict"
+                    if essential and (place == file.main or (file.main is None and place)):
+                        self.essential.add(group)
+                added.setdefault(group, []).append(Entry(file, spot, group, ""))
+        first_names: dict[Any, str] = {}
+        for group, entries in added.items():
+            names = [str(entry.spot[1]) for entry in entries]
+            bare = [_WRAPPERS.sub("", name) for name in names]
+            for name, entry in zip(bare if len(set(bare)) == len(bare) else names, entries, strict=True):
+                name = f"{group.lstrip('/')}: {name}" if group else name
+                identity = entry.file.slots[entry.spot].identity
+                same_as = name if identity is None else first_names.setdefault((entry.file, identity), name)
+                self.entries[name] = replace(entry, same_as=same_as)
 
     @property
-    def files(self) -> list[Path]:
+    def files(self) -> list[WeightFile]:
         return list(dict.fromkeys(entry.file for entry in self.entries.values()))
+
+    def names_in(self, group: str) -> list[str]:
+        return [name for name, entry in self.entries.items() if entry.group == group]
 
     def read(self, names: Collection[str]) -> Iterator[tuple[str, Any]]:
         for file in dict.fromkeys(self.entries[name].file for name in names):
-            wanted = [name for name in names if self.entries[name].file == file]
-            if file.suffix == ".safetensors":
-                with blaming(file), safe_open(file, framework="pt") as opened:
-                    state: Mapping[str, Any] = {name: opened.get_tensor(name) for name in wanted}
-            else:
-                state = self._state(file)
-            yield from ((name, state[name]) for name in wanted)
+            wanted = [name for name in names if self.entries[name].file is file]
+            yield from zip(wanted, file.read([self.entries[name].spot for name in wanted]), strict=True)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from awa_torch import baselines
 from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.reading import Checkpoint
+from awa_torch._checkpoints.reading import MAIN, Checkpoint
+from awa_torch._checkpoints.roles import Roles
 from awa_torch._checks import as_floats, check_unit_range
 from awa_torch._messages import describe
-from awa_torch._rules.duels import Duel
 from awa_torch._rules.strategies import bern, peel
 from awa_torch._scoring.guarantee import state_guarantee
 from awa_torch.methods import Scorer, Tournament
@@ -33,13 +33,12 @@ def parse_baseline(text: str, count: int) -> Tensor:
     return baselines._resolve(given, count)
 
 
-def from_scores(scores: Sequence[float | None], baseline: Tensor | None) -> tuple[Tensor, str]:
-    if None in scores:
-        weights = baselines.uniform(len(scores)) if baseline is None else baseline
-        return (
-            weights,
-            f"No scores were given, so these are the {'uniform' if baseline is None else 'baseline'} weights.",
-        )
+def from_baseline(count: int, baseline: Tensor | None, reason: str) -> tuple[Tensor, str]:
+    weights = baselines.uniform(count) if baseline is None else baseline
+    return weights, f"{reason}, so these are the {'uniform' if baseline is None else 'baseline'} weights."
+
+
+def from_scores(scores: Sequence[float], baseline: Tensor | None) -> tuple[Tensor, str]:
     return bern(scores) if baseline is None else peel(scores, baseline), _SHARED_SET
 
 
@@ -55,42 +54,72 @@ def import_scorer(name: str) -> Callable[[dict[str, Any]], Any]:
     return scorer
 
 
-def from_tournament(
-    checkpoints: Sequence[Checkpoint],
-    score: Callable[[dict[str, Any]], Any],
-    baseline: Tensor | None,
-    duel: Duel,
-    generator: torch.Generator,
-    on_scored: Callable[[], object],
-) -> tuple[Tensor, str]:
-    """Windows over the checkpoints compete or, given a baseline, the checkpoints themselves."""
-    known: dict[tuple[float, ...], Tensor] = {}
+class Judge:
+    """Scores any mixture of the checkpoints with the user's function, and each only once."""
 
-    def all_scores(weights: Tensor) -> Tensor:
-        if (key := tuple(weights.tolist())) not in known:
-            state = Mixture(checkpoints, key).state()
+    def __init__(
+        self,
+        checkpoints: Sequence[Checkpoint],
+        groups: Sequence[str],
+        roles: Roles,
+        score: Callable[[dict[str, Any]], Any],
+        bounded: bool,
+        on_scored: Callable[[], object],
+    ) -> None:
+        self.count, self.bounded = len(checkpoints), bounded
+        self._checkpoints, self._groups, self._roles = checkpoints, groups, roles
+        self._score, self._on_scored = score, on_scored
+        self._known: dict[tuple[float, ...], Tensor] = {}
+
+    def _state(self, weights: Sequence[float]) -> dict[str, Any]:
+        """The model's state dict under the newest checkpoint's names or, if there are several, each by its title."""
+        mixture, newest = Mixture(self._checkpoints, weights, self._roles), self._checkpoints[-1]
+
+        def state_of(group: str) -> dict[str, Any]:
+            state = mixture.state(newest.names_in(group))
+            return {newest.entries[name].spot[1]: value for name, value in state.items()}
+
+        if MAIN in self._groups:
+            return state_of(MAIN)
+        return {newest.titles[group]: state_of(group) for group in self._groups}
+
+    def scores(self, weights: Tensor) -> Tensor:
+        if (key := tuple(weights.tolist())) not in self._known:
+            state = self._state(key)
             try:
-                scores = as_floats(score(state), "its result").cpu().double()
-                if duel == "sign":
+                scores = as_floats(self._score(state), "its result").cpu().double()
+                if self.bounded:
                     check_unit_range(scores, "its result")
             except Exception as error:
                 raise ValueError(f"--scorer failed with {describe(error)}") from error
-            if scores.ndim != 1 or any(len(scores) != len(other) for other in known.values()):
+            if scores.ndim != 1 or any(len(scores) != len(other) for other in self._known.values()):
                 raise ValueError(
                     "--scorer must return one score for each example, for the same examples each time."
                 )
-            known[key] = scores
-            on_scored()
-        return known[key]
+            self._known[key] = scores
+            self._on_scored()
+        return self._known[key]
 
-    n = len(checkpoints)
+    def mean_scores(self) -> list[float]:
+        """Of each checkpoint alone; the lowest possible where that is NaN."""
+        means = [self.scores(single).mean() for single in torch.eye(self.count, dtype=torch.float64)]
+        return torch.stack(means).nan_to_num(nan=-torch.inf).tolist()
+
+
+def from_contest(judge: Judge, baseline: Tensor | None, generator: torch.Generator) -> tuple[Tensor, str]:
+    """Windows over the checkpoints compete or, given a baseline, the checkpoints themselves."""
+    n = judge.count
     singles = torch.eye(n, dtype=torch.float64)
-    examples = len(all_scores(singles[-1]))
+    examples = len(judge.scores(singles[-1]))
     scorer = Scorer(
-        range(1, n + 1), [1] * n, examples, lambda weights, chosen: 1 - all_scores(weights)[chosen], generator
+        range(1, n + 1),
+        [1] * n,
+        examples,
+        lambda weights, chosen: 1 - judge.scores(weights)[chosen],
+        generator,
     )
-    method = Tournament(duel) if baseline is None else Tournament(duel, singles.tolist(), baseline.tolist())
-    choice = method.choose(scorer)
+    candidates, masses = (None, None) if baseline is None else (singles.tolist(), baseline.tolist())
+    choice = Tournament("sign" if judge.bounded else "t", candidates, masses).choose(scorer)
     proviso = "the scorer's examples are independent draws that did not influence training"
     return choice.weights, " ".join(
         [*choice.warnings, state_guarantee(choice, False, None, proviso).sentence]

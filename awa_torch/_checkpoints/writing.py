@@ -1,32 +1,41 @@
 """Write an average in the form of its inputs, whole or not at all."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-import torch
-from safetensors import safe_open
-from safetensors.torch import save_file
-from torch import Tensor
-
+from awa_torch._checkpoints.folders import SUFFIXES, is_index, part_name
 from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.reading import TORCH_SUFFIXES, Checkpoint, load_torch_file, state_key
+from awa_torch._checkpoints.pickles import save_torch
+from awa_torch._checkpoints.reading import MAIN, Checkpoint
+from awa_torch._checkpoints.weight_files import TorchFile, WeightFile, write_safetensors
 from awa_torch._store.files import atomically
 
-# Other copies of the weights would be stale, and training state belongs to the last iterate.
-_NOT_COPIED = (".safetensors", ".index.json", ".h5", ".msgpack", ".onnx", ".gguf", *TORCH_SUFFIXES)
+
+@dataclass
+class Plan:
+    """What becomes of each thing in the template, by the name that a user knows it under."""
+
+    groups: list[str] = field(default_factory=list)  # those that are averaged
+    copied: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    files: list[WeightFile] = field(default_factory=list)  # written again
+    paths: list[Path] = field(default_factory=list)  # copied as they are
 
 
-def _is_folder(output: Path) -> bool:
-    return output.suffix not in (".safetensors", *TORCH_SUFFIXES)
+def _is_folder(output: Path, newest: Checkpoint) -> bool:
+    if newest.path.is_dir():
+        # Lightning calls a sharded checkpoint's folder .ckpt.
+        return not output.name.endswith(SUFFIXES) or output.suffix == newest.path.suffix
+    return not output.name.endswith(SUFFIXES) and not (output.suffix and output.suffix == newest.path.suffix)
 
 
 def check_output(
     output: Path, checkpoints: Sequence[Checkpoint], others: Sequence[Path], force: bool
 ) -> None:
-    target, newest = output.resolve(), checkpoints[-1].path
-    for path in (*others, *(path for c in checkpoints for path in (c.path, *c.files))):
+    target, newest = output.resolve(), checkpoints[-1]
+    for path in (*others, *(path for c in checkpoints for path in (c.path, *(f.path for f in c.files)))):
         source = path.resolve()
         if (
             target.is_relative_to(source)
@@ -34,68 +43,109 @@ def check_output(
             or (target.exists() and target.samefile(source))
         ):
             raise ValueError(f"{output}: would overwrite or alter the input {path}. Choose another --output.")
-    if _is_folder(output) and not all(checkpoint.path.is_dir() for checkpoint in checkpoints):
+    is_folder = _is_folder(output, newest)
+    if is_folder and not all(checkpoint.path.is_dir() for checkpoint in checkpoints):
         raise ValueError(
             f"{output}: the inputs are files, so end the output in .safetensors, .pt, .pth or .ckpt."
         )
-    if output.suffix == ".ckpt" and newest.suffix != ".ckpt":
+    if output.suffix == ".ckpt" and newest.path.suffix != ".ckpt":
         raise ValueError(f"{output}: a .ckpt can only be made from .ckpt inputs. Use .pt or .safetensors.")
     if output.is_dir():
-        if any(output.iterdir()) or not _is_folder(output):
+        if any(output.iterdir()) or not is_folder:
             raise ValueError(f"{output}: this folder already exists. Choose another --output, or remove it.")
-    elif output.exists() and (_is_folder(output) or not force):
+    elif output.exists() and (is_folder or not force):
         raise ValueError(
             f"{output}: already exists. Choose another --output, or pass --force to replace a file."
         )
+    if (
+        not is_folder
+        and MAIN not in newest.titles
+        and (newest.path.is_dir() or output.suffix == ".safetensors")
+    ):
+        remedy = "Name a folder as the output" if newest.path.is_dir() else "Choose one with --key"
+        held = ", ".join(map(repr, newest.titles.values()))
+        raise ValueError(f"{newest.path}: several state dicts ({held}). {remedy}.")
 
 
-def _write_safetensors(path: Path, state: dict[str, Any], like: Path) -> None:
-    metadata = {"format": "pt"}
-    if like.suffix == ".safetensors":
-        with safe_open(like, framework="pt") as opened:
-            metadata = opened.metadata() or metadata
-    seen = set()
-    for name, value in state.items():
-        if not isinstance(value, Tensor):
-            raise ValueError(
-                f"{like}: {name!r} is not a tensor, so safetensors cannot hold it. Write a {like.suffix}."
-            )
-        # The format cannot tie tensors.
-        state[name] = (
-            value.clone(memory_format=torch.contiguous_format) if id(value) in seen else value.contiguous()
-        )
-        seen.add(id(value))
-    save_file(state, path, metadata)
+def _plan_folder(template: Checkpoint, unshared: Collection[str]) -> Plan:
+    layout = template.layout
+    plan = Plan([group for group in template.titles if group not in unshared])
+    plan.files = list(dict.fromkeys(e.file for e in template.entries.values() if e.group in plan.groups))
+    unmixed = [file.path for file in template.files if file not in plan.files]
+    # The model in a second format is of no use unless it is averaged too.
+    mixed_parts = {file.path.with_name(part_name(file.path)) for file in plan.files if file.path.is_file()}
+    stale = [path for path in unmixed if path.with_name(part_name(path)) in mixed_parts]
+    stale_indexes = [path for path in layout.others if is_index(path) and _lists_any(path, stale)]
+    # accelerate loads a state only if all of it is there. Others keep the optimizer out of a finished model.
+    needs_training_state = any(template.path.glob("random_states_*.pkl"))
+    left_out = [*layout.stale, *stale, *stale_indexes, *([] if needs_training_state else layout.training)]
+    plan.paths = [path for path in (*layout.others, *layout.training, *unmixed) if path not in left_out]
+    plan.left_out = [path.relative_to(template.path).as_posix() for path in left_out]
+    plan.copied = [path.relative_to(template.path).as_posix() for path in plan.paths]
+    plan.copied += [name for file in plan.files for name in file.rest]
+    return plan
 
 
-def _write_file(path: Path, state: dict[str, Any], like: Path, key: str | None) -> None:
-    if path.suffix == ".safetensors":
-        _write_safetensors(path, state, like)
-    elif like.suffix == ".safetensors":
-        torch.save(state, path)
+def _lists_any(index: Path, shards: Sequence[Path]) -> bool:
+    return any(shard.parent == index.parent and shard.name.encode() in index.read_bytes() for shard in shards)
+
+
+def plan_output(output: Path | None, template: Checkpoint, unshared: Collection[str]) -> Plan:
+    """Without an `output`, the plan for one of the template's own kind."""
+    if template.path.is_dir() and (output is None or _is_folder(output, template)):
+        return _plan_folder(template, unshared)
+    files = list(dict.fromkeys(template.entries[n].file for n in template.names_in(MAIN))) or template.files
+    keeps_form = output is None or (isinstance(files[0], TorchFile) and output.suffix != ".safetensors")
+    if keeps_form and len(files) == 1:
+        held = dict.fromkeys(entry.group for entry in template.entries.values() if entry.file is files[0])
+        plan = Plan([group for group in held if group not in unshared], list(files[0].rest), files=files)
     else:
-        content = load_torch_file(like)
-        inner = state_key(content, like, key)
-        (content if inner is None else content[inner]).update(state)
-        torch.save(content, path)
+        held, plan = {MAIN: None}, Plan([MAIN], left_out=list(files[0].rest))
+    plan.left_out[:0] = [title for group, title in template.titles.items() if group not in held]
+    return plan
 
 
-def _write_folder(folder: Path, mixture: Mixture) -> None:
-    template = mixture.template
-    folder.mkdir()
-    for path in template.path.iterdir():
-        if path.is_file() and (path == template.index or not path.name.endswith(_NOT_COPIED)):
-            shutil.copyfile(path, folder / path.name)
-    for shard in template.files:
-        names = [name for name, entry in template.entries.items() if entry.file == shard]
-        _write_file(folder / shard.name, mixture.state(names), shard, None)
+def _rewrite(file: WeightFile, target: Path, mixture: Mixture, plan: Plan) -> None:
+    entries = mixture.template.entries
+    names = [name for name, entry in entries.items() if entry.file is file and entry.group in plan.groups]
+    file.write(target, {entries[name].spot: value for name, value in mixture.state(names).items()})
 
 
-def write(output: Path, mixture: Mixture, key: str | None) -> None:
+def _write_folder(folder: Path, mixture: Mixture, plan: Plan) -> None:
+    def target_of(path: Path) -> Path:
+        target = folder / path.relative_to(mixture.template.path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        return target
+
+    for path in plan.paths:
+        if path.is_dir():
+            shutil.copytree(path, target_of(path), copy_function=shutil.copyfile, dirs_exist_ok=True)
+        else:
+            shutil.copyfile(path, target_of(path))
+    for file in plan.files:
+        _rewrite(file, target_of(file.path), mixture, plan)
+    # A module with nothing to save can still need its folder.
+    for path in mixture.template.path.iterdir():
+        if path.is_dir() and not any(path.iterdir()):
+            target_of(path).mkdir(exist_ok=True)
+
+
+def _write_main_alone(path: Path, mixture: Mixture) -> None:
+    entries, names = mixture.template.entries, mixture.template.names_in(MAIN)
+    state = {entries[name].spot[1]: value for name, value in mixture.state(names).items()}
+    if path.suffix == ".safetensors":
+        write_safetensors(path, state, entries[names[0]].file)
+    else:
+        save_torch(state, path)
+
+
+def write(output: Path, mixture: Mixture, plan: Plan) -> None:
     output = output.absolute()
     output.parent.mkdir(parents=True, exist_ok=True)
     with atomically(output) as scratch:
-        if _is_folder(output):
-            _write_folder(scratch, mixture)
+        if _is_folder(output, mixture.template):
+            _write_folder(scratch, mixture, plan)
+        elif plan.files:
+            _rewrite(plan.files[0], scratch, mixture, plan)
         else:
-            _write_file(scratch, mixture.state(), mixture.template.files[0], key)
+            _write_main_alone(scratch, mixture)

@@ -1,4 +1,3 @@
-import argparse
 import os
 from pathlib import Path
 
@@ -7,6 +6,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from awa_torch._checkpoints.command import main
+from checkpoints import Calls, averaged, refusal, run, state
 from toys import assert_same_state
 
 NAMES = ["step-2.pt", "step-9.pt", "step-10.pt"]
@@ -14,32 +14,11 @@ PLAIN = "checkpoint,score\nstep-2.pt,0.1\nstep-9.pt,0.5\nstep-10.pt,0.9\n"
 BERN_MEAN = 0.06 * 1 + 0.28 * 2 + 0.66 * 3
 
 
-def state(value):
-    return {"w": torch.full((2, 3), float(value)), "count": torch.tensor(value)}
-
-
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for value, name in enumerate(NAMES, 1):
         torch.save(state(value), name)
-
-
-def averaged(*arguments):
-    assert main([*arguments, "--output", "out/mean.safetensors", "--force"]) == 0
-    return load_file("out/mean.safetensors")["w"][0, 0].item()
-
-
-@pytest.fixture
-def refusal(capsys):
-    def refused(*arguments, output="mean.pt"):
-        before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-        assert main([*arguments, "--output", output]) == 1
-        assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
-        (line,) = capsys.readouterr().err.splitlines()
-        return line
-
-    return refused
 
 
 @pytest.mark.parametrize(
@@ -54,10 +33,10 @@ def refusal(capsys):
         b"checkpoint,Score (%)\nstep-2.pt,10\nstep-9.pt,50%\nstep-10.pt,90\n",
     ],
 )
-def test_scores_as_people_save_them(content, capsys):
+def test_scores_as_people_save_them(content):
     Path("scores.csv").write_bytes(content)
     assert averaged("--scores", "scores.csv") == pytest.approx(BERN_MEAN)
-    assert "shared validation set carry no guarantee" in capsys.readouterr().out
+    assert "shared validation set carry no guarantee" in run("--scores", "scores.csv", "--dry-run")
 
 
 @pytest.mark.parametrize(
@@ -67,17 +46,17 @@ def test_scores_as_people_save_them(content, capsys):
         (PLAIN.replace("0.5", "50"), "line 3: the score '50' is outside"),
         (PLAIN.replace("0.5", ""), "line 3: the score '' is not a number"),
         (PLAIN.replace("0.5", "nan"), "not a number"),
-        (PLAIN.replace("score", "accuracy"), "no 'score' or 'loss' column"),
+        (PLAIN.replace("score", "seed"), "no 'score' or 'loss' column"),
         (PLAIN.replace("score", "score,loss"), "not several"),
         (PLAIN.replace("step-9", "step-2"), "listed twice"),
         (PLAIN.replace("step-9", "gone"), "no checkpoint 'gone.pt'"),
         (PLAIN.replace("step-9", "\xe9tape"), "Save it as UTF-8"),
         ("", "no header row"),
         pytest.param(PLAIN + "step-2.pt,1\n" * 10_000, "1 to 10,000", id="rows"),
-        pytest.param(PLAIN + " " * 2**20, "limit of 1,024 KiB", id="bytes"),
+        pytest.param(PLAIN + " " * 2**25, "limit of 32,768 KiB", id="bytes"),
     ],
 )
-def test_ambiguous_tables_are_refused(content, cause, refusal):
+def test_ambiguous_tables_are_refused(content, cause):
     Path("scores.csv").write_bytes(content.encode("cp1252"))
     assert cause in refusal("--scores", "scores.csv")
 
@@ -94,7 +73,7 @@ def test_uniform_baseline_selection_and_dry_run(capsys):
     assert not Path("dry.pt").exists()
 
 
-def test_a_scorer_runs_the_tournament(monkeypatch, refusal):
+def test_a_scorer_runs_the_tournament(monkeypatch):
     monkeypatch.syspath_prepend(os.getcwd())
     Path("judge.py").write_text(
         "def score(state):\n    return [float(abs(state['w'][0, 0] - 2.5) < 0.1)] * 300\n"
@@ -124,21 +103,24 @@ def test_wrappers_ties_and_dtypes_survive():
     [
         (lambda name: os.truncate(name, 300), "truncated"),
         (lambda name: os.remove(name), "no such file"),
-        (lambda name: torch.save({"model": state(1), "args": argparse.Namespace()}, name), "would run code"),
+        (
+            lambda name: torch.save({"model": state(1), "args": Calls(os.remove, NAMES[0])}, name),
+            "would run code",
+        ),
         (lambda name: torch.save({"w": torch.ones(2, 3)}, name), "'count' is missing"),
         (lambda name: torch.save(state(1) | {"w": torch.ones(3, 2)}, name), "has shape (3, 2)"),
         (lambda name: torch.save(state(1) | {"w": torch.full((2, 3), torch.nan)}, name), "holds NaN"),
         (lambda name: torch.save([1, 2], name), "no state dict"),
     ],
 )
-def test_a_bad_checkpoint_gives_one_line_and_no_output(spoil, cause, refusal):
+def test_a_bad_checkpoint_gives_one_line_and_no_output(spoil, cause):
     spoil(NAMES[1])
     line = refusal(*NAMES)
     assert line.startswith(f"awa-average: {NAMES[1]}: ")
     assert cause in line
 
 
-def test_inputs_and_other_files_are_not_overwritten(refusal):
+def test_inputs_and_other_files_are_not_overwritten():
     os.link(NAMES[0], "alias.pt")
     for output in (NAMES[0], "alias.pt"):
         assert "would overwrite" in refusal(*NAMES, "--force", output=output)
@@ -146,7 +128,7 @@ def test_inputs_and_other_files_are_not_overwritten(refusal):
     assert "already exists" in refusal(*NAMES, output="other.safetensors")
 
 
-def test_sharded_hugging_face_folders(refusal, capsys):
+def test_sharded_hugging_face_folders(capsys):
     from transformers import GPT2Config, GPT2LMHeadModel
 
     config = GPT2Config(

@@ -1,0 +1,123 @@
+"""What the columns of a table of scores are, going by their names."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+from awa_torch._checkpoints.contents import words
+
+Mode = Literal["min", "max"]
+
+_INDEXES = {
+    "checkpoint": re.compile(r"checkpoints?"),
+    "step": re.compile(r"(trainer|train)?(global)?steps?|iter|iteration"),
+    "epoch": re.compile(r"(trainer|train)?epochs?"),
+}
+_VALIDATION = {"val", "valid", "validation", "eval", "dev", "holdout"}
+_TRAINING = {"train", "training", "trn", "tr"}
+_BOOKKEEPING = re.compile(r"runtime|second|time|timestamp|lr|rate|tokens|samples|steps|flos|norm|num|std")
+_LOWER = re.compile(
+    r"loss(es)?|err(or)?\d*|perplexity|ppl|r?mse|s?mape|mae|wer|cer|nll|fid|ce|bpc|ece|brier|lpips"
+)
+_PERCENTAGES = re.compile(
+    r"acc(uracy)?\d*|top\d*|scores?|f1|auc|auroc|m?iou|dice|(sacre)?bleu|rouge\w*|m?ap\d*|precision|recall|match"
+)
+_HIGHER = re.compile(r"reward|return|psnr|ssim|r2|pearson\w*|spearman\w*|correlation|ndcg|mrr|likelihood")
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def measure_of(column: str) -> str:
+    """Without the name of the run, which W&B puts first."""
+    return column.rpartition(" - ")[2]
+
+
+def _has(column: str, pattern: re.Pattern[str]) -> bool:
+    name = measure_of(column)
+    return any(map(pattern.fullmatch, [*words(name), *re.findall(r"[a-z0-9]+", name.casefold())]))
+
+
+def index_kind(column: str) -> str | None:
+    return next((kind for kind, pattern in _INDEXES.items() if pattern.fullmatch(plain(column))), None)
+
+
+def mode_of(column: str) -> Mode | None:
+    """Whether lower or higher is better. In 'top1_error' or 'fid_score' the word for lower decides."""
+    mode: Mode | None = None
+    if _has(column, _LOWER):
+        mode = "min"
+    elif _has(column, _PERCENTAGES) or _has(column, _HIGHER):
+        mode = "max"
+    return None if {"neg", "negative"} & {*words(measure_of(column))} else mode
+
+
+def is_validation(column: str) -> bool:
+    return bool(_VALIDATION & {*words(measure_of(column))})
+
+
+def may_be_percentage(column: str) -> bool:
+    return _has(column, _PERCENTAGES)
+
+
+def looks_like_a_measure(column: str) -> bool:
+    return len(column) < 200 and (mode_of(column) is not None or plain(column) == "value")
+
+
+def _measures(columns: Sequence[str]) -> list[str]:
+    return [
+        column
+        for column in columns
+        if not index_kind(measure_of(column))
+        and not column.endswith(("__MIN", "__MAX"))
+        and not _has(column, _BOOKKEEPING)
+    ]
+
+
+def _listed(columns: Sequence[str]) -> str:
+    return ", ".join(map(repr, columns[:12])) + (", ..." if len(columns) > 12 else "")
+
+
+def _named(columns: Sequence[str], monitor: str) -> list[str]:
+    found = [column for column in columns if column == monitor]
+    found = found or [
+        column for column in columns if plain(monitor) in (plain(column), plain(measure_of(column)))
+    ]
+    # As for a Trainer's metric_for_best_model, the prefix may be left off.
+    return found or [column for column in columns if plain(measure_of(column)) == f"eval{plain(monitor)}"]
+
+
+def _evident(measures: Sequence[str], is_log: bool) -> list[str]:
+    """The columns with the best claim to be the score."""
+    scores = [column for column in measures if plain(column) in ("score", "scores")]
+    # In a log a bare loss is the training loss.
+    losses = [column for column in measures if plain(column) in ("loss", "losses") and not is_log]
+    if scores:
+        return scores + losses
+    if validation := list(filter(is_validation, measures)):
+        unqualified = _VALIDATION | {"loss", "epoch"}
+        of_loss = [column for column in validation if "loss" in words(measure_of(column))]
+        whole = [column for column in of_loss if {*words(measure_of(column))} <= unqualified]
+        return whole or (of_loss if len(of_loss) == 1 else validation)
+    return losses or [
+        column
+        for column in measures
+        if looks_like_a_measure(column)
+        and not _TRAINING & {*words(measure_of(column))}
+        and plain(measure_of(column)) != "loss"
+    ]
+
+
+def choose_column(columns: Sequence[str], monitor: str | None, is_log: bool, where: object) -> str:
+    measures = _measures(columns)
+    found = _evident(measures, is_log) if monitor is None else _named(columns, monitor)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        remedy = "Choose with --monitor." if len(set(found)) > 1 else "Rename one."
+        raise ValueError(f"{where}: one column must be the score, not several: {_listed(found)}. {remedy}")
+    lacking = (
+        "'score' or 'loss' column, nor one from validation," if monitor is None else f"column {monitor!r}"
+    )
+    raise ValueError(f"{where}: no {lacking} among {_listed(measures or columns)}. Name one with --monitor.")

@@ -1,0 +1,150 @@
+"""Tell a run's folder from a checkpoint's, and sort the files of a checkpoint by what they are."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from awa_torch._checkpoints.distributed import INDEX
+
+TORCH_SUFFIXES = (".pt", ".pth", ".ckpt", ".bin", ".pth.tar", ".pt.tar", ".ckpt.tar")
+SUFFIXES = (".safetensors", *TORCH_SUFFIXES)
+MAIN_NAMES = ("model", "diffusion_model", "adapter_model", "lora_weights")
+
+_EXPORTS = (".h5", ".msgpack", ".onnx", ".onnx_data", ".onnx.data", ".gguf", ".tflite", ".ot", ".mlmodel")
+_EXPORT_FOLDERS = ("onnx", "openvino", "coreml")
+_TRAINING_STATE = re.compile(
+    r"optim|(lr_)?sched|scaler|rng_state|random_states|sampler|dl_state", re.IGNORECASE
+)
+SNAPSHOT = re.compile(r"(checkpoint|ckpt|epoch|(global_)?step|iter(ation)?)s?[-_=]?\d", re.IGNORECASE)
+ALIAS = re.compile(r"last|latest|final|best", re.IGNORECASE)
+_SHARD = re.compile(r"-\d+-of-\d+")
+_MARKS = (INDEX, "model_index.json", "modules.json")
+
+
+def part_name(path: Path) -> str:
+    """What a file of weights is called whatever its format and however it is split.
+
+    >>> part_name(Path("pytorch_model_1.bin")), part_name(Path("model.safetensors.index.fp16.json"))
+    ('model_1', 'model.fp16')
+    """
+    name = re.sub(r"\.(safetensors|bin)\.index(\.\w+)?\.json$", r"\2", path.name)
+    suffix = max((suffix for suffix in (*SUFFIXES, ".pkl") if name.endswith(suffix)), key=len, default="")
+    return _SHARD.sub("", name.removesuffix(suffix)).replace("pytorch_", "")
+
+
+def is_index(path: Path) -> bool:
+    return bool(re.search(r"\.(safetensors|bin)\.index(\.\w+)?\.json$", path.name))
+
+
+def _may_hold_weights(path: Path) -> bool:
+    if path.name.endswith((".safetensors", ".pt", ".pth", ".ckpt")) or is_index(path):
+        return True
+    if not path.name.endswith((*SUFFIXES, ".pkl", ".tar")) or path.name == "training_args.bin":
+        return False
+    # Other programs use these suffixes too. torch writes a zip file, or once a pickle of its magic number.
+    with path.open("rb") as file:
+        start = file.read(32)
+    is_torch = start.startswith(b"PK\x03\x04") or b"\x8a\nl\xfc\x9cF\xf9 j\xa8P\x19" in start
+    return is_torch or (path.suffix == ".bin" and part_name(path) in MAIN_NAMES)
+
+
+def _listing(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not (path.is_dir() and path.name.startswith(".")))
+
+
+@dataclass
+class Layout:
+    weights: list[Path] = field(default_factory=list)  # files, indexes of shards and distributed folders
+    training: list[Path] = field(default_factory=list)
+    stale: list[Path] = field(default_factory=list)  # the weights in forms that cannot be averaged
+    others: list[Path] = field(default_factory=list)
+
+
+def layout_of(folder: Path, layout: Layout | None = None) -> Layout:
+    layout = layout or Layout()
+    is_distributed = (folder / INDEX).is_file()
+    if is_distributed:
+        layout.weights.append(folder)
+    for path in _listing(folder):
+        if path.name == INDEX or path.suffix == ".distcp":
+            if not is_distributed:
+                raise ValueError(f"{folder}: has no {INDEX}, so it was not saved to the end.")
+        elif path.is_dir():
+            is_deepspeed = any(path.glob("*optim_states.pt"))
+            is_loop = folder.resolve().is_relative_to(path.resolve())
+            if is_deepspeed or is_loop or path.name in _EXPORT_FOLDERS or SNAPSHOT.match(path.name):
+                layout.stale.append(path)
+            elif _TRAINING_STATE.match(path.name) and (path / INDEX).is_file():
+                layout.training.append(path)
+            else:
+                layout_of(path, layout)
+        elif path.name.endswith(_EXPORTS) or path.name.endswith("optim_states.pt"):
+            layout.stale.append(path)
+        elif _TRAINING_STATE.match(path.name) and path.name.endswith(TORCH_SUFFIXES):
+            layout.training.append(path)
+        else:
+            (layout.weights if _may_hold_weights(path) else layout.others).append(path)
+    return layout
+
+
+def _is_model(folder: Path) -> bool:
+    """Whether the folder bears the marks that some library leaves on one model."""
+    names = [path for path in _listing(folder) if path.is_file() and path.suffix != ".ckpt"]
+    has_main = any(
+        part_name(path).split(".")[0] in MAIN_NAMES and path.name.endswith((".safetensors", ".bin", ".json"))
+        for path in names
+        if path.name != "model.json"
+    )
+    return has_main or any(path.name in _MARKS for path in names)
+
+
+def _saved_things(folder: Path) -> list[Path]:
+    return [
+        path
+        for path in _listing(folder)
+        if not path.name.startswith((".", "tmp"))
+        and not _TRAINING_STATE.match(path.name)
+        and (bool(layout_of(path).weights) if path.is_dir() else path.name.endswith(SUFFIXES))
+    ]
+
+
+def expand(path: Path, alone: bool) -> list[Path]:
+    """The checkpoints that a path stands for: those in it if it is a run's folder, and otherwise itself.
+
+    A folder of files with unlike names is one checkpoint in parts, unless it is all that was given (`alone`).
+    """
+    if not path.is_dir():
+        return [path]
+    if inner := [folder for folder in sorted(path.glob("checkpoint-*")) if folder.is_dir()]:
+        return inner
+    if _is_model(path):
+        return [path]
+    if (path / "checkpoints").is_dir():
+        return expand(path / "checkpoints", alone)
+    if versions := [folder for folder in sorted(path.glob("version_*")) if (folder / "checkpoints").is_dir()]:
+        if len(versions) > 1:
+            raise ValueError(f"{path}: holds {len(versions)} runs. Name one, such as {versions[-1]}.")
+        return expand(versions[0], alone)
+    things = _saved_things(path)
+    if things and all(thing.suffix == ".ckpt" for thing in things) and not (path / "optimizer.ckpt").exists():
+        return things
+    series = defaultdict(list)
+    for thing in things:
+        if re.search(r"\d", thing.name) and not _SHARD.search(thing.name):
+            series[re.sub(r"\d+(\.\d+)?", "*", thing.name)].append(thing)
+    runs = {form: found for form, found in series.items() if len(found) > 1 or SNAPSHOT.search(found[0].name)}
+    if len(runs) > 1:
+        forms = " and ".join(runs)
+        raise ValueError(
+            f"{path}: holds several series of checkpoints ({forms}). Name the ones that you want."
+        )
+    if runs:
+        (numbered,) = runs.values()
+        return [thing for thing in things if thing in numbered or ALIAS.search(thing.name)]
+    if alone and len(things) > 1:
+        raise ValueError(
+            f"{path}: {things[0].name} and {things[1].name} may be two checkpoints or parts of one. "
+            "Name the checkpoints themselves."
+        )
+    return [path]

@@ -1,0 +1,132 @@
+"""Find the row of a table that belongs to each checkpoint: by its name, its step or its epoch."""
+
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from awa_torch._checkpoints.columns import plain
+from awa_torch._checkpoints.numerals import to_count
+from awa_torch._checkpoints.ordering import count_of
+from awa_torch._checkpoints.reading import Checkpoint
+from awa_torch._checkpoints.tables import Row, Table
+
+MOST_CHECKPOINTS = 10_000
+
+
+class Matches(NamedTuple):
+    rows: dict[Checkpoint, list[Row]]  # empty for a checkpoint that has none
+    how: str
+    sought: dict[Checkpoint, str]  # such as 'step 100'
+
+
+def _spellings(cell: str) -> list[str]:
+    forward = cell.replace("\\", "/")
+    return [cell, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
+
+
+def _named_rows(table: Table) -> list[tuple[Row, str, Path | None]]:
+    """Each row with the name in it and the checkpoint of that name, if it exists."""
+    column, *others = table.indexes("checkpoint")
+    if others:
+        raise ValueError(f"{table.path}: keep one 'checkpoint' column, not several.")
+    if len(table.rows) > MOST_CHECKPOINTS:
+        raise ValueError(
+            f"{table.path}: {len(table.rows):,} rows of checkpoints; there must be 1 to {MOST_CHECKPOINTS:,}."
+        )
+    named = []
+    for row in table.rows:
+        cell = row.cells.get(column, "")
+        paths = (table.path.parent / spelling for spelling in _spellings(cell) if cell)
+        named.append((row, cell, next(filter(os.path.exists, paths), None)))
+    return named
+
+
+def listed_paths(table: Table) -> list[Path]:
+    paths = []
+    for row, cell, path in _named_rows(table):
+        if path is None:
+            raise ValueError(
+                f"{table.at(row)}: there is no checkpoint {cell!r}. Paths are relative to the table's folder; "
+                "if it was deleted, name the checkpoints that remain."
+            )
+        paths.append(path)
+    return paths
+
+
+def by_name(table: Table, paths: Mapping[Checkpoint, Sequence[Path]]) -> Matches:
+    """`paths` has each checkpoint's own and those of its copies. A row may give just the end of a path."""
+    exact, endings = defaultdict(list), defaultdict(list)
+    for row, cell, path in _named_rows(table):
+        if path is not None:
+            exact[path.resolve()].append(row)
+        elif cell:
+            endings[PurePosixPath(_spellings(cell)[1]).parts].append(row)
+    rows = {}
+    owners: dict[tuple[str, ...], Checkpoint] = {}
+    for checkpoint, own in paths.items():
+        rows[checkpoint] = next((exact[path.resolve()] for path in own if path.resolve() in exact), [])
+        parts = Path(os.path.abspath(checkpoint.path)).parts
+        ending = next((parts[start:] for start in range(len(parts)) if parts[start:] in endings), None)
+        if ending and not rows[checkpoint]:
+            rows[checkpoint] = endings[ending]
+            if owners.setdefault(ending, checkpoint) is not checkpoint:
+                raise ValueError(
+                    f"{table.at(endings[ending][0])}: may be {owners[ending].path} or {checkpoint.path}. "
+                    "Give paths relative to the table's folder."
+                )
+    return Matches(rows, "by name", dict.fromkeys(paths, ""))
+
+
+def _rows_by_count(table: Table, index: str, column: str) -> dict[float, list[Row]]:
+    rows = defaultdict(list)
+    for row in table.rows:
+        if column in row.cells and index in row.cells:
+            if (count := to_count(row.cells[index])) is None:
+                raise ValueError(f"{table.at(row)}: the {index} {row.cells[index]!r} is not a number.")
+            rows[count].append(row)
+    return rows
+
+
+def _shift(table: Table, steps: Collection[float], counts: Mapping[Checkpoint, int]) -> int:
+    """Some loggers count steps from 0 and some from 1. The unexpected kind is assumed only on evidence."""
+    other = 1 if all("logged_step" in checkpoint.counters for checkpoint in counts) else -1
+    expected, shifted = (sum(count + shift in steps for count in counts.values()) for shift in (0, other))
+    starts_at_zero = other < 0 and 0 in steps and table.delimiter is not None
+    return other if shifted > expected and (starts_at_zero or not expected) else 0
+
+
+def by_count(table: Table, column: str, checkpoints: Sequence[Checkpoint]) -> Matches:
+    for kind in ("step", "epoch"):
+        counts = {c: count for c in checkpoints if (count := count_of(c, kind)) is not None}
+        if counts and table.indexes(kind):
+            break
+    else:
+        kind = "step" if table.indexes("step") else "epoch"
+        raise ValueError(
+            f"{checkpoints[0].path}: neither records its {kind} nor has one in its name, so it has no row in "
+            f"{table.path}. Give the table a 'checkpoint' column."
+        )
+    owners: dict[int, Checkpoint] = {}
+    for checkpoint, count in counts.items():
+        if owners.setdefault(count, checkpoint) is not checkpoint:
+            raise ValueError(
+                f"{checkpoint.path}: is at the same {kind} as {owners[count].path}, so {table.path} cannot tell "
+                "them apart. Leave one out, or give the table a 'checkpoint' column."
+            )
+    # W&B's own step counts calls to log, so the trainer's is preferred.
+    index = max(table.indexes(kind), key=lambda name: "global" in plain(name))
+    if table.columns.count(index) > 1:
+        raise ValueError(f"{table.path}: keep one {index!r} column, not several.")
+    rows = _rows_by_count(table, index, column)
+    shift = _shift(table, rows, counts) if kind == "step" else 0
+    is_from_zero = kind == "step" and shift < all("logged_step" in c.counters for c in counts)
+    how = f"by {index!r}" + (", which counts from 0" if is_from_zero else "")
+    if " - " in column and plain(index) == "step":
+        how += " (in W&B the number of calls to log, unless you passed it the step)"
+    matched = {c: rows.get(counts[c] + shift, []) if c in counts else [] for c in checkpoints}
+    return Matches(
+        matched, how, {c: f"{kind} {counts[c] + shift}" if c in counts else "" for c in checkpoints}
+    )

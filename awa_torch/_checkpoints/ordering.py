@@ -1,0 +1,136 @@
+"""Put checkpoints in the order in which they were trained, each once."""
+
+import hashlib
+import os
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from awa_torch._checkpoints.folders import ALIAS, SNAPSHOT
+from awa_torch._checkpoints.reading import Checkpoint
+
+_NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
+_LABELLED = {
+    "epoch": re.compile(r"(?<![a-z])(?:epoch|ep)s?[-_=]?(\d+(?:\.\d+)?)", re.IGNORECASE),
+    "step": re.compile(r"(?<![a-z])(?:step|iter|iteration)s?[-_=]?(\d+)", re.IGNORECASE),
+}
+_ENDS_A_RUN = re.compile(r"(?<![a-z])(last|latest|final)(?![a-z])", re.IGNORECASE)
+_SAMPLED_ENTRIES, _SAMPLED_ELEMENTS = 16, 256
+
+
+class Order(NamedTuple):
+    checkpoints: list[Checkpoint]
+    reason: str
+    doubt: str | None = None  # why the order cannot be relied on
+
+
+def count_of(checkpoint: Checkpoint, kind: str) -> int | None:
+    """The 'step' or 'epoch' that a checkpoint records, or else that its name or its folder's gives."""
+    for counter in ("logged_step", "global_step", "step") if kind == "step" else ("epoch",):
+        if counter in checkpoint.counters:
+            return checkpoint.counters[counter]
+    path = checkpoint.path.absolute()
+    for name in (path.name, path.parent.name) if SNAPSHOT.match(path.parent.name) else (path.name,):
+        if labelled := _LABELLED[kind].findall(name):
+            return int(labelled[-1]) if labelled[-1].isdecimal() else None
+        numbers = [int(number) for number in _NUMBER.findall(name) if number.isdecimal()]
+        if numbers and not any(pattern.search(name) for pattern in _LABELLED.values()):
+            is_the_other = numbers[-1] in checkpoint.counters.values()
+            return None if is_the_other else numbers[-1]
+    return None
+
+
+def _digest(checkpoint: Checkpoint, names: Collection[str], most: int | None) -> bytes:
+    digest = hashlib.sha256()
+    for name, value in checkpoint.read(sorted(names)):
+        if isinstance(value, Tensor) and value.layout == torch.strided and not value.is_meta:
+            flat = (value.dequantize() if value.is_quantized else value.detach()).flatten()[:most]
+            digest.update(f"{name} {value.dtype} {value.shape}".encode())
+            digest.update(flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().data)
+    return digest.digest()
+
+
+def _recorded_alike(one: Checkpoint, other: Checkpoint) -> bool:
+    """Epochs are left aside: a save after the last one counts one more than a save within it."""
+    shared = {"global_step", "step"} & one.counters.keys() & other.counters.keys()
+    return all(one.counters[name] == other.counters[name] for name in shared)
+
+
+def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoint]:
+    """Each checkpoint that has the weights and the step of another, with the better named of the two."""
+    by_sample = defaultdict(list)
+    for checkpoint in checkpoints:
+        names = sorted(checkpoint.entries)
+        sample = names[:: max(1, len(names) // _SAMPLED_ENTRIES)]
+        by_sample[_digest(checkpoint, sample, _SAMPLED_ELEMENTS)].append(checkpoint)
+    copies = {}
+    for suspects in by_sample.values():
+        originals: dict[bytes, list[Checkpoint]] = defaultdict(list)
+        suspects.sort(key=lambda c: (c.path.is_symlink(), bool(ALIAS.search(c.path.name))))
+        for checkpoint in suspects if len(suspects) > 1 else ():
+            same = originals[_digest(checkpoint, checkpoint.entries, None)]
+            if original := next((other for other in same if _recorded_alike(other, checkpoint)), None):
+                copies[checkpoint] = original
+            else:
+                same.append(checkpoint)
+    return copies
+
+
+def _numbers_of(path: Path) -> tuple[str, tuple[float, ...]]:
+    """A path's pattern and the numbers that order it. A fraction is a score or a setting, so it does not."""
+    folder, name = os.path.split(os.path.abspath(path))
+    labelled = [float(number) for pattern in _LABELLED.values() for number in pattern.findall(name)]
+    in_folder, in_name = ([int(n) for n in _NUMBER.findall(text) if n.isdecimal()] for text in (folder, name))
+    stem = re.sub(r"(\.[a-z]+)+$", "", name)
+    return _NUMBER.sub("#", f"{folder}/{stem}").casefold(), (*in_folder, *labelled, *in_name)
+
+
+def _by_name(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
+    named = {checkpoint: _numbers_of(checkpoint.path) for checkpoint in checkpoints}
+    series = defaultdict(list)
+    for checkpoint, (pattern, _) in named.items():
+        series[pattern].append(checkpoint)
+    longest = max(series.values(), key=len).copy()
+    longest.sort(key=lambda checkpoint: named[checkpoint][1])
+    others = [checkpoint for checkpoint in checkpoints if checkpoint not in longest]
+    is_numbered = len({named[checkpoint][1] for checkpoint in longest}) == len(longest) > 1
+    if is_numbered and not others:
+        return Order(longest, "by the numbers in their names")
+    has_number = is_numbered or SNAPSHOT.search(longest[0].path.name)
+    ends = [checkpoint for checkpoint in checkpoints if _ENDS_A_RUN.search(checkpoint.path.name)]
+    rest = [checkpoint for checkpoint in checkpoints if checkpoint not in ends]
+    if len(ends) == 1 and (len(rest) == 1 or (has_number and others == ends)):
+        ordered = rest if len(rest) == 1 else longest
+        return Order([*ordered, *ends], f"by their names, with {ends[0].path.name} last")
+    is_contradicted = any(
+        [named[c][1] for c in found] != sorted(named[c][1] for c in found) for found in series.values()
+    )
+    if typed and not is_contradicted:
+        return Order(list(checkpoints), "as typed")
+    unplaced = (others or longest)[0].path
+    doubt = f"{unplaced}: neither a recorded step nor its name says where it comes among the others."
+    return Order([*others, *longest], "by name, as far as the names tell", doubt)
+
+
+def in_order(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
+    """Oldest first. `typed` says that the given order is the user's own, not that of a folder's listing."""
+    if len(checkpoints) == 1:
+        return Order(list(checkpoints), "as typed")
+    by_name = _by_name(checkpoints, typed)
+    shared = [
+        name for name in ("global_step", "epoch", "step") if all(name in c.counters for c in checkpoints)
+    ]
+    recorded = {c: tuple(c.counters[name] for name in shared) for c in checkpoints}
+    distinct = len(set(recorded.values()))
+    if distinct == 1:
+        return by_name
+    ordered = sorted(by_name.checkpoints, key=recorded.__getitem__)
+    used = "global_step" if "global_step" in shared else " and ".join(shared)
+    if distinct == len(checkpoints):
+        return Order(ordered, f"by the {used} that they record")
+    return Order(ordered, f"by the {used} that they record, and then {by_name.reason}")

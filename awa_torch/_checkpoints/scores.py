@@ -1,0 +1,158 @@
+"""The score of each checkpoint, from a table."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from awa_torch._checkpoints import matching
+from awa_torch._checkpoints.columns import (
+    Mode,
+    choose_column,
+    is_validation,
+    may_be_percentage,
+    mode_of,
+    plain,
+)
+from awa_torch._checkpoints.numerals import decimal_mark, to_number
+from awa_torch._checkpoints.reading import Checkpoint
+from awa_torch._checkpoints.tables import Row, Table
+
+
+@dataclass
+class Scores:
+    """`mode` is None if neither the user nor the column's name says whether lower or higher is better."""
+
+    table: Table
+    column: str
+    measure: str  # the column's name, or for TensorBoard's 'Value' that of its tag
+    mode: Mode | None
+    how: str
+    values: dict[Checkpoint, float] = field(default_factory=dict)
+    unscored: list[str] = field(default_factory=list)
+
+    def in_unit_range(self, checkpoints: Sequence[Checkpoint]) -> tuple[list[float], str]:
+        """Scores in [0, 1], higher being better, and the formula that gave them."""
+        values = [self.values[checkpoint] for checkpoint in checkpoints]
+        low, high = min(values), max(values)
+        is_loss = self.mode == "min"
+        if low >= 0 and high <= 1:
+            return ([1 - value for value in values], "1 - value") if is_loss else (values, "value")
+        if low > 0 and is_loss:
+            return [low / value for value in values], "lowest / value"
+        if low >= 0 and not is_loss:
+            if high <= 100 and may_be_percentage(self.measure):
+                return [value / 100 for value in values], "value / 100"
+            return [value / high for value in values], "value / highest"
+        worst = high if is_loss else low
+        spread = high / 2 - low / 2  # halved so that it cannot overflow
+        return [
+            abs(value / 2 - worst / 2) / spread if spread else 1.0 for value in values
+        ], "0 (worst) to 1 (best)"
+
+
+def find_table(checkpoints: Sequence[Checkpoint]) -> Path:
+    """The log that a Trainer or Lightning's CSVLogger keeps with the newest checkpoint."""
+    newest = checkpoints[-1].path
+    for path in (newest / "trainer_state.json", newest.absolute().parent.parent / "metrics.csv"):
+        if path.is_file():
+            return path
+    raise ValueError(
+        f"{newest}: no trainer_state.json or metrics.csv goes with it. Name a table with --scores."
+    )
+
+
+def run_folder(table: Table) -> Path:
+    """Where the checkpoints of a log are, if none was named."""
+    folder = table.path.parent
+    is_inside_one = folder.absolute().name.startswith("checkpoint-")
+    return (folder.parent if folder.name else Path("..")) if is_inside_one else folder
+
+
+def _lists_names_only(table: Table) -> bool:
+    others = [column for column in table.columns if column not in table.indexes("checkpoint")]
+    named = [column for column in others if plain(column) in ("score", "scores", "loss", "losses")]
+    is_empty = len(named) == 1 and not any(named[0] in row.cells for row in table.rows)
+    return not others or (is_empty and not any(map(mode_of, set(others) - set(named))))
+
+
+def _value(table: Table, column: str, row: Row, mark: str | None) -> float:
+    cell = row.cells.get(column, "")
+    try:
+        return to_number(cell if "%" in cell or "%" not in column else f"{cell}%", mark)
+    except ValueError as error:
+        raise ValueError(f"{table.at(row)}: the {column} {cell!r} {error}.") from None
+
+
+def _check_one_scale(scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
+    """Fractions and one percentage, as when a person forgets its sign."""
+    large = [checkpoint for checkpoint, value in scores.values.items() if value > 1]
+    fractions = sum(0 < value <= 1 for value in scores.values.values())
+    has_signs = any("%" in row.cells[scores.column] for row in rows.values())
+    is_jump = fractions >= len(large) and all(scores.values[checkpoint] >= 10 for checkpoint in large)
+    if (
+        large
+        and fractions
+        and may_be_percentage(scores.measure)
+        and scores.mode == "max"
+        and (has_signs or is_jump)
+    ):
+        row = rows[large[0]]
+        if "%" not in row.cells[scores.column]:
+            raise ValueError(
+                f"{scores.table.at(row)}: the {scores.column} {row.cells[scores.column]!r} is outside [0, 1], "
+                "where others lie. Write all on one scale, or add % to each percentage."
+            )
+
+
+def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]:
+    """The column to use, and the name of what it measures."""
+    if is_log and sorted(map(plain, table.columns)) in (["step", "value", "walltime"], ["step", "value"]):
+        # TensorBoard exports one tag at a time, and may name the file after it.
+        (column,) = (name for name in table.columns if plain(name) == "value")
+        _, marked, tag = table.path.stem.rpartition("tag-")
+        if monitor is not None and plain(monitor) != "value":
+            return column, monitor
+        return column, tag if marked or is_validation(tag) else column
+    column = choose_column(table.columns, monitor, is_log, table.path)
+    return column, column
+
+
+def read_scores(
+    table: Table,
+    paths: Mapping[Checkpoint, Sequence[Path]],
+    monitor: str | None,
+    mode: Mode | None,
+    optional: Collection[Checkpoint],
+) -> Scores | None:
+    """None for a table that only lists checkpoints. A log may lack those that are `optional`."""
+    is_log = not table.indexes("checkpoint")
+    named = None if is_log else matching.by_name(table, paths)
+    if named and (unlisted := [checkpoint for checkpoint, rows in named.rows.items() if not rows]):
+        raise ValueError(f"{unlisted[0].path}: has no row in {table.path}.")
+    if named and monitor is None and _lists_names_only(table):
+        return None
+    column, measure = _measure(table, monitor, is_log)
+    matches = named or matching.by_count(table, column, list(paths))
+    scores = Scores(table, column, measure, mode or mode_of(measure), matches.how)
+    mark = decimal_mark((row.cells[column] for row in table.rows if column in row.cells), table.delimiter)
+    found = {checkpoint: rows for checkpoint, rows in matches.rows.items() if rows}
+    for checkpoint in paths:
+        if checkpoint not in found:
+            sought = matches.sought[checkpoint]
+            lack = f"{checkpoint.path}: {table.path} has no {column!r} " + (
+                f"at {sought}" if sought else "for it"
+            )
+            if checkpoint not in optional or len(found) < 2:
+                raise ValueError(f"{lack}. Name only checkpoints that were scored.")
+            scores.unscored.append(lack)
+            continue
+        first, *others = found[checkpoint]
+        scores.values[checkpoint] = _value(table, column, first, mark)
+        for other in others:
+            if _value(table, column, other, mark) != scores.values[checkpoint]:
+                raise ValueError(
+                    f"{table.at(other)}: {checkpoint.path} is listed twice, with another {column} than in "
+                    f"{first.where}. Delete one of the two."
+                )
+    _check_one_scale(scores, {checkpoint: rows[0] for checkpoint, rows in found.items()})
+    return scores

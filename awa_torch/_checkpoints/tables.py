@@ -1,0 +1,162 @@
+"""Read a table of scores as loggers, spreadsheets and people save it: CSV, JSON or JSON lines."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from awa_torch._checkpoints.columns import index_kind, looks_like_a_measure, plain
+from awa_torch._checkpoints.text_files import read_text
+
+MOST_BYTES = 32 * 1024 * 1024
+MOST_ROWS = 500_000
+MOST_COLUMNS = 2_000
+_HEADER_WITHIN = 50
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+class Row(NamedTuple):
+    where: str  # such as 'line 3'
+    cells: dict[str, str]  # those that are not empty, by their column
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: list[str]  # a name that heads two columns is here twice
+    rows: list[Row]
+    delimiter: str | None = None  # None for JSON
+
+    def indexes(self, kind: str) -> list[str]:
+        """The columns that say which 'checkpoint', 'step' or 'epoch' a row is about."""
+        return [column for column in self.columns if index_kind(column) == kind]
+
+    def at(self, row: Row) -> str:
+        return f"{self.path}, {row.where}"
+
+
+def _cleaned(cell: str) -> str:
+    """Without padding, invisible marks, or the ="..." that keeps a spreadsheet from altering text."""
+    cell = (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip()
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        if any(cells := [cell and _cleaned(cell) for cell in row]):
+            yield reader.line_num, cells
+
+
+def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
+    """The row, under any of the usual delimiters, that reads most like the header of a table of scores."""
+    headers = []
+    for delimiter in ",;\t|":
+        try:
+            for line, cells in islice(_lines(text, delimiter), _HEADER_WITHIN):
+                if any(map(index_kind, cells)):
+                    headers.append((delimiter, line, cells))
+        except csv.Error:
+            continue  # under the wrong delimiter a whole line is one cell, and may be too long
+    if not headers:
+        raise ValueError(
+            f"{path}: no header row with a 'checkpoint', 'step' or 'epoch' column. "
+            "Start with a line such as: checkpoint,score"
+        )
+
+    def merit(header: tuple[str, int, list[str]]) -> tuple[int, int, int]:
+        _, line, cells = header
+        known = sum(bool(index_kind(cell)) or looks_like_a_measure(cell) for cell in cells)
+        return known, sum(bool(re.search(r"[^\W\d]", cell)) for cell in cells), -line
+
+    return max(headers, key=merit)
+
+
+def _csv_table(text: str, path: Path) -> Table:
+    delimiter, start, header = _find_header(text, path)
+    width = max(place for place, cell in enumerate(header) if cell) + 1
+    table = Table(path, [cell for cell in header if cell], [], delimiter)
+    try:
+        for line, cells in _lines(text, delimiter):
+            if line <= start or cells == header or len(table.rows) > MOST_ROWS:
+                continue
+            if any(cells[width:]):
+                raise ValueError(
+                    f"{path}, line {line}: more cells than the header has. "
+                    "Put quotes round a decimal comma, or use a point."
+                )
+            filled = {name: cell for name, cell in zip(header, cells, strict=False) if name and cell}
+            table.rows.append(Row(f"line {line}", filled))
+    except csv.Error as error:
+        raise ValueError(f"{path}: not a CSV file ({error}).") from error
+    return table
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if content.setdefault(_cleaned(key), value) is not value and content[_cleaned(key)] != value:
+            raise ValueError(f"the key {key!r} is given two values")
+    return content
+
+
+def _json_values(text: str, path: Path) -> list[Any]:
+    """One value, or one a line. Numbers stay text, to be read as those of a CSV are."""
+    decoder = json.JSONDecoder(object_pairs_hook=_unique, parse_float=str, parse_int=str, parse_constant=str)
+    values, end, gap = [], 0, re.compile(r"\s*")
+    try:
+        while (start := gap.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+            value, end = decoder.raw_decode(text, start)
+            values.append(value)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: not valid JSON ({error}).") from error
+    return values
+
+
+def _json_table(text: str, path: Path) -> Table:
+    records = _json_values(text, path)
+    if len(records) == 1:
+        (whole,) = records
+        history = (
+            [value for key, value in whole.items() if plain(key) == "loghistory"]
+            if isinstance(whole, dict)
+            else []
+        )
+        records = history[0] if history else whole if isinstance(whole, list) else records
+    rows = []
+    for number, record in enumerate(records if isinstance(records, list) else [records], 1):
+        if isinstance(record, list) and len(record) == 3:  # as TensorBoard exports a scalar
+            record = dict(zip(("Wall time", "Step", "Value"), record, strict=True))
+        if not isinstance(record, dict):
+            raise ValueError(
+                f'{path}, record {number}: not an object such as {{"step": 100, "eval_loss": 0.5}}.'
+            )
+        if "train_runtime" in record:
+            # What a Trainer evaluates after this summary may be the best model, logged under the last step.
+            if not any("loss" in later for later in records[number:] if isinstance(later, dict)):
+                break
+            continue
+        cells = {key: _cleaned(value) for key, value in record.items() if isinstance(value, str)}
+        rows.append(Row(f"record {number}", {key: cell for key, cell in cells.items() if cell}))
+    table = Table(path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows)
+    if rows and not any(map(index_kind, table.columns)):
+        raise ValueError(f"{path}: no record has a 'checkpoint', 'step' or 'epoch'.")
+    return table
+
+
+def read_table(path: Path) -> Table:
+    if "tfevents" in path.name:
+        raise ValueError(f"{path}: an event file, not a table. Download the scalar from TensorBoard as CSV.")
+    text = read_text(path, MOST_BYTES)
+    is_json = path.suffix.lower() in (".json", ".jsonl") or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
+    table = _json_table(text, path) if is_json else _csv_table(text, path)
+    if not table.rows:
+        raise ValueError(f"{path}: has no rows.")
+    if len(table.rows) > MOST_ROWS or len(table.columns) > MOST_COLUMNS:
+        raise ValueError(f"{path}: over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns.")
+    return table

@@ -1,0 +1,112 @@
+"""The formats that hold weights, each read a few entries at a time and written again with new values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from awa_torch._checkpoints.contents import Place, at, children, counters, replaced, survey
+from awa_torch._checkpoints.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
+
+Spot = tuple[Place, Any]  # a set of weights, and a name in it
+
+
+class Slot(NamedTuple):
+    shape: tuple[int, ...] | None  # None for what is not a tensor
+    identity: Hashable = None  # shared by tied tensors
+
+
+class WeightFile(ABC):
+    """A list of what a file holds. Nothing stays open or in memory between reads."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.slots: dict[Spot, Slot] = {}
+        self.main: Place | None = ()
+        self.rest: list[str] = []
+        self.counters: dict[str, int] = {}
+        self.metadata: dict[str, str] = {}
+
+    def _survey(self, content: Any, key: str | None) -> None:
+        sets, self.main, self.rest = survey(content, key)
+        self.counters = counters(content)
+        for place, values in sets.items():
+            for name, value in values.items():
+                if isinstance(value, Sealed) and str(name).endswith(("weight", "bias")):
+                    raise NeedsCodeError(f"{name!r} is made by {type(value).dotted}")
+                self.slots[place, name] = _slot(value)
+
+    @abstractmethod
+    def read(self, spots: Sequence[Spot]) -> list[Any]: ...
+
+    @abstractmethod
+    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
+        """A copy of this file with `values` in place of its own."""
+
+
+def _slot(value: object) -> Slot:
+    if not isinstance(value, Tensor):
+        return Slot(None)
+    if value.layout != torch.strided or value.is_meta or not value.numel():
+        return Slot(tuple(value.shape))
+    return Slot(tuple(value.shape), (value.data_ptr(), value.dtype, value.shape, value.stride()))
+
+
+class TorchFile(WeightFile):
+    def __init__(self, path: Path, key: str | None) -> None:
+        super().__init__(path)
+        with blaming(path):
+            self._survey(load_torch(path), key)
+
+    def read(self, spots: Sequence[Spot]) -> list[Any]:
+        with blaming(self.path):
+            content = load_torch(self.path)
+            sets = {place: children(at(content, place)) for place in {place for place, _ in spots}}
+            return [sets[place][name] for place, name in spots]
+
+    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
+        content = load_torch(self.path)
+        for place in dict.fromkeys(place for place, _ in values):
+            content = replaced(content, place, {name: v for (p, name), v in values.items() if p == place})
+        save_torch(content, target)
+
+
+class SafetensorsFile(WeightFile):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with blaming(path), safe_open(path, framework="pt") as opened:
+            names = opened.keys()
+            self.slots = {((), name): Slot(tuple(opened.get_slice(name).get_shape())) for name in names}
+            self.metadata = opened.metadata() or {}
+        self.counters = counters(self.metadata)
+
+    def read(self, spots: Sequence[Spot]) -> list[Any]:
+        with blaming(self.path), safe_open(self.path, framework="pt") as opened:
+            return [opened.get_tensor(name) for _, name in spots]
+
+    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
+        kept = [spot for spot in self.slots if spot not in values]
+        whole = dict(zip(kept, self.read(kept), strict=True)) | dict(values)
+        write_safetensors(target, {name: value for (_, name), value in whole.items()}, self)
+
+
+def write_safetensors(target: Path, state: Mapping[Any, Any], like: WeightFile) -> None:
+    tensors, seen = {}, set()
+    for name, value in state.items():
+        if not isinstance(value, Tensor):
+            raise ValueError(
+                f"{like.path}: {name!r} is not a tensor, so safetensors cannot hold it. "
+                f"Write a {like.path.suffix or '.pt'}."
+            )
+        # The format cannot tie tensors.
+        is_tied = value.data_ptr() in seen
+        tensors[str(name)] = (
+            value.clone(memory_format=torch.contiguous_format) if is_tied else value.contiguous()
+        )
+        seen.add(value.data_ptr())
+    save_file(tensors, target, like.metadata or {"format": "pt"})

@@ -1,0 +1,325 @@
+"""What awa-average makes of the things inside a checkpoint."""
+
+import argparse
+import collections
+import dataclasses
+import datetime
+import enum
+import functools
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+from safetensors.torch import load_file
+from torch import nn
+from torch.nn.utils import parametrizations, prune
+
+from checkpoints import Calls, assert_is_mean, averaged, refusal, run, save, state
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def mean_of(make, *options, **saving):
+    for value in (1, 3):
+        save(make(value), f"c{value}.pt", **saving)
+    printed = run("c1.pt", "c3.pt", "-o", "mean.pt", *options)
+    return torch.load("mean.pt", weights_only=False), printed
+
+
+class Stage(enum.Enum):
+    FIT = "fit"
+
+
+@dataclasses.dataclass
+class Settings:
+    @dataclasses.dataclass
+    class Data:
+        size: int
+
+    data: Data
+    stage: Stage
+
+
+@pytest.mark.parametrize(
+    "saving", [{}, {"pickle_protocol": 4}, {"pickle_protocol": 5}, {"_use_new_zipfile_serialization": False}]
+)
+def test_metadata_comes_back_as_it_was(saving):
+    metadata = {
+        "args": argparse.Namespace(lr=0.1, root=Path("data"), device=torch.device("cpu"), dtype=torch.half),
+        "numpy": (np.float64(0.9), np.int64(3), np.dtype("f4")),
+        "cfg": OmegaConf.create({"model": {"width": 8, "sizes": [1, 2]}, "copy": "${model.width}"}),
+        "own": Settings(Settings.Data(4), Stage.FIT),
+        "stdlib": [
+            datetime.date(2024, 1, 2),
+            collections.defaultdict(list, a=[1]),
+            collections.deque([1]),
+            {2},
+        ],
+        "others": [b"\xff", b"", range(3), frozenset("a"), nn.ReLU, nn.functional.gelu],
+    }
+    extras = {"array": np.arange(6.0).reshape(2, 3), "hparams": [functools.partial(max, 1), nn.Linear(2, 2)]}
+    content, _ = mean_of(lambda value: {"model": state(value), **metadata, **extras}, **saving)
+    assert content.pop("model")["w"].eq(2).all()
+    assert (content.pop("array") == extras["array"]).all()
+    partial, module = content.pop("hparams")
+    assert partial(0) == 1
+    assert torch.equal(module.weight, extras["hparams"][1].weight)
+    assert content == metadata
+    assert content["cfg"]["copy"] == 8
+
+
+def test_an_output_opens_safely_if_its_inputs_did():
+    mean_of(lambda value: {"model": nn.Linear(2, 2).state_dict(), "seen": {value}})
+    assert torch.load("mean.pt", weights_only=True)["model"]._metadata[""]["version"] == 1
+
+
+@pytest.mark.parametrize("protocol", [2, 4])
+@pytest.mark.parametrize(
+    "call",
+    [
+        Calls(os.mkdir, "ran"),
+        Calls(exec, "open('ran', 'w')"),
+        Calls(Path.touch, Path("ran")),
+        Calls(subprocess.Popen, ["touch", "ran"]),
+        Calls(np.save, "ran", 1),
+    ],
+)
+def test_a_file_that_calls_a_function_is_refused_unrun(call, protocol):
+    save(state(1), "c1.pt")
+    save({"model": state(3), "args": [call]}, "c3.pt", pickle_protocol=protocol)
+    assert "c3.pt: loading it would run code" in refusal("c1.pt", "c3.pt")
+    Path("sharded").mkdir()
+    Path("sharded/.metadata").write_bytes(pickle.dumps(call, protocol))
+    assert ".metadata: loading it would run code" in refusal("sharded", output="mean")
+    assert not list(Path().glob("ran*"))
+
+
+def test_a_class_that_a_file_names_is_neither_imported_nor_built(monkeypatch):
+    Path("noisy.py").write_text("class Thing:\n    def __init__(self, name):\n        open(name, 'w')\n")
+    monkeypatch.syspath_prepend(os.getcwd())
+    thing = __import__("noisy").Thing
+    for value in (1, 3):
+        save({"model": state(value), "thing": Calls(thing, "ran")}, f"c{value}.pt")
+    del sys.modules["noisy"]
+    run("c1.pt", "c3.pt", "-o", "mean.pt")
+    assert "noisy" not in sys.modules
+    assert not Path("ran").exists()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_whole_models_are_refused():
+    save({"model": nn.Linear(2, 2), "ema": state(1)}, "pickled.pt")
+    torch.jit.trace(nn.Linear(2, 2), torch.ones(2)).save("script.pt")
+    for name in ("pickled.pt", "script.pt"):
+        assert f"{name}: loading it would run code" in refusal(name)
+
+
+def test_every_set_of_weights_is_averaged_and_training_state_is_copied():
+    def content(value):
+        tensor = torch.full((2,), float(value))
+        return {
+            "nets": {"G": state(value), "D": {"v": tensor + 0}},
+            "ema": {"decay": 0.9, "shadow_params": (tensor + 0, tensor + 0)},
+            "callbacks": {"Teacher": {"copy": state(value)}, "ModelCheckpoint": {"best": tensor[0] + 0}},
+            "log_alpha": nn.Parameter(tensor + 0),
+            "g_opt": {"state": {0: {"exp_avg": tensor + 0}}, "param_groups": [{}]},
+            "losses": torch.ones(value),
+            "loss": tensor[0] + 0,
+        }
+
+    mean, printed = mean_of(content)
+    weights = [
+        mean["nets"]["G"]["w"],
+        mean["nets"]["D"]["v"],
+        *mean["ema"]["shadow_params"],
+        mean["log_alpha"],
+    ]
+    assert all(tensor.eq(2).all() for tensor in [*weights, mean["callbacks"]["Teacher"]["copy"]["w"]])
+    copied = [
+        mean["g_opt"]["state"][0]["exp_avg"],
+        mean["loss"],
+        mean["callbacks"]["ModelCheckpoint"]["best"],
+    ]
+    assert all(tensor.eq(3).all() for tensor in copied)
+    assert isinstance(mean["log_alpha"], nn.Parameter)
+    assert "nets/G, nets/D, ema/shadow_params, callbacks/Teacher/copy" in printed
+    assert "Copied from c3.pt: ema/decay, callbacks/ModelCheckpoint, g_opt, losses, loss." in printed
+    assert "Choose one with --key" in refusal("c1.pt", "c3.pt", output="mean.safetensors")
+    assert averaged("c1.pt", "c3.pt", "--key", "nets/G") == 2
+    assert "no state dict under the key 'G'" in refusal("c1.pt", "c3.pt", "--key", "G")
+
+
+def test_a_key_leaves_the_other_sets_alone_and_says_so():
+    mean, printed = mean_of(lambda value: {"G": state(value), "D": state(value)}, "--key", "G")
+    assert (mean["G"]["w"][0, 0], mean["D"]["w"][0, 0]) == (2, 3)
+    assert "Copied from c3.pt: D." in printed
+
+
+def test_a_set_that_only_the_newest_has_is_copied_with_a_caution():
+    mean, printed = mean_of(lambda value: {"model": state(value), "ema": state(7) if value > 1 else None})
+    assert (mean["model"]["w"][0, 0], mean["ema"]["w"][0, 0]) == (2, 7)
+    assert "Caution: ema is not averaged" in printed
+
+
+@pytest.mark.parametrize("name", ["module.net.w", "_orig_mod.module.net.w", "net._orig_mod.w"])
+def test_wrappers_in_names_are_seen_through(name):
+    mean, _ = mean_of(lambda value: {name if value > 1 else "net.w": state(value)["w"]})
+    assert list(mean) == [name]
+    assert mean[name].eq(2).all()
+
+
+def test_pruning_keeps_its_sparsity():
+    layers = {value: prune.random_unstructured(nn.Linear(8, 8), "weight", 0.75) for value in (1, 3)}
+    mean, printed = mean_of(lambda value: layers[value].state_dict())
+    assert torch.equal(mean["weight_mask"], layers[3].weight_mask)
+    torch.testing.assert_close(mean["weight_orig"], (layers[1].weight_orig + layers[3].weight_orig) / 2)
+    assert "being no weights: weight_mask" in printed
+    _, printed = mean_of(lambda value: prune.remove(layers[value], "weight").state_dict(), "--force")
+    assert "less sparse: weight" in printed
+
+
+@pytest.mark.parametrize("normalised", [nn.utils.spectral_norm, parametrizations.spectral_norm])
+@pytest.mark.parametrize("layer", [lambda: nn.Linear(6, 5), lambda: nn.ConvTranspose1d(6, 6, 2)])
+def test_spectral_norms_are_one_again(normalised, layer):
+    def trained(value):
+        torch.manual_seed(value)
+        model = normalised(layer())
+        for _ in range(30):
+            model(torch.ones(6, 6))
+        return model
+
+    model = trained(0).eval()
+    model.load_state_dict(mean_of(lambda value: trained(value).state_dict())[0])
+    model(torch.ones(6, 6))
+    matrix = model.weight if isinstance(model, nn.Linear) else model.weight.transpose(0, 1).flatten(1)
+    assert torch.linalg.matrix_norm(matrix, 2).item() == pytest.approx(1, abs=1e-3)
+
+
+def test_names_decide_what_is_copied_unless_overruled():
+    def content(value):
+        tensor = torch.full((2,), float(value))
+        names = ("queue", "mask_token", "bn.running_var", "memory_bank")
+        return dict.fromkeys(names, tensor + 0) | {"metric.seen": torch.ones(value)}
+
+    mean, printed = mean_of(content, "--copy", "metric.*", "--blend", "*bank")
+    assert [tensor.sum().item() for tensor in mean.values()] == [6, 4, 4, 4, 3]
+    assert "statistics were averaged" in printed
+    assert "no entry matches" in refusal("c1.pt", "c3.pt", "--copy", "metrics.*")
+
+
+def test_infinities_pass_only_where_every_checkpoint_has_them():
+    causal = torch.full((2, 2), -torch.inf).triu(1)
+    mean, _ = mean_of(lambda value: state(value) | {"bias": causal})
+    assert torch.equal(mean["bias"], causal)
+    save(state(2) | {"bias": causal.fill_diagonal_(torch.inf)}, "c2.pt")
+    assert "c2.pt: 'bias' holds inf" in refusal("c1.pt", "c2.pt", "c3.pt", output="other.pt")
+    save({"w": torch.tensor([1e6])}, "c1.pt")
+    save({"w": torch.ones(1).half()}, "c3.pt")
+    assert "overflows" in refusal("c1.pt", "c3.pt", output="other.pt")
+
+
+def test_quantized_weights_pass_only_if_frozen():
+    def content(codes):
+        return {"base.weight": torch.full((2, 2), codes, dtype=torch.int8), "base.SCB": torch.ones(2)}
+
+    assert mean_of(lambda value: content(5) | state(value))[0]["base.weight"].eq(5).all()
+    save(content(4) | state(1), "c1.pt")
+    assert "c1.pt: 'base.weight' is quantized" in refusal("c1.pt", "c3.pt", output="other.pt")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["epoch_9.pt", "epoch_10.pt", "epoch_11.pt"],
+        ["loss=0.9-epoch=1.pt", "loss=0.6-epoch=2.pt", "loss=0.7-epoch=10.pt"],
+        ["acc91_step5.pt", "acc12_step6.pt", "acc50_step7.pt"],
+        ["step_900.pt", "step_1000.pt", "final.pt"],
+        [
+            "phase1/step-900/model.safetensors",
+            "phase2/step-5/model.safetensors",
+            "phase2/step-10/model.safetensors",
+        ],
+    ],
+)
+def test_names_give_the_order(names):
+    for value, name in enumerate(names, 1):
+        save(state(value), name)
+    assert averaged(*reversed(names), "--baseline", "0.1,0.2,0.7") == pytest.approx(2.6)
+
+
+@pytest.mark.parametrize("counter", ["global_step", "epoch", "iter_num"])
+def test_recorded_steps_come_before_names(counter):
+    for value, name in enumerate(["m-3.pt", "m-2.pt", "m-1.pt"], 1):
+        save({"model": state(value), counter: value}, f"run/{name}")
+    assert averaged("run", "--last", "2") == 2.5
+    assert "that they record" in run("run", "--dry-run")
+    assert averaged("run/m-1.pt", "run/m-3.pt", "--last", "1", "--as-typed") == 1
+    assert "only 3 checkpoints" in refusal("run", "--last", "4")
+
+
+def test_otherwise_the_order_is_as_typed_or_asked_for():
+    for value, name in enumerate(["warm.pt", "cool.pt", "run/e1.pt", "run/e2.pt", "run/best.pt"], 1):
+        save(state(value), name)
+    assert averaged("warm.pt", "cool.pt", "--last", "1") == 2
+    assert averaged("run") == 4
+    assert "run/best.pt: neither a recorded step nor its name" in refusal("run", "--baseline", "tail")
+
+
+def test_copies_and_links_count_once():
+    for value in (1, 3):
+        save({"model": state(value), "step": value}, f"run/step-{value}.pt")
+    save({"model": state(3), "step": 3, "note": "saved again"}, "run/last.pt")
+    shutil.copy("run/step-1.pt", "run/best.pt")
+    os.symlink("step-3.pt", "run/latest.pt")
+    assert averaged("run") == averaged(*Path("run").iterdir(), "run/step-1.pt") == 2
+    assert "run/last.pt is the same as run/step-3.pt" in run("run", "--dry-run")
+    assert averaged("run/step-1.pt", "run/step-3.pt", "run/last.pt", "--baseline", "0.5,0.25,0.25") == 2
+    save({"model": state(3), "step": 4}, "run/step-4.pt")
+    assert averaged("run") == pytest.approx(7 / 3)
+
+
+def test_a_folder_comes_back_whole_and_without_stale_weights():
+    weights = ["model.safetensors", "pytorch_model.bin", "head/model.fp16.safetensors", "ema.pt"]
+    for value in (1, 3):
+        folder = Path(f"run/checkpoint-{value}")
+        for name in weights:
+            save(state(value), folder / name)
+        for name in ("optimizer.pt", "global_step3/zero_pp_rank_0_optim_states.pt"):
+            save(state(value), folder / name)
+        for name in ("head/config.json", "vocabulary.bin", "model.onnx"):
+            (folder / name).write_text("{}")
+    printed = run("run", "-o", "mean")
+    written = {path.relative_to("mean").as_posix() for path in Path("mean").rglob("*") if path.is_file()}
+    assert written == {*weights, "head/config.json", "vocabulary.bin"}
+    for name in weights:
+        assert_is_mean((load_file if "safe" in name else torch.load)(f"mean/{name}"), [state(1), state(3)])
+    assert "Left out: global_step3, model.onnx, optimizer.pt." in printed
+    assert "head/model.fp16.safetensors, ema.pt." in run("run", "-o", "mean.safetensors")
+    os.remove("run/checkpoint-1/pytorch_model.bin")
+    run("run", "-o", "one-format")
+    assert not Path("one-format/pytorch_model.bin").exists()
+    os.remove("run/checkpoint-3/head/model.fp16.safetensors")
+    assert "is missing" in refusal("run", output="again")
+
+
+def test_folders_that_could_mean_two_things_are_asked_about():
+    for value in (1, 3):
+        for part in ("actor", "critic"):
+            save(state(value), f"run/step_{value}/{part}.pth.tar")
+            save(state(value), f"flat/{part}_{value}.pth.tar")
+    run("run", "-o", "mean")
+    assert torch.load("mean/critic.pth.tar")["w"].eq(2).all()
+    assert "two checkpoints or parts of one" in refusal("run/step_1", output="other")
+    assert "several series" in refusal("flat")
+    run(*Path("flat").glob("actor*"), "-o", "mean.pth.tar")
+    assert torch.load("mean.pth.tar")["w"].eq(2).all()
