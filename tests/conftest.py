@@ -9,3 +9,5 @@ torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+collect_ignore = ["on_device"]  # test_devices.py runs these

@@ -66,12 +66,15 @@ def moved(batch: Any, device: torch.device) -> Any:
 
 
 def is_plain(batch: Any) -> bool:
-    """Whether `torch.load(weights_only=True)` can rebuild it."""
+    """Whether `torch.load(weights_only=True)` can rebuild it, once it is on the CPU."""
+    if isinstance(batch, Tensor):
+        # Some devices have a class of tensor of their own.
+        return type(batch) is Tensor or type(batch.cpu()) is Tensor
     if type(batch) in (list, tuple):
         return all(map(is_plain, batch))
     if type(batch) is dict:
         return all(map(is_plain, batch.items()))
-    return type(batch) in (Tensor, *_SCALARS)
+    return type(batch) in _SCALARS
 
 
 def size_in_bytes(batch: Any) -> int:
