@@ -9,6 +9,7 @@ from awa_torch._averager import Averager
 from awa_torch._messages import AwaWarning
 from awa_torch._model.mixing import average
 from awa_torch._rules.bracket import tournament
+from awa_torch._rules.race import race
 from awa_torch._rules.strategies import bern, erm, online_to_batch, pair, peel, select, uniform
 from awa_torch._run.result import Result
 from awa_torch._store.folder import delete_snapshots
@@ -28,6 +29,7 @@ __all__ = [
     "online_to_batch",
     "pair",
     "peel",
+    "race",
     "reweight_ensemble",
     "select",
     "theory",

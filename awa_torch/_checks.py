@@ -18,7 +18,7 @@ def as_floats(values: Numbers, name: str) -> Tensor:
                 values = torch.from_numpy(values.copy())
             else:
                 rows = [row.tolist() if isinstance(row, Tensor | np.ndarray) else row for row in values]
-                values = torch.tensor(rows, dtype=torch.float64)
+                values = torch.tensor(rows, dtype=torch.float64, device="cpu")
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
     if values.is_complex():

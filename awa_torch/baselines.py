@@ -12,7 +12,7 @@ __all__ = ["ema", "polynomial", "tail", "uniform"]
 
 def _positions(n: int) -> Tensor:
     check_count(n, "n")
-    return torch.arange(1, n + 1, dtype=torch.float64)
+    return torch.arange(1, n + 1, dtype=torch.float64, device="cpu")
 
 
 def _normalised(masses: Tensor) -> Tensor:

@@ -93,3 +93,8 @@ def capped(loss_fn: _LossFn, cap: float) -> _LossFn:
     if not 0 < cap < math.inf:
         raise ValueError(f"cap must be positive and finite, not {cap}.")
     return _Capped(loss_fn, cap)
+
+
+def _is_bounded(loss_fn: _LossFn | None) -> bool:
+    """Whether the loss is known to lie in [0, 1] before any value of it is seen."""
+    return loss_fn is zero_one or loss_fn is brier or isinstance(loss_fn, _Capped)

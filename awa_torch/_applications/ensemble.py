@@ -66,7 +66,7 @@ def reweight_ensemble(
         baseline: Their present weights; None for equal ones.
         data: Batches of labelled examples from the new distribution.
         loss_fn: As for the callback. It is called with the ensemble as its module.
-        method: "peel" starts from `baseline`. "tournament" plays the members and the present mixture.
+        method: "peel" starts from `baseline`. "race" and "tournament" return one member or the present mixture.
         mix: "probabilities" takes logits and returns the logits of the mean probabilities; "outputs"
             returns the mean of the outputs, as for regression.
         seed: Fixes how the examples are dealt.
@@ -82,7 +82,7 @@ def reweight_ensemble(
 
     members = Members(ensemble, load, loss_fn)
     with own_randomness(seed, ensemble.weights.device), members.examples(data) as examples:
-        choice = members.weigh(method, prior, examples, torch.arange(len(examples)), seed)
+        choice = members.weigh(method, prior, examples, torch.arange(len(examples), device="cpu"), seed)
     load(choice.weights)
     ensemble.guarantee = members_guarantee(choice, None, f"the {mix}").sentence
     return ensemble

@@ -58,7 +58,7 @@ def aggregate_clients(
         examples_per_round: Each round takes this many that no earlier round took; None takes all. Once
             they run out, examples are reused and the result says that the guarantee has lapsed.
         loss_fn: As for the callback.
-        method: "peel" starts from FedAvg. "tournament" plays the clients and FedAvg's aggregate.
+        method: "peel" starts from FedAvg. "race" and "tournament" return one client or FedAvg's aggregate.
         seed: Fixes how the examples are dealt.
     """
     baseline = _fedavg_weights(sample_counts, len(state_dicts))
@@ -75,7 +75,7 @@ def aggregate_clients(
         with own_randomness(seed, ModelState(model).device), members.examples(data) as examples:
             total = len(examples)
             taken = min(examples_per_round or total, total)
-            places = torch.arange(round_number * taken, (round_number + 1) * taken) % max(total, 1)
+            places = (torch.arange(taken, device="cpu") + round_number * taken) % max(total, 1)
             numbers = shuffled(total, torch.Generator().manual_seed(seed))[places]
             choice = members.weigh(method, baseline, examples, numbers, seed + 1 + round_number)
     finally:

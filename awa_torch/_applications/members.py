@@ -16,18 +16,21 @@ from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import Examples
 from awa_torch._scoring.guarantee import Guarantee, state_guarantee
 from awa_torch._scoring.loaders import check_loader
-from awa_torch.losses import _LossFn, zero_one
-from awa_torch.methods import Choice, Method, Peel, Scorer, Tournament
+from awa_torch.losses import _is_bounded, _LossFn, zero_one
+from awa_torch.methods import Choice, Method, Peel, Race, Scorer, Tournament
+from awa_torch.methods._contest import TIED
 
 
 def _with_baseline(method: str | Method, baseline: Tensor) -> Method:
     if method == "peel":
         return Peel(baseline.tolist())
-    if method in ("tournament", "tournament_t"):
-        # The present mixture is often better than any one member, so it plays too, with half the mass.
-        candidates = torch.cat([torch.eye(len(baseline)).double(), baseline.unsqueeze(0)])
+    if method in ("race", "tournament", "tournament_t"):
+        # The present mixture is often better than any one member, so it competes too, with half the mass.
+        candidates = [*baseline.new_ones(len(baseline)).diag().tolist(), baseline.tolist()]
         masses = [*(baseline / 2).tolist(), 0.5]
-        return Tournament("sign" if method == "tournament" else "t", candidates.tolist(), masses)
+        if method == "race":
+            return Race(candidates, masses)
+        return Tournament("sign" if method == "tournament" else "t", candidates, masses)
     return methods._resolve(method)
 
 
@@ -36,7 +39,9 @@ class Members:
 
     def __init__(self, model: nn.Module, load: Callable[[Tensor], None], loss_fn: _LossFn | None) -> None:
         device = ModelState(model).device
-        self._evaluator = Evaluator(model, loss_fn or zero_one, Ranks(), lambda batch: moved(batch, device))
+        loss_fn = loss_fn or zero_one
+        self._evaluator = Evaluator(model, loss_fn, Ranks(), lambda batch: moved(batch, device))
+        self._bounded = _is_bounded(loss_fn)
         self._load = load
 
     def examples(self, data: Iterable[Any]) -> AbstractContextManager[Examples]:
@@ -53,8 +58,8 @@ class Members:
             self._load(weights)
             return self._evaluator.losses(examples, numbers[positions])
 
-        n = len(baseline)
-        scorer = Scorer(range(n), [1] * n, len(numbers), losses, torch.Generator().manual_seed(seed))
+        n, generator = len(baseline), torch.Generator().manual_seed(seed)
+        scorer = Scorer(range(n), [1] * n, len(numbers), losses, generator, bounded=self._bounded)
         choice = _with_baseline(method, baseline).choose(scorer)
         for message in choice.warnings:
             warn(
@@ -66,4 +71,5 @@ class Members:
 def members_guarantee(choice: Choice, lapse: str | None, convex_in: str) -> Guarantee:
     proviso = "the examples are independent draws that influenced no model"
     kind, sentence = state_guarantee(choice, False, lapse, proviso, convex_in)
-    return Guarantee(kind, sentence.replace("snapshot", "model"))
+    sentence = sentence.replace("snapshot", "model")
+    return Guarantee(kind, f"{sentence} {TIED}" if TIED in choice.notes else sentence)

@@ -8,10 +8,10 @@ from itertools import accumulate, pairwise, product
 import torch
 from torch import Tensor
 
-from awa_torch import baselines
-from awa_torch._checks import Numbers, as_floats, check_option, check_unit_range, in_float64, refuse_entries
+from awa_torch._checks import Numbers, check_option, in_float64
 from awa_torch._messages import warn
 from awa_torch._rules.duels import FEWEST_EXAMPLES, Duel, first_advances
+from awa_torch._rules.shared_scores import as_table
 from awa_torch._rules.strategies import random_fractions
 
 # Later rounds have fewer contenders and closer calls, so they get more of the examples.
@@ -44,15 +44,20 @@ def shuffled(examples: int, generator: torch.Generator | None) -> Tensor:
     return random_fractions((examples,), generator).argsort()
 
 
-def deal_folds(examples: int, rounds: int, duel: Duel, generator: torch.Generator | None) -> list[Tensor]:
-    """Deal example numbers at random. With too few, the earliest rounds go without."""
+def fold_sizes(examples: int, rounds: int, duel: Duel) -> list[int]:
+    """With too few examples, the earliest rounds go without."""
     fewest = FEWEST_EXAMPLES[duel]
     served = min(rounds, examples // fewest)
     shares = list(accumulate((FOLD_GROWTH**r for r in range(served)), initial=0.0))
     spare = examples - served * fewest
     edges = [r * fewest + round(spare * share / (shares[-1] or 1)) for r, share in enumerate(shares)]
+    return [0] * (rounds - served) + [end - start for start, end in pairwise(edges)]
+
+
+def deal_folds(examples: int, rounds: int, duel: Duel, generator: torch.Generator | None) -> list[Tensor]:
     order = shuffled(examples, generator)
-    return [order[:0]] * (rounds - served) + [order[start:end] for start, end in pairwise(edges)]
+    edges = accumulate(fold_sizes(examples, rounds, duel), initial=0)
+    return [order[start:end] for start, end in pairwise(edges)]
 
 
 def shortage(folds: Sequence[Tensor]) -> str | None:
@@ -116,15 +121,7 @@ def tournament(
     [0.0, 1.0]
     """
     check_option(duel, "duel", list(FEWEST_EXAMPLES))
-    given = as_floats(scores, "scores")
-    if given.ndim != 2 or len(given) == 0:
-        raise ValueError(f"scores must have shape (candidates, examples), not {tuple(given.shape)}.")
-    if duel == "sign":
-        check_unit_range(given, "scores")
-    refuse_entries(given, ~given.isfinite(), "scores", "scores must be finite.")
-    prior = baselines._resolve("uniform" if baseline is None else baseline, len(given))
-    if prior.ndim != 1:
-        raise ValueError(f"baseline must be one vector, not of shape {tuple(prior.shape)}.")
+    given, prior = as_table(scores, baseline, bounded=duel == "sign")
     masses, table = prior.tolist(), in_float64(given).cpu()
     folds = deal_folds(table.shape[1], count_rounds(masses), duel, generator)
     if message := shortage(folds):

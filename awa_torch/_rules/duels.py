@@ -27,7 +27,7 @@ def sign_test(wins: int, losses: int, level: float) -> float:
     if level in (0, 1):
         return float(level)
     trials = wins + losses
-    k = torch.arange(wins, trials + 1, dtype=torch.float64)
+    k = torch.arange(wins, trials + 1, dtype=torch.float64, device="cpu")
     log_choose = math.lgamma(trials + 1) - (k + 1).lgamma() - (trials - k + 1).lgamma()
     chances = (log_choose - trials * math.log(2)).exp()
     room, tie = level - float(chances[1:].sum()), float(chances[0])
@@ -38,7 +38,7 @@ def student_tail(t: float, degrees: int) -> float:
     """P[T > t], by the finite series in cos(atan(t / sqrt(degrees))) that whole degrees of freedom allow."""
     angle = math.atan(t / math.sqrt(degrees))
     sine, cosine, odd = math.sin(angle), math.cos(angle), degrees % 2
-    k = 2 * torch.arange(1, max(degrees // 2, 1), dtype=torch.float64) + odd
+    k = 2 * torch.arange(1, max(degrees // 2, 1), dtype=torch.float64, device="cpu") + odd
     series = (degrees > 1) + float(((k - 1) / k * cosine**2).cumprod(0).sum())
     central = (angle + sine * cosine * series) * 2 / math.pi if odd else sine * series
     return (1 - central) / 2

@@ -109,5 +109,5 @@ def select(weights: Numbers, generator: torch.Generator | None = None) -> Any:
 
 def random_fractions(shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Uniform float64 draws from [0, 1) on the CPU, from a generator on any device."""
-    device = generator.device if generator else None
+    device = generator.device if generator else "cpu"
     return torch.rand(shape, generator=generator, dtype=torch.float64, device=device).cpu()

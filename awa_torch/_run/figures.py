@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from awa_torch._run.result import Result
@@ -47,6 +48,10 @@ def _rows_of_candidates(details: dict[str, Any]) -> tuple[Figure, Any]:
     return figure, axes
 
 
+def _label_row(axes: Any, row: int, mass: float) -> None:
+    axes.text(1.01, row, f"{mass:.1%}", transform=axes.get_yaxis_transform(), fontsize=8, va="center")
+
+
 def windows_figure(details: dict[str, Any]) -> Figure:
     figure, axes = _rows_of_candidates(details)
     for row, candidate in enumerate(details["candidates"]):
@@ -54,14 +59,7 @@ def windows_figure(details: dict[str, Any]) -> Figure:
         axes.plot(
             [candidate["first_step"], candidate["last_step"]], [row, row], "|-", color=colour, lw=4, mew=2
         )
-        axes.text(
-            1.01,
-            row,
-            f"{candidate['mass']:.1%}",
-            transform=axes.get_yaxis_transform(),
-            fontsize=8,
-            va="center",
-        )
+        _label_row(axes, row, candidate["mass"])
     axes.set(xlabel="optimizer step", title="Candidates, with their baseline mass")
     return figure
 
@@ -89,3 +87,28 @@ def bracket_figure(details: dict[str, Any]) -> Figure:
     axes.set_xticks(list(examples), [f"{count:,}" for count in examples.values()])
     axes.set(xlabel="examples in each round", title="Bracket (dotted lines lost)", xlim=(0, None))
     return figure
+
+
+def race_figure(details: dict[str, Any]) -> Figure:
+    """A band for each candidate, which ends where the candidate went out."""
+    figure, axes = _rows_of_candidates(details)
+    examples = details["history"]["examples"]
+    for row, masses in enumerate(np.array(details["history"]["masses"]).T):
+        colour = _CHOSEN if row == details["champion"] else _OTHER
+        # The square root keeps light candidates visible beside the leader.
+        half = 0.48 * np.sqrt(masses)
+        axes.fill_between(examples, row - half, row + half, color=colour, linewidth=0)
+        if masses[-1]:
+            _label_row(axes, row, masses[-1])
+    axes.set(xlabel="held-out examples seen", xlim=(0, max(examples[-1], 1)))
+    axes.set_title("Each candidate's mass (thickness is its square root)", fontsize=10)
+    return figure
+
+
+def contest_figures(details: dict[str, Any]) -> dict[str, Figure]:
+    """The pictures of a race or a tournament by their tags, and none for another method's details."""
+    if "champion" in details and "history" in details:
+        return {"awa/windows": windows_figure(details), "awa/race": race_figure(details)}
+    if "bouts" in details:
+        return {"awa/windows": windows_figure(details), "awa/bracket": bracket_figure(details)}
+    return {}

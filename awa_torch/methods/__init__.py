@@ -7,6 +7,7 @@ from awa_torch._checks import check_option
 from awa_torch.methods._base import Choice, Method, Scorer
 from awa_torch.methods._fixed import EMA, Final, Tail, Uniform
 from awa_torch.methods._paper import Bern, OnlineToBatch, Peel
+from awa_torch.methods._race import Race
 from awa_torch.methods._ranked import Best, GreedySoup, TopK
 from awa_torch.methods._tournament import Tournament
 
@@ -20,6 +21,7 @@ __all__ = [
     "Method",
     "OnlineToBatch",
     "Peel",
+    "Race",
     "Scorer",
     "Tail",
     "TopK",
@@ -28,7 +30,7 @@ __all__ = [
 ]
 
 _BUILT_IN: list[Callable[[], Method]] = [
-    OnlineToBatch, Bern, Peel, Tournament, partial(Tournament, duel="t"),
+    OnlineToBatch, Bern, Peel, Race, Tournament, partial(Tournament, duel="t"),
     Final, Uniform, EMA, Tail, Best, TopK, GreedySoup,
 ]  # fmt: skip
 _BY_NAME = {make().name: make for make in _BUILT_IN}

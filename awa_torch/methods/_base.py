@@ -10,7 +10,7 @@ from torch import Tensor
 
 BOUNDED_REMEDY = (
     "Use a bounded loss (awa_torch.losses.zero_one, brier, or capped(loss_fn, cap)), "
-    'or method="tournament_t", which takes any finite loss.'
+    'or method="race", which takes any finite loss.'
 )
 
 
@@ -40,6 +40,8 @@ class Scorer:
         unseen: How many leading snapshots have not trained on the examples; None for all.
         batches: For scores from the training stream, the examples that each snapshot last trained on.
         ends_with_final: False if the final iterate was lost to a crash or was NaN.
+        bounded: The loss is known beforehand to lie in [0, 1].
+        unit_size: Above 1, each numbered "example" is a batch of about this many, with one loss.
     """
 
     steps: Sequence[int]
@@ -51,14 +53,16 @@ class Scorer:
     unseen: int | None = None
     batches: Sequence[Tensor] | None = None
     ends_with_final: bool = True
+    bounded: bool = False
+    unit_size: float = 1
 
     def __len__(self) -> int:
         return len(self.steps)
 
     def mean_of(self, start: int, stop: int) -> Tensor:
         """The weights that average all iterates in snapshots start..stop - 1."""
-        weights = torch.zeros(len(self), dtype=torch.float64)
-        weights[start:stop] = torch.tensor(self.sizes[start:stop], dtype=torch.float64)
+        weights = torch.zeros(len(self), dtype=torch.float64, device="cpu")
+        weights[start:stop] = weights.new_tensor(self.sizes[start:stop])
         return weights / weights.sum()
 
     def only(self, index: int) -> Tensor:
@@ -97,7 +101,8 @@ class Choice:
         scores: The mean score of each snapshot, NaN where it was not scored.
         baseline: The weights that the scores moved away from.
         details: Anything else to report, as plain JSON data.
-        warnings: What the user should be told.
+        warnings: What the user should be warned of.
+        notes: Sentences for the report.
     """
 
     weights: Tensor
@@ -108,6 +113,7 @@ class Choice:
     baseline: Tensor | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 class Method(ABC):
@@ -130,6 +136,10 @@ class Method(ABC):
     @abstractmethod
     def choose(self, scorer: Scorer) -> Choice:
         """Weight the snapshots."""
+
+    def _work(self, scorer: Scorer) -> int:
+        """The most (model, example) scorings that `choose` asks for. For a user's method this is a guess."""
+        return len(scorer) * scorer.examples if self.needs_examples else 0
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())

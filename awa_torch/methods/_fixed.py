@@ -56,6 +56,6 @@ class EMA(_Fixed):
         self.decay = decay
 
     def choose(self, scorer: Scorer) -> Choice:
-        steps = torch.tensor(scorer.steps, dtype=torch.float64)
+        steps = torch.tensor(scorer.steps, dtype=torch.float64, device="cpu")
         mass_up_to = torch.pow(self.decay, steps[-1] - steps)
         return Choice(mass_up_to.diff(prepend=steps.new_zeros(1)), against="an EMA looks at no scores")

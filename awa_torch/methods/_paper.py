@@ -60,6 +60,9 @@ class _PaperMethod(Method):
     # The weights are multilinear in the scores: more examples would not move their expectation.
     report_fraction = 0.5
 
+    def _work(self, scorer: Scorer) -> int:
+        return scorer.examples
+
 
 class OnlineToBatch(_PaperMethod):
     """The paper's online-to-batch conversion.

@@ -9,11 +9,12 @@ from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
 
 
 def _mean_loss(scorer: Scorer, members: list[int]) -> float:
-    return float(scorer.losses(_equal_weights(scorer, members), torch.arange(scorer.examples)).mean())
+    everything = torch.arange(scorer.examples, device="cpu")
+    return float(scorer.losses(_equal_weights(scorer, members), everything).mean())
 
 
 def _equal_weights(scorer: Scorer, members: list[int]) -> torch.Tensor:
-    weights = torch.zeros(len(scorer), dtype=torch.float64)
+    weights = torch.zeros(len(scorer), dtype=torch.float64, device="cpu")
     weights[members] = 1 / len(members)
     return weights
 
@@ -24,7 +25,8 @@ class _Ranked(Method):
         """The snapshots to average, given all usable ones from best to worst."""
 
     def choose(self, scorer: Scorer) -> Choice:
-        losses = torch.tensor([_mean_loss(scorer, [i]) for i in range(len(scorer))], dtype=torch.float64)
+        means = [_mean_loss(scorer, [i]) for i in range(len(scorer))]
+        losses = torch.tensor(means, dtype=torch.float64, device="cpu")
         ranking = sorted(losses.isfinite().nonzero().flatten().tolist(), key=lambda i: (float(losses[i]), -i))
         if not ranking:
             raise NothingUsableError("No snapshot had a finite loss.")
@@ -64,6 +66,9 @@ class GreedySoup(_Ranked):
     """From best to worst, add each snapshot that does not raise the mean's held-out loss. No guarantee."""
 
     name = "greedy_soup"
+
+    def _work(self, scorer: Scorer) -> int:
+        return (2 * len(scorer) - 1) * scorer.examples
 
     def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
         soup = ranking[:1]

@@ -1,20 +1,19 @@
 """The tournament as a method: its candidates are averaged models, scored only when they play."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
 
-from awa_torch import baselines
-from awa_torch._checks import as_simplex, check_option
-from awa_torch._rules.bracket import Bout, count_rounds, deal_folds, play, shortage
+from awa_torch._checks import check_option
+from awa_torch._rules.bracket import Bout, count_rounds, deal_folds, fold_sizes, play, shortage
 from awa_torch._rules.duels import FEWEST_EXAMPLES, Duel
-from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
-from awa_torch.methods._windows import default_windows
+from awa_torch.methods._base import Choice, NothingUsableError, Scorer
+from awa_torch.methods._contest import TIED, Candidates, Contest, Incumbent, name_outcome, name_units
 
 
-class Tournament(Method):
+class Tournament(Contest):
     """A knockout between averaged models, whose champion is returned exactly as it was scored.
 
     Args:
@@ -28,51 +27,30 @@ class Tournament(Method):
     """
 
     name = "tournament"
-    snapshots = "means"
 
     def __init__(
         self,
         duel: Duel = "sign",
-        candidates: Sequence[Sequence[float]] | Callable[[Sequence[int]], Tensor] | None = None,
+        candidates: Candidates | None = None,
         baseline: Sequence[float] | None = None,
         alpha: float | None = None,
-        incumbent: Sequence[float] | Callable[[Sequence[int]], Tensor] | None = None,
+        incumbent: Incumbent | None = None,
     ) -> None:
         check_option(duel, "duel", list(FEWEST_EXAMPLES))
-        if alpha is not None and not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha}.")
-        if incumbent is not None and alpha is None:
-            raise ValueError("An incumbent needs a level for its duel; pass alpha, such as 0.05.")
-        if baseline is not None and candidates is None:
-            raise ValueError(
-                "The number of default windows depends on the run; pass candidates with baseline."
-            )
-        for name, given in {"candidates": candidates, "baseline": baseline, "incumbent": incumbent}.items():
-            if given is not None and not callable(given):
-                as_simplex(given, name)
-        if baseline is not None and candidates is not None and not callable(candidates):
-            as_simplex(baseline, "baseline", len(candidates))
         self.duel = duel
-        self.candidates = candidates
-        self.baseline = baseline
-        self.alpha = alpha
-        self.incumbent = incumbent
+        super().__init__(candidates, baseline, alpha, incumbent)
         self.name = "tournament" if duel == "sign" else "tournament_t"
         self.needs_bounded_loss = duel == "sign"
 
-    def _field(self, scorer: Scorer) -> tuple[Tensor, Tensor]:
-        if self.candidates is None:
-            return default_windows(scorer)
-        given = self.candidates(scorer.steps) if callable(self.candidates) else self.candidates
-        candidates = as_simplex(given, "candidates", len(scorer)).cpu().reshape(-1, len(scorer))
-        baseline = "uniform" if self.baseline is None else self.baseline
-        return candidates, baselines._resolve(baseline, len(candidates)).cpu()
-
-    def _incumbent(self, scorer: Scorer) -> Tensor:
-        if self.incumbent is None:
-            return scorer.only(len(scorer) - 1)
-        given = self.incumbent(scorer.steps) if callable(self.incumbent) else self.incumbent
-        return as_simplex(given, "incumbent", len(scorer)).cpu()
+    def _work(self, scorer: Scorer) -> int:
+        contenders, playing = int(self._field(scorer)[1].count_nonzero()), []
+        while contenders > 1:
+            playing.append(contenders - contenders % 2)
+            contenders -= contenders // 2
+        if self.alpha is not None:
+            playing.append(2)
+        sizes = fold_sizes(scorer.examples, len(playing), self.duel)
+        return sum(count * size for count, size in zip(playing, sizes, strict=True))
 
     def choose(self, scorer: Scorer) -> Choice:
         field, baseline = self._field(scorer)
@@ -80,41 +58,44 @@ class Tournament(Method):
         rounds = count_rounds(masses)
         folds = deal_folds(scorer.examples, rounds + (self.alpha is not None), self.duel, scorer.generator)
         forfeited = set()
+        first_scores: dict[int, Tensor] = {}  # on each fold, which its first example identifies
+        differed = False
 
         def score(candidate: int, fold: Tensor) -> Tensor:
+            nonlocal differed
             weights = candidates[candidate]
             scores = scorer.scores(weights, fold) if self.duel == "sign" else -scorer.losses(weights, fold)
             if not scores.isfinite().all():
                 forfeited.add(candidate)
+            differed |= not torch.equal(scores, first_scores.setdefault(int(fold[0]), scores))
             return scores
 
         bouts: list[Bout] = []
         (champion,) = play(masses, folds[:rounds], score, self.duel, scorer.generator, bouts)
-        against = "a candidate drawn from the baseline"
         if self.alpha is not None:
-            incumbent = self._incumbent(scorer)
-            candidates.append(incumbent)
+            candidates.append(self._incumbent(scorer))
             last_masses = [self.alpha * (c == champion) for c in range(len(masses))] + [1 - self.alpha]
             (champion,) = play(last_masses, folds[rounds:], score, self.duel, scorer.generator, bouts)
             bouts[-1] = replace(bouts[-1], round=rounds)
             masses.append(0.0)
-            against = f"{scorer.describe(incumbent)}, except with probability at most {self.alpha:g}"
         if champion in forfeited:
             raise NothingUsableError("No candidate had a finite loss throughout the tournament.")
 
+        tied = bool(first_scores) and not differed
+        outcome = (
+            f"{name_outcome(scorer, 'knockout', len(bouts) + 1, candidates[champion])}, "
+            f"on {name_units(scorer, sum(map(len, folds)))}."
+        )
         choice = Choice(
             candidates[champion],
             "exact" if self.duel == "sign" else "asymptotic",
-            against,
+            self._against(scorer, candidates, masses),
             as_scored=True,
             baseline=baseline @ field,
-            details={
-                "candidates": [_entry(scorer, *pair) for pair in zip(candidates, masses, strict=True)],
-                "bouts": [asdict(bout) for bout in bouts],
-                "champion": champion,
-                "alpha": self.alpha,
-            },
+            details=self._details(scorer, candidates, masses, champion)
+            | {"bouts": [asdict(bout) for bout in bouts]},
             warnings=[message] if (message := shortage(folds)) else [],
+            notes=[TIED if tied else outcome],
         )
         if forfeited:
             warnings = [
@@ -123,13 +104,3 @@ class Tournament(Method):
             ]
             return replace(choice, promise="none", against="some losses were not finite", warnings=warnings)
         return choice
-
-
-def _entry(scorer: Scorer, weights: Tensor, mass: float) -> dict[str, object]:
-    used = torch.nonzero(weights).flatten().tolist()
-    return {
-        "label": scorer.describe(weights),
-        "first_step": (scorer.first_steps or scorer.steps)[used[0]],
-        "last_step": scorer.steps[used[-1]],
-        "mass": mass,
-    }

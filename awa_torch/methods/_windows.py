@@ -1,4 +1,4 @@
-"""The tournament's default candidates: windows over the run, in bracket order, with their masses."""
+"""The default candidates: windows over the run with their masses, in the order of the tournament's bracket."""
 
 import torch
 from torch import Tensor
@@ -20,12 +20,12 @@ def default_windows(scorer: Scorer) -> tuple[Tensor, Tensor]:
     Window edges move to the nearest edge between snapshots, and windows that then coincide pool their mass.
     """
     n = len(scorer)
-    edges = torch.tensor([0, *scorer.sizes], dtype=torch.float64).cumsum(0)
+    edges = torch.tensor([0, *scorer.sizes], dtype=torch.float64, device="cpu").cumsum(0)
     masses: dict[tuple[int, int], float] = {}
     for start, end, mass in _WINDOWS:
         first, stop = (int((edges - edges[-1] * edge / 32).abs().argmin()) for edge in (start, end))
         first = min(first, n - 1)
         window = first, max(stop, first + 1)
         masses[window] = masses.get(window, 0) + mass
-    baseline = torch.tensor(list(masses.values()), dtype=torch.float64)
+    baseline = edges.new_tensor(list(masses.values()))
     return torch.stack([scorer.mean_of(*window) for window in masses]), baseline / baseline.sum()

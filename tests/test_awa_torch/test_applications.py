@@ -81,3 +81,21 @@ def test_bad_input():
         awa.reweight_ensemble([reader(1)], None, DataLoader([]))
     with pytest.raises(TypeError, match="Pass a DataLoader"):
         awa.reweight_ensemble([reader(1)], None, blobs())
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "start"),
+    [(None, "In expectation"), (lambda module, batch: 5 * awa.losses.brier(module, batch), "Asymptotically")],
+)
+def test_the_race_finds_the_better_model_with_the_promise_that_fits_the_loss(loss_fn, start):
+    models, options = [reader(-1), reader(1)], {"method": "race", "loss_fn": loss_fn}
+    ensemble = awa.reweight_ensemble(models, [0.9, 0.1], batches(400), **options)
+    states = [model.state_dict() for model in models]
+    aggregate = awa.aggregate_clients(states, [9, 1], reader(0), batches(400), round_number=0, **options)
+    for result in (ensemble, aggregate):
+        assert result.weights.tolist() == [0, 1]
+        assert result.guarantee.startswith(start)
+
+
+def test_members_that_always_tie_are_reported():
+    assert "tied on every" in awa.reweight_ensemble([reader(1)] * 2, None, batches(), method="race").guarantee
