@@ -87,9 +87,11 @@ class Masses:
         left = self._units * (1 + _RESERVE) - earlier
         self._distances, self.seen = distances[-1], self.seen + len(scores)
         if self._exact:
-            return differences * exact_rates(distances[:-1], earlier, left)
-        relative = np.divide(differences, distances[1:], out=differences, where=distances[1:] > 0)
-        return np.clip(_ASYMPTOTIC_PACE * relative * np.sqrt((earlier + 1) / left), -1, 1)
+            flows: Array = differences * exact_rates(distances[:-1], earlier, left)
+        else:
+            relative = np.divide(differences, distances[1:], out=differences, where=distances[1:] > 0)
+            flows = np.clip(_ASYMPTOTIC_PACE * relative * np.sqrt((earlier + 1) / left), -1, 1)
+        return flows
 
     def thin(self, field: int, least_mass: float, coin: Callable[[float], bool]) -> None:
         """Pool the lightest candidate with its most similar rival, until `field` remain and none is too light.

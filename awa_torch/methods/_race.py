@@ -158,7 +158,7 @@ class _Course:
             scores = np.where(usable, scores, 0.0)
             self._compared |= len(scores) > 1
             self._differed |= bool((scores != scores[0]).any())
-            for start in range(0, len(usable), stride):
+            for start in range(0, scores.shape[1], stride):
                 lap = scores[:, start : start + stride]
                 masses.advance(np.tile(lap, self._repeats))
                 self.scored += lap.shape[1]
