@@ -1,8 +1,8 @@
-# Next-character prediction on Debian's fortunes. It played no part in choosing the defaults.
+# Next-character prediction on Debian's fortunes.
 name: transformer
 output: runs/head_to_head
-method: tournament_t
-seeds: [0, 1, 2]
+method: race
+seeds: [1000, 1001, 1002]
 data: {name: text, holdout: 5000}
 training: {model: transformer, steps: 2000, batch_size: 32, optimizer: adamw, learning_rate: 0.003, weight_decay: 0.01}
-peers: {enabled: true}
+peers: {enabled: true, cooldown: true}

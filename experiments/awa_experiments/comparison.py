@@ -1,4 +1,4 @@
-"""One seed of the basic comparison: final, uniform and adaptive on the test set."""
+"""One seed of the basic comparison: final, uniform, adaptive and the race, on the test set."""
 
 import shutil
 import tempfile
@@ -13,7 +13,7 @@ import awa_torch as awa
 from awa_experiments import models
 from awa_experiments.config import Config
 from awa_experiments.splits import Splits, loader
-from awa_experiments.training import Learner
+from awa_experiments.training import Learner, Stepping
 from awa_lightning import AdaptiveWeightedAveraging
 from awa_torch.methods import Choice, Method, Scorer
 
@@ -29,6 +29,25 @@ class _EachSnapshot(Method):
             [scorer.losses(scorer.only(i), everything).mean() for i in range(len(scorer))]
         )
         return Choice(scorer.only(len(scorer) - 1))
+
+
+def _race_beside(
+    config: Config, splits: Splits, model: Learner, folder: Path, seed: int
+) -> awa.Averager | None:
+    """The race records other snapshots than the paper's rule, so it watches the same run separately."""
+    if config.method == "race" or not splits.holdout.size:
+        return None
+    return awa.Averager(
+        model,
+        folder,
+        loss_fn=models.reported_loss(splits.train),
+        method="race",
+        holdout=loader(splits.holdout),
+        train_data=loader(splits.train, config.training.batch_size),
+        max_snapshots=config.max_snapshots,
+        seed=seed,
+        verbose=False,
+    )
 
 
 def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> dict[str, Any]:
@@ -47,7 +66,8 @@ def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> di
             seed=seed,
             verbose=False,
         )
-        model.fit([callback], logger)
+        racing = _race_beside(config, splits, model, Path(snapshots) / "race", seed)
+        model.fit([Stepping(racing), callback] if racing else [callback], logger)
         result = callback.result
         if result is None or len(result.steps) < 2:
             raise ValueError(
@@ -61,7 +81,12 @@ def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> di
         ):
             callback.load(model, which)  # type: ignore[arg-type]
             losses[label] = models.measure(model, splits.test)
-        if "bouts" not in result.details:
+        sentences = {"guarantee": result.guarantee}
+        if racing:
+            callback.load(model, "final")
+            sentences["race_guarantee"] = racing.finish().guarantee
+            losses["race"] = models.measure(model, splits.test)
+        if "champion" not in result.details:
             each = _EachSnapshot()
             awa.Averager(model, snapshots, loss_fn=loss_fn, batchnorm_examples=0, verbose=False).finish(
                 run_dir=result.run_dir, method=each, holdout=loader(splits.test)
@@ -74,5 +99,5 @@ def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> di
         "losses": losses,
         "steps": result.steps,
         "weights": result.weights.tolist(),
-        "guarantee": result.guarantee,
+        **sentences,
     }

@@ -56,7 +56,8 @@ class Training:
         learning_rate: The rate at the start.
         momentum: For SGD.
         weight_decay: As the optimizer defines it.
-        schedule: "cosine" decays to 0; "spike" is constant but 12 times higher from 85% to 86% of the run.
+        schedule: "cosine" decays to 0; "cooldown" does so linearly over the last fifth; "spike" is constant
+            but 12 times higher from 85% to 86% of the run.
         clip_norm: Clip the gradient's norm to this.
         augment: Flip and shift images at random.
         accelerator: As for Lightning's Trainer.
@@ -69,7 +70,7 @@ class Training:
     learning_rate: float = 0.1
     momentum: float = 0.9
     weight_decay: float = 0.0
-    schedule: Literal["constant", "cosine", "spike"] = "constant"
+    schedule: Literal["constant", "cosine", "cooldown", "spike"] = "constant"
     clip_norm: float | None = 10.0
     augment: bool = False
     accelerator: str = "auto"
@@ -85,19 +86,21 @@ class Peers:
     """The head-to-head benchmark.
 
     Args:
-        enabled: Measure the method against EMA, SWA, soups and the other peers.
+        enabled: Measure the race against EMA, SWA, soups and the other peers.
         holdout_sizes: Smaller held-out sets to repeat the choice with.
         schedule_free_rate: The learning rate of schedule-free SGD. None leaves that peer out.
+        cooldown: Add a run whose rate decays to 0 over its last fifth.
     """
 
     enabled: bool = False
     holdout_sizes: list[int] = field(default_factory=lambda: [200, 1000])
     schedule_free_rate: float | None = None
+    cooldown: bool = False
 
 
 @dataclass
 class Config:
-    """Train over several seeds, and compare the final iterate, the uniform average and the adaptive result.
+    """Train over several seeds, and compare the final iterate, the uniform average, the adaptive result and the race.
 
     Args:
         name: Names the results, and their folder under `output`.
@@ -111,7 +114,9 @@ class Config:
     name: str = "digits"
     output: str = "runs"
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2, 3, 4])
-    method: Literal["online_to_batch", "bern", "peel", "tournament", "tournament_t"] = "online_to_batch"
+    method: Literal["online_to_batch", "bern", "peel", "race", "tournament", "tournament_t"] = (
+        "online_to_batch"
+    )
     max_snapshots: int = 32
     threads: int | None = 1
     data: Data = field(default_factory=Data)
@@ -126,8 +131,8 @@ class Config:
         _require(min(self.seeds) >= 0, "seeds must be at least 0.")
         _require(self.threads is None or self.threads > 0, "threads must be at least 1.")
         _require(
-            self.data.is_classification or self.method == "tournament_t",
-            f"The loss on {self.data.name} is unbounded; use method: tournament_t.",
+            self.data.is_classification or self.method in ("race", "tournament_t"),
+            f"The loss on {self.data.name} is unbounded; use method: race.",
         )
         _require(
             self.data.holdout > 0 or not self.peers.enabled,

@@ -1,5 +1,6 @@
 """The architectures, and the loss that each kind of target is measured by."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -90,6 +91,14 @@ def training_loss(module: nn.Module, batch: Any) -> Tensor:
 def reported_loss(table: Table) -> LossFn:
     is_classification = table.targets.ndim == 1 and not table.targets.is_floating_point()
     return awa.losses.zero_one if is_classification else training_loss
+
+
+def bounded_loss(table: Table) -> LossFn:
+    """The reported loss for the paper's rule, capped if need be at that of a model that has learnt nothing."""
+    if reported_loss(table) is not training_loss:
+        return reported_loss(table)
+    # Prices are standardised, and there are 128 characters.
+    return awa.losses.capped(training_loss, 1.0 if table.targets.is_floating_point() else math.log(128))
 
 
 @torch.no_grad()

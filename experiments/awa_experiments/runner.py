@@ -77,5 +77,9 @@ def run(config: Config) -> None:
     print(f"\nMean ± standard error over {len(runs)} seeds\n")
     print(_table(losses, unit, OURS if config.peers.enabled else "final iterate"))
     if not config.peers.enabled:
-        print(f"\n{runs[0]['guarantee']}\nTensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
+        paper = ", the paper's rule" if config.method == "online_to_batch" else ""
+        print(f"\nadaptive ({config.method}{paper}): {runs[0]['guarantee']}")
+        if "race_guarantee" in runs[0]:
+            print(f"race: {runs[0]['race_guarantee']}")
+        print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
     print(f"Results: {folder / 'results.json'} and {folder / 'comparison.png'}")

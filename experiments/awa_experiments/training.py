@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch.loggers import Logger
 from torch import Tensor
 
+import awa_torch as awa
 from awa_experiments import models
 from awa_experiments.config import Training
 from awa_experiments.datasets import Table
@@ -34,6 +35,17 @@ def quiet_trainer(**options: Any) -> pl.Trainer:
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
     )
     return pl.Trainer(devices=1, **off | options)
+
+
+class Stepping(pl.Callback):
+    """Drives plain-loop averagers, so that one run can serve several kinds of snapshot."""
+
+    def __init__(self, *averagers: awa.Averager) -> None:
+        self._averagers = averagers
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        for averager in self._averagers:
+            averager.step()
 
 
 class Learner(pl.LightningModule):
@@ -63,6 +75,8 @@ class Learner(pl.LightningModule):
         return models.training_loss(self.network, (inputs, targets)).mean()
 
     def rate_factor(self, progress: float) -> float:
+        if self._recipe.schedule == "cooldown":
+            return min(1.0, 5 * (1 - progress))
         return (1 + math.cos(math.pi * progress)) / 2 if self._recipe.schedule == "cosine" else 1.0
 
     def configure_optimizers(self) -> Any:

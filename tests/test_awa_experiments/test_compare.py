@@ -58,9 +58,10 @@ def test_the_demo_learns_reports_and_resumes(capsys, monkeypatch):
     assert main(arguments) == 0
     printed, results = capsys.readouterr().out, json.loads(Path("runs/digits/results.json").read_text())
     losses = results["runs"][0]["losses"]
-    assert len(losses) == 5
+    assert len(losses) == 6
     assert all(label in printed for label in losses)
     assert losses["adaptive, averaged"] < 0.1 < losses["adaptive, selected (expectation)"]
+    assert losses["race"] < min(0.1, losses["final iterate"])
     assert Path("runs/digits/comparison.png").read_bytes().startswith(b"\x89PNG")
     assert (
         "awa/loss/adaptive" in EventAccumulator("runs/digits/tensorboard/seed_1").Reload().Tags()["scalars"]
@@ -96,8 +97,11 @@ def test_every_config_runs_on_small_generated_files(path, tmp_path):
     (run,) = json.loads(Path("out", config.name, "results.json").read_text())["runs"]
     assert all(loss >= 0 for loss in run["losses"].values())
     if config.peers.enabled:
-        write_page(["--runs", "out", "--page", "page.md"])
+        write_page(["--runs", "out", "--page", "page.md", "--summary", "summary.md"])
         page = Path("page.md").read_text()
+        assert {"race", "tournament", "online-to-batch", "race @ 12"} <= set(run["losses"])
+        assert ("decay over the last fifth" in page) == config.peers.cooldown
+        assert "###" not in Path("summary.md").read_text()
         assert all(
             label in page for label in ("Lightning EMA 0.999", "Lightning SWA", "greedy soup", "| 12 ")
         )

@@ -1,1 +1,1 @@
-"""The tournament against its peers."""
+"""The race against its peers."""

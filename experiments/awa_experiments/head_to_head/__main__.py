@@ -1,4 +1,4 @@
-"""Gather the head-to-head results into one page and one plot: python -m awa_experiments.head_to_head"""
+"""Gather the head-to-head results into tables and a plot: python -m awa_experiments.head_to_head"""
 
 import argparse
 import math
@@ -10,12 +10,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from awa_experiments.head_to_head.trainings import ALSO_TRAINED, OURS, RANKED, sized
+from awa_experiments.head_to_head.trainings import ALSO_TRAINED, OURS, PAPER, RANKED, TOURNAMENT, sized
 from awa_experiments.plots import ACCENT, MUTED
 from awa_experiments.runner import losses_by_label
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results
 
-_ORDER = ["constant", "cosine", "short", "noise", "spike", "cnn", "transformer", "regression"]
+_ORDER = ["constant", "cosine", "short", "noise", "mild", "spike", "cnn", "transformer", "regression"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Task:
         return losses_by_label(self.runs)
 
     @property
+    def ours(self) -> str:
+        """Results from before there was a race have the tournament in its place."""
+        return OURS if OURS in self.losses else TOURNAMENT
+
+    @property
     def means(self) -> dict[str, float]:
         """Of the methods that trained on the same data and had all of the held-out set. Diverged is infinite."""
         means = {
@@ -44,8 +49,8 @@ class Task:
         return {label: math.inf if math.isnan(mean) else mean for label, mean in means.items()}
 
     @property
-    def best_peer(self) -> str:
-        return min((label for label in self.means if label != OURS), key=self.means.__getitem__)
+    def winner(self) -> str:
+        return min(self.means, key=self.means.__getitem__)
 
     def regret(self, label: str) -> float:
         return 100 * (self.means[label] / max(min(self.means.values()), 1e-12) - 1)
@@ -53,30 +58,20 @@ class Task:
     def loss(self, label: str) -> str:
         return self.unit.show(Estimate.of(self.losses[label])) if label in self.losses else ""
 
-    def gap(self, label: str, reference: str = OURS) -> str:
+    def gap(self, label: str, reference: str | None = None) -> str:
+        reference = reference or self.ours
         if label == reference or label not in self.losses:
             return ""
         return self.unit.show(Estimate.paired(self.losses[label], self.losses[reference]), signed=True)
 
 
-def _against_the_best(tasks: list[Task]) -> str:
-    rows = [["Task", "Seeds", "Tournament", "Best peer", "Tournament minus it", "Within target", "Passes"]]
+def _by_task(tasks: list[Task]) -> str:
+    shown = ["final iterate", PAPER, TOURNAMENT]
+    rows = [["Task", "Seeds", tasks[0].ours, *shown, "Winner", "its gap", "Passes"]]
     for task in tasks:
-        best = task.means[task.best_peer]
-        allowed = 0.0015 if task.unit.scale == 100 else 0.01 * best
-        within = "yes" if task.means[OURS] - best <= allowed else "**no**"
         passes = f"{max(run['passes'] for run in task.runs):.1f}"
-        rows.append(
-            [
-                task.name,
-                str(len(task.runs)),
-                task.loss(OURS),
-                task.best_peer,
-                task.gap(OURS, task.best_peer),
-                within,
-                passes,
-            ]
-        )
+        gaps = [*map(task.gap, shown), task.winner, task.gap(task.winner)]
+        rows.append([task.name, str(len(task.runs)), task.loss(task.ours), *gaps, passes])
     return markdown_table(rows)
 
 
@@ -94,46 +89,26 @@ def _regret_table(tasks: list[Task]) -> str:
 
 
 def _by_holdout_size(tasks: list[Task]) -> str:
-    rows = [["Task", "Held out", "Tournament", *(f"{label} minus it" for label in RANKED)]]
+    shown = [TOURNAMENT, *RANKED]
+    rows = [["Task", "Held out", tasks[0].ours, *shown]]
     for task in tasks:
         for size in task.config["peers"]["holdout_sizes"]:
-            if (ours := sized(OURS, size)) in task.losses:
-                rows.append(
-                    [
-                        task.name,
-                        f"{size:,}",
-                        task.loss(ours),
-                        *(task.gap(sized(k, size), ours) for k in RANKED),
-                    ]
-                )
-        rows.append(
-            [task.name, f"{task.config['data']['holdout']:,}", task.loss(OURS), *map(task.gap, RANKED)]
-        )
+            if (ours := sized(task.ours, size)) in task.losses:
+                gaps = [task.gap(sized(label, size), ours) for label in shown]
+                rows.append([task.name, f"{size:,}", task.loss(ours), *gaps])
+        full = task.config["data"]["holdout"]
+        rows.append([task.name, f"{full:,}", task.loss(task.ours), *map(task.gap, shown)])
     return markdown_table(rows)
 
 
 def _every_method(task: Task) -> str:
-    rows = [
-        [
-            "Method",
-            task.unit.name,
-            "Minus the tournament",
-            "Also trained on the held-out data",
-            "Minus the tournament",
-        ]
-    ]
+    minus = f"Minus the {task.ours}"
+    rows = [["Method", task.unit.name, minus, "Also trained on the held-out data", minus]]
     for label in sorted(task.means, key=task.means.__getitem__):
-        rows.append(
-            [
-                label,
-                task.loss(label),
-                task.gap(label),
-                task.loss(label + ALSO_TRAINED),
-                task.gap(label + ALSO_TRAINED),
-            ]
-        )
+        also = label + ALSO_TRAINED
+        rows.append([label, task.loss(label), task.gap(label), task.loss(also), task.gap(also)])
     winners = "; ".join(run["winner"] for run in task.runs)
-    return f"### {task.name}\n\n{markdown_table(rows)}\n\nThe tournament returned: {winners}."
+    return f"### {task.name}\n\n{markdown_table(rows)}\n\nThe {task.ours} returned: {winners}."
 
 
 def _plot(tasks: list[Task], path: Path) -> None:
@@ -143,8 +118,8 @@ def _plot(tasks: list[Task], path: Path) -> None:
         rows = [row for row, label in enumerate(labels) if label in task.means]
         axes.scatter(
             [task.regret(labels[row]) for row in rows], rows,
-            marker="osv^DPX*"[number % 8], s=30, alpha=0.75, label=task.name,
-            color=[ACCENT if labels[row] == OURS else MUTED for row in rows],
+            marker="osv^DPX*<>"[number % 10], s=30, alpha=0.75, label=task.name,
+            color=[ACCENT if labels[row] == task.ours else MUTED for row in rows],
         )  # fmt: skip
     axes.set_xscale("symlog", linthresh=1)
     axes.set_xticks([0, 1, 10, 100], ["0", "1", "10", "100"])
@@ -163,6 +138,37 @@ def _plot(tasks: list[Task], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def _write_page(tasks: list[Task], page: Path, whole: bool) -> None:
+    plot, ours = page.with_suffix(".png"), tasks[0].ours
+    page.parent.mkdir(parents=True, exist_ok=True)
+    _plot(tasks, plot)
+    units: dict[str, list[str]] = {}
+    for task in tasks:
+        units.setdefault(task.unit.name, []).append(task.name)
+    named_units = "; ".join(f"{unit} ({', '.join(names)})" for unit, names in units.items())
+    sections = [
+        "# Head-to-head results",
+        "Written by `python -m awa_experiments.head_to_head`. The tasks, the peers and a reading of these figures "
+        "are in [the benchmark's description](head-to-head.md). Figures are means ± standard errors over seeds, "
+        f"and lower is better. A signed figure is that method's loss minus the {ours}'s, paired by seed. The units "
+        f"are {named_units}.",
+        f"![Regret of each method on each task]({plot.name})",
+        "## Each task",
+        "The winner has the lowest mean among methods trained on the same data. Passes are the examples that the "
+        f"{ours} scored, over the size of the held-out set.",
+        _by_task(tasks),
+        "## Regret",
+        "How far a method's mean loss is above the winner's on a task, as a percentage of that loss.",
+        _regret_table(tasks),
+        "## Less held-out data",
+        _by_holdout_size(tasks),
+    ]
+    if whole:
+        sections += ["## Every task and method", *map(_every_method, tasks)]
+    page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    print(f"Wrote {page} and {plot}")
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m awa_experiments.head_to_head", description=__doc__)
     parser.add_argument(
@@ -171,6 +177,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--page", type=Path, default=Path("runs/head_to_head/results.md"), help="the plot goes beside it"
     )
+    parser.add_argument("--summary", type=Path, help="also write this page, without the table of each task")
     options = parser.parse_args(arguments)
     try:
         found = [read_results(path, "comparison") for path in sorted(options.runs.glob("*/results.json"))]
@@ -184,28 +191,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"no results in {options.runs}; run awa-compare --config configs/head_to_head/NAME.yaml first"
         )
     tasks.sort(key=lambda task: _ORDER.index(task.name) if task.name in _ORDER else len(_ORDER))
-    plot = options.page.with_suffix(".png")
-    _plot(tasks, plot)
-    sections = [
-        "# Head-to-head results",
-        "Written by `python -m awa_experiments.head_to_head`. The tasks, the peers and a reading of these figures "
-        "are in [the benchmark's description](head-to-head.md). Figures are means ± standard errors over seeds, "
-        "lower is better, and differences are paired by seed.",
-        f"![Regret of each method on each task]({plot.name})",
-        "## Against the best peer",
-        "The target is 0.15 points of error, or 1% of the loss, among peers trained on the same data. Passes are "
-        "the examples scored for the choice, over the size of the held-out set. Units are as under each task below.",
-        _against_the_best(tasks),
-        "## Regret",
-        "How far a method's mean loss is above the best method's on a task, as a percentage of that loss.",
-        _regret_table(tasks),
-        "## Less held-out data",
-        _by_holdout_size(tasks),
-        "## Every task and method",
-        *map(_every_method, tasks),
-    ]
-    options.page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
-    print(f"Wrote {options.page} and {plot}")
+    if len({task.ours for task in tasks}) > 1:
+        parser.error(f"some results in {options.runs} have no race; run awa-compare on those tasks again")
+    _write_page(tasks, options.page, whole=True)
+    if options.summary:
+        _write_page(tasks, options.summary, whole=False)
 
 
 if __name__ == "__main__":

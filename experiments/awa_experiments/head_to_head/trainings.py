@@ -21,10 +21,10 @@ import awa_torch as awa
 from awa_experiments import models
 from awa_experiments.config import Config
 from awa_experiments.splits import Splits, loader
-from awa_experiments.training import Learner
-from awa_torch.methods import EMA, Best, Choice, GreedySoup, Method, Scorer, Tail, TopK, Uniform
+from awa_experiments.training import Learner, Stepping
+from awa_torch.methods import EMA, Best, Choice, GreedySoup, Method, Race, Scorer, Tail, TopK, Uniform
 
-OURS = "tournament"
+OURS, TOURNAMENT, PAPER = "race", "tournament", "online-to-batch"
 ALSO_TRAINED = ", also trained on the held-out data"
 _FIXED = {
     "uniform average": Uniform(),
@@ -37,17 +37,6 @@ RANKED = {"best snapshot": Best(), "top 5": TopK(5), "greedy soup": GreedySoup()
 
 def sized(label: str, examples: int) -> str:
     return f"{label} @ {examples}"
-
-
-class _Steps(pl.Callback):
-    """Drives plain-loop averagers, so that one run can serve several kinds of snapshot."""
-
-    def __init__(self, *averagers: awa.Averager) -> None:
-        self._averagers = averagers
-
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        for averager in self._averagers:
-            averager.step()
 
 
 class _MeasuredEMA(EMAWeightAveraging):
@@ -74,7 +63,7 @@ class _Watched(Method):
     def __init__(self, method: Method, known: dict[Any, Tensor] | None = None) -> None:
         self._method, self._known = method, known
         self.name, self.needs_bounded_loss = method.name, method.needs_bounded_loss
-        # The peers choose on every held-out example; the tournament sets some aside, as it does by default.
+        # The peers choose on every held-out example; ours sets some aside, as it does by default.
         self.report_fraction = method.report_fraction if known is None else 0.0
         self.scored = 0
 
@@ -115,7 +104,7 @@ class _Run:
 
     def train_with_fixed_peers(self, means: awa.Averager, *others: awa.Averager) -> None:
         self.model.fit(
-            [_Steps(means, *others), *(_MeasuredEMA(decay, self.record) for decay in (0.99, 0.999))]
+            [Stepping(means, *others), *(_MeasuredEMA(decay, self.record) for decay in (0.99, 0.999))]
         )
         self.record("final iterate")
         for averager in others:
@@ -126,34 +115,42 @@ class _Run:
             means.finish(method=method)
             self.record(label)
 
-    def choose(self, averager: awa.Averager, label: str, method: str | Method, examples: int) -> awa.Result:
-        result = averager.finish(method=method, holdout=loader(self.splits.holdout.take(slice(examples))))
+    def choose(
+        self,
+        averager: awa.Averager,
+        label: str,
+        method: str | Method,
+        examples: int,
+        loss_fn: models.LossFn | None = None,
+    ) -> awa.Result:
+        holdout = loader(self.splits.holdout.take(slice(examples)))
+        result = averager.finish(method=method, holdout=holdout, loss_fn=loss_fn)
         self.record(label if examples == self.splits.holdout.size else sized(label, examples))
         return result
 
 
 def _with_holdout(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     run, full = _Run(config, splits, seed), splits.holdout.size
-    duel = "sign" if config.data.is_classification else "t"
-    with run.averager("tournament") as means, run.averager("uniform") as iterates:
+    tournament = "tournament" if config.data.is_classification else "tournament_t"
+    with run.averager("race") as means, run.averager("uniform") as iterates:
         run.train_with_fixed_peers(means, iterates)
         for examples in [*(size for size in config.peers.holdout_sizes if size < full), full]:
             known: dict[Any, Tensor] = {}
             for label, peer in RANKED.items():
                 run.choose(means, label, _Watched(peer, known), examples)
-            ours = _Watched(awa.methods.Tournament(duel))  # type: ignore[arg-type]
+            run.choose(means, TOURNAMENT, tournament, examples)
+            ours = _Watched(Race())
             winner = run.choose(means, OURS, ours, examples).summary
         known = {}
         for label, peer in RANKED.items():
             run.choose(iterates, f"{label} of plain iterates", _Watched(peer, known), full)
-        if config.data.is_classification:
-            run.choose(iterates, "online-to-batch", "online_to_batch", full)
+        run.choose(iterates, PAPER, "online_to_batch", full, models.bounded_loss(splits.train))
     return {"losses": run.losses, "winner": winner, "passes": ours.scored / full}
 
 
 def _fixed_peers(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     run = _Run(config, splits, seed)
-    with run.averager("tournament") as means:
+    with run.averager("race") as means:
         run.train_with_fixed_peers(means)
     return {"losses": run.losses}
 
@@ -164,6 +161,13 @@ def _swa(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     rate = config.training.learning_rate * run.model.rate_factor(0.8)
     run.model.fit([StochasticWeightAveraging(swa_lrs=rate, annealing_epochs=1)])
     run.record("Lightning SWA")
+    return {"losses": run.losses}
+
+
+def _cooldown(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
+    run = _Run(replace(config, training=replace(config.training, schedule="cooldown")), splits, seed)
+    run.model.fit()
+    run.record("decay over the last fifth")
     return {"losses": run.losses}
 
 
@@ -194,7 +198,11 @@ def _also_trained(
 
 
 def trainings(config: Config) -> dict[str, Callable[[Config, Splits, int], dict[str, Any]]]:
-    separate = {"swa": _swa} | ({"schedule_free": _schedule_free} if config.peers.schedule_free_rate else {})
+    separate = {"swa": _swa}
+    if config.peers.schedule_free_rate:
+        separate["schedule_free"] = _schedule_free
+    if config.peers.cooldown:
+        separate["cooldown"] = _cooldown
     on_all = {
         f"{name}_all": partial(_also_trained, run) for name, run in {"main": _fixed_peers, **separate}.items()
     }

@@ -40,7 +40,7 @@ _METHODS: dict[str, str | Method] = {
     "S_peel from the old weights": "peel",
     "S_bern": "bern",
     "best single model": "best",
-    "tournament": "tournament",
+    "race": "race",
 }
 
 

@@ -17,7 +17,7 @@ from awa_experiments.splits import loader
 from awa_experiments.studies.common import Errors, run_study, train
 
 _CLIENTS, _CORRUPT, _ROUNDS, _LOCAL_STEPS = 10, 3, 20, 30
-_METHODS = {"FedAvg": None, "S_peel from FedAvg's weights": "peel", "tournament": "tournament"}
+_METHODS = {"FedAvg": None, "S_peel from FedAvg's weights": "peel", "race": "race"}
 
 
 def _non_iid_clients(pool: Table, seed: int) -> list[Table]:
