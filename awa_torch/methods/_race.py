@@ -83,8 +83,8 @@ class Race(Contest):
         candidates, masses = list(field), baseline.tolist()
         outcome = (
             f"{name_outcome(scorer, 'race', int(baseline.count_nonzero()), field[champion])}: "
-            f"{name_units(scorer, course.scored)} took its chance from {masses[champion]:.1%} to "
-            f"{chances[champion]:.1%}."
+            f"{name_units(scorer, course.scored)} took its chance in the final draw from "
+            f"{masses[champion]:.1%} to {chances[champion]:.1%}."
         )
         choice = Choice(
             field[champion],
