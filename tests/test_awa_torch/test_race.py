@@ -221,10 +221,7 @@ def test_a_candidate_without_mass_is_never_scored_and_a_settled_race_stops():
     choice = singles(3, [0.5, 0.5, 0]).choose(watched(scorer, calls))
     assert choice.weights.tolist() == [0, 1, 0]
     assert [len(examples) for _, examples in calls] == [256, 256]
-    assert (
-        "step 2 won a race of 2 candidates: 256 held-out examples took its chance"
-        in choice.notes[0]
-    )
+    assert "step 2 won a race of 2 candidates: 256 held-out examples took its chance" in choice.notes[0]
     history = json.loads(json.dumps(choice.details))["history"]
     assert (history["masses"][0], history["masses"][-1]) == ([0.5, 0.5, 0], [0, 1, 0])
 
