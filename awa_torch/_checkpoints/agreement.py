@@ -14,6 +14,7 @@ _MOST_CONFIG_BYTES = 16 * 1024 * 1024
 # Settings under which the same numbers are another function.
 _DECISIVE = re.compile(
     r"(\w+\.)?(peft_type|r|lora_alpha|alpha_pattern|rank_pattern|use_rslora|use_dora|fan_in_fan_out)"
+    r"|base_model_name_or_path"
     r"|ss_network_alpha|id2label|model_type|hidden_act|activation_function|num_attention_heads|n_head"
 )
 _IMMATERIAL = re.compile(
@@ -68,6 +69,11 @@ def _settings(checkpoint: Checkpoint) -> Iterator[tuple[tuple[str, str], tuple[P
         )
         if config and config.is_file() and (is_adapter or checkpoint.path.is_dir()):
             in_config = _json_object(read_text(config, _MOST_CONFIG_BYTES))
+            if is_adapter:
+                # Older files lack this setting, and a base model may have been moved.
+                in_config["use_rslora"] = bool(in_config.get("use_rslora"))
+                if base := in_config.pop("base_model_name_or_path", None):
+                    in_config["base_model_name_or_path"] = Path(str(base)).name
             yield from (((group, name), (config, value)) for name, value in in_config.items())
 
 

@@ -10,6 +10,7 @@ Mode = Literal["min", "max"]
 
 _INDEXES = {
     "checkpoint": re.compile(r"checkpoints?"),
+    "file": re.compile(r"(checkpoint|ckpt|model|file)?(path|file|filename)|(checkpoint|ckpt)name|ckpt"),
     "step": re.compile(r"(trainer|train)?(global)?steps?|iter|iteration"),
     "epoch": re.compile(r"(trainer|train)?epochs?"),
 }

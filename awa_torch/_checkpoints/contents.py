@@ -18,11 +18,6 @@ _TRAINING = re.compile(
 _AVERAGES = re.compile(r"ema|swa|shadow|averag\w+|polyak")
 _NETWORKS = ("model", "net", "network", "head")
 _WHOLE_ENTRIES = ("_extra_state", "_packed_params")
-_COUNTERS = {
-    "global_step": ("global_step", "global_steps", "num_updates"),
-    "epoch": ("epoch", "current_epoch"),
-    "step": ("step", "steps", "iteration", "iter", "iter_num"),
-}
 
 
 class Contents(NamedTuple):
@@ -46,7 +41,7 @@ def label(place: Place) -> str:
 
 def children(node: object) -> Mapping[Any, Any]:
     if isinstance(node, Sealed):
-        return node.keyed
+        return node.keyed or (node.state if isinstance(node.state, dict) else {})
     if isinstance(node, list | tuple):
         return dict(enumerate(node))
     return node if isinstance(node, Mapping) else {}
@@ -64,10 +59,15 @@ def replaced(node: Any, place: Place, values: Mapping[Any, Any]) -> Any:
         values = {place[0]: replaced(children(node)[place[0]], place[1:], values)}
     if isinstance(node, tuple):
         return tuple(values.get(index, old) for index, old in enumerate(node))
-    before = children(node)
-    for key, value in values.items():
-        was_parameter = isinstance(before[key], nn.Parameter)
-        node[key] = nn.Parameter(value, before[key].requires_grad) if was_parameter else value
+    # An object can keep one thing both as an item and as an attribute.
+    holders = [node.keyed, node.state] if isinstance(node, Sealed) else [node]
+    for holder in holders:
+        before = children(holder)
+        for key in values.keys() & before.keys():
+            was_parameter = isinstance(before[key], nn.Parameter)
+            holder[key] = (
+                nn.Parameter(values[key], before[key].requires_grad) if was_parameter else values[key]
+            )
     return node
 
 
@@ -90,8 +90,9 @@ def _containers(node: Any, place: Place, seen: set[int]) -> Iterator[tuple[Place
     inside = children(node)
     if inside:
         seen.add(id(node))
-    is_module = isinstance(node, Sealed) and "_parameters" in children(node.state)
-    if is_module and not _is_training_state(place):
+    if isinstance(node, Sealed) and "_parameters" in inside:
+        if _is_training_state(place):
+            return
         raise NeedsCodeError(f"it holds a whole {type(node).dotted}, not its weights")
     if any(isinstance(value, Tensor) for value in inside.values()):
         yield place, node
@@ -110,6 +111,15 @@ def _is_weight(value: object) -> bool:
     if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         return False
     return value.ndim > 0 or isinstance(value, nn.Parameter)
+
+
+def _is_state_dict(content: object) -> bool:
+    """Rather than a checkpoint with one inside."""
+    inside = children(content)
+    has_dotted_names = any("." in str(name) and _is_weight(value) for name, value in inside.items())
+    return hasattr(content, "_metadata") or (
+        has_dotted_names and not any(key in inside for key in _USUAL_KEYS)
+    )
 
 
 def _main(places: list[Place]) -> Place | None:
@@ -155,8 +165,7 @@ def survey(content: Any, key: str | None) -> Contents:
     if key is not None:
         found = {(*_place_of(content, key), *place): node for place, node in found.items()}
     places = _weight_places(found) or (list(found) if key is not None else [])
-    is_bare = () in places and hasattr(content, "_metadata")
-    main = () if is_bare else _main(places)
+    main = () if () in places and _is_state_dict(content) else _main(places)
     sets: dict[Place, dict[Any, Any]] = {}
     for place in places:
         inside = children(found[place])
@@ -174,35 +183,3 @@ def survey(content: Any, key: str | None) -> Contents:
 
 def _place_of(content: Any, key: str) -> Place:
     return (key,) if key in children(content) else tuple(key.split("/"))
-
-
-def _logged_step(content: Any, global_step: int) -> int:
-    """Lightning's loggers count batches from 0, while global_step counts the steps of every optimizer."""
-    loop = at(content, ("loops", "fit_loop"))
-    batches = at(loop, ("epoch_loop.state_dict", "_batches_that_stepped"))
-    epochs = children(at(loop, ("epoch_progress", "current")))
-    has_several = len(children(content.get("optimizer_states"))) > 1
-    if not isinstance(batches, int) or not (has_several or global_step > batches + 1):
-        return global_step - 1
-    # Within an epoch the last batch is not yet counted.
-    return batches - (epochs.get("started") == epochs.get("processed"))
-
-
-def counters(content: Any) -> dict[str, int]:
-    """How far training had come, under the names 'global_step', 'epoch' and 'step'."""
-    found = {}
-    for name, spellings in _COUNTERS.items():
-        for spelling in reversed(spellings):
-            value = at(content, (spelling,))
-            if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
-                value = value.item()
-            if isinstance(value, str) and value.isdecimal():
-                value = int(value)
-            if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
-                found[name] = int(value)
-    if "pytorch-lightning_version" in children(content) and "global_step" in found:
-        found["logged_step"] = _logged_step(content, found["global_step"])
-    return found
-
-
-COUNTER_KEYS = frozenset(spelling for spellings in _COUNTERS.values() for spelling in spellings)

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from awa_torch._checkpoints.contents import COUNTER_KEYS
+from awa_torch._checkpoints.counters import COUNTER_PLACES
 from awa_torch._checkpoints.pickles import blaming, load_pickle, load_torch, save_pickle, save_torch
 from awa_torch._checkpoints.weight_files import Spot, WeightFile
 
@@ -88,7 +88,7 @@ class DistributedFolder(WeightFile):
             node = outline
             for step in outer:
                 node = node.setdefault(step, {})
-            node[last] = index.value(name) if name in COUNTER_KEYS else index.blank(name, "meta")
+            node[last] = index.value(name) if (*outer, last) in COUNTER_PLACES else index.blank(name, "meta")
         self._survey(outline, key)
         # Extra state that is a dict is stored piece by piece, and so is copied like training state.
         self.slots = {spot: slot for spot, slot in self.slots.items() if spot in index.names}

@@ -19,6 +19,7 @@ _TRAINING_STATE = re.compile(
 SNAPSHOT = re.compile(r"(checkpoint|ckpt|epoch|(global_)?step|iter(ation)?)s?[-_=]?\d", re.IGNORECASE)
 ALIAS = re.compile(r"last|latest|final|best", re.IGNORECASE)
 _SHARD = re.compile(r"-\d+-of-\d+")
+_PIECE = re.compile(r"(rank|shard|part|consolidated)[-_.]?\d", re.IGNORECASE)
 _MARKS = (INDEX, "model_index.json", "modules.json")
 
 
@@ -81,7 +82,9 @@ def layout_of(folder: Path, layout: Layout | None = None) -> Layout:
                 layout_of(path, layout)
         elif path.name.endswith(_EXPORTS) or path.name.endswith("optim_states.pt"):
             layout.stale.append(path)
-        elif _TRAINING_STATE.match(path.name) and path.name.endswith(TORCH_SUFFIXES):
+        elif _TRAINING_STATE.match(path.name) and (
+            path.name.endswith(TORCH_SUFFIXES) or _may_hold_weights(path)
+        ):
             layout.training.append(path)
         else:
             (layout.weights if _may_hold_weights(path) else layout.others).append(path)
@@ -90,13 +93,10 @@ def layout_of(folder: Path, layout: Layout | None = None) -> Layout:
 
 def _is_model(folder: Path) -> bool:
     """Whether the folder bears the marks that some library leaves on one model."""
-    names = [path for path in _listing(folder) if path.is_file() and path.suffix != ".ckpt"]
-    has_main = any(
-        part_name(path).split(".")[0] in MAIN_NAMES and path.name.endswith((".safetensors", ".bin", ".json"))
-        for path in names
-        if path.name != "model.json"
-    )
-    return has_main or any(path.name in _MARKS for path in names)
+    files = [path for path in _listing(folder) if path.is_file()]
+    weights = [path for path in files if path.suffix in (".safetensors", ".bin") or is_index(path)]
+    has_main = any(part_name(path).split(".")[0] in MAIN_NAMES for path in weights)
+    return has_main or any(path.name in _MARKS for path in files)
 
 
 def _saved_things(folder: Path) -> list[Path]:
@@ -105,8 +105,21 @@ def _saved_things(folder: Path) -> list[Path]:
         for path in _listing(folder)
         if not path.name.startswith((".", "tmp"))
         and not _TRAINING_STATE.match(path.name)
-        and (bool(layout_of(path).weights) if path.is_dir() else path.name.endswith(SUFFIXES))
+        and (bool(layout_of(path).weights) if path.is_dir() else _may_hold_weights(path))
     ]
+
+
+def _series(things: list[Path], any_name: bool) -> dict[str, list[Path]]:
+    """Things that differ in their numbers, by pattern. Names such as model_1 may as well number parts."""
+    series = defaultdict(list)
+    for thing in things:
+        if re.search(r"\d", thing.name) and not _SHARD.search(thing.name) and not _PIECE.search(thing.name):
+            series[re.sub(r"\d+(\.\d+)?", "*", thing.name)].append(thing)
+    return {
+        form: found
+        for form, found in series.items()
+        if SNAPSHOT.search(found[0].name) or (any_name and len(found) > 1)
+    }
 
 
 def expand(path: Path, alone: bool) -> list[Path]:
@@ -129,11 +142,7 @@ def expand(path: Path, alone: bool) -> list[Path]:
     things = _saved_things(path)
     if things and all(thing.suffix == ".ckpt" for thing in things) and not (path / "optimizer.ckpt").exists():
         return things
-    series = defaultdict(list)
-    for thing in things:
-        if re.search(r"\d", thing.name) and not _SHARD.search(thing.name):
-            series[re.sub(r"\d+(\.\d+)?", "*", thing.name)].append(thing)
-    runs = {form: found for form, found in series.items() if len(found) > 1 or SNAPSHOT.search(found[0].name)}
+    runs = _series(things, any_name=alone and not SNAPSHOT.match(path.absolute().name))
     if len(runs) > 1:
         forms = " and ".join(runs)
         raise ValueError(

@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.roles import Roles, is_mask, is_quantized_weight, singular_vectors, spectral_norms
+from awa_torch._checkpoints.roles import (
+    Roles,
+    is_lora_scale,
+    is_mask,
+    is_quantized_weight,
+    singular_vectors,
+    spectral_norms,
+)
 from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix
 
 # Only one part's float32 sums and mapped input are held beside the output.
@@ -40,6 +47,7 @@ class Mixture:
     def __init__(self, checkpoints: Sequence[Checkpoint], weights: Sequence[float], roles: Roles) -> None:
         self._terms = [(checkpoint, w) for checkpoint, w in zip(checkpoints, weights, strict=True) if w > 0]
         self._roles = roles
+        self._floating: dict[str, bool] = {}
         self.template = self._terms[-1][0]
         self._sizes = {name: math.prod(entry.shape or ()) for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
@@ -48,8 +56,14 @@ class Mixture:
 
     def _values(self, checkpoint: Checkpoint, names: Collection[str]) -> Iterator[tuple[str, Any]]:
         for name, value in checkpoint.read(names):
-            if is_averaged(name, value) and not is_sound(value, is_parameter=False):
+            is_floating = is_averaged(name, value)
+            if is_floating and not is_sound(value, is_parameter=False):
                 raise ValueError(f"{checkpoint.path}: {name!r} holds NaN. Leave this checkpoint out.")
+            if self._floating.setdefault(name, is_floating) != is_floating:
+                raise ValueError(
+                    f"{checkpoint.path}: does not match {self._terms[0][0].path}: {name!r} is floating-point in "
+                    "only one of them."
+                )
             yield name, value
             self.on_progress(self._sizes[name])
 
@@ -76,13 +90,10 @@ class Mixture:
             )
         self.treated["infinite"].append(name)
 
-    def _check_codes(self, name: str, newest: Any) -> None:
+    def _check_constant(self, name: str, newest: Any, why: str) -> None:
         for checkpoint, value in self._each(name):
             if not all(map(torch.equal, _codes(value), _codes(newest))):
-                raise ValueError(
-                    f"{checkpoint.path}: {name!r} is quantized, and differs from that of {self.template.path}. "
-                    "Average the checkpoints before quantizing."
-                )
+                raise ValueError(f"{checkpoint.path}: {name!r} {why}, and is not as in {self.template.path}.")
 
     def _settled(self, name: str, mean: Any, newest: Any) -> Any:
         """The mean, if it is a sound one, or what must stand in its place."""
@@ -90,7 +101,9 @@ class Mixture:
             self.treated["copied"].append(name)
             return newest.detach().clone()
         if is_quantized_weight(name, newest):
-            self._check_codes(name, newest)
+            self._check_constant(name, newest, "is quantized, so cannot be averaged")
+        elif is_lora_scale(name, self.template.entries):
+            self._check_constant(name, newest, "scales a LoRA adapter, so must not vary")
         if not is_averaged(name, mean):
             self.treated["counters"].append(name)
         elif not is_sound(mean, is_parameter=True):

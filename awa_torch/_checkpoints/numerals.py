@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}({0}\d{{3}})+({1}\d*)?"
+_DECIMAL = re.compile(r"[-+]?[\d.,]*([.,])\d*(e[-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -16,13 +17,10 @@ def _bare(cell: str) -> str:
     return re.sub(r"^tensor\(([^,]*)(,device=.*)?\)$", r"\1", text).strip("%")
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
-    """The mark that a column's numbers show to be their decimal one, for those such as 1,234 that do not."""
-    texts = [text for text in map(_bare, cells) if not _EITHER.fullmatch(text)]
-    shown = {found[1] for text in texts if (found := re.search(r"([.,])\d*(e[-+]?\d+)?$", text))}
-    if len(shown) == 1:
-        return shown.pop()
-    return "." if not shown and delimiter != ";" else None
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that are evidently decimal ones, which settles what a number such as 1,234 means."""
+    texts = (text for text in map(_bare, cells) if not _EITHER.fullmatch(text))
+    return {found[1] for text in texts if (found := _DECIMAL.fullmatch(text))}
 
 
 def to_number(cell: str, mark: str | None) -> float:

@@ -5,6 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,16 +65,20 @@ def _recorded_alike(one: Checkpoint, other: Checkpoint) -> bool:
 def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoint]:
     """Each checkpoint that has the weights and the step of another, with the better named of the two."""
     by_sample = defaultdict(list)
+    # A copy may have been saved without the EMA, say.
+    shared = [group for group in checkpoints[0].titles if all(group in c.titles for c in checkpoints)]
+    names = {
+        c: sorted(name for group in shared or c.titles for name in c.names_in(group)) for c in checkpoints
+    }
     for checkpoint in checkpoints:
-        names = sorted(checkpoint.entries)
-        sample = names[:: max(1, len(names) // _SAMPLED_ENTRIES)]
+        sample = names[checkpoint][:: max(1, len(names[checkpoint]) // _SAMPLED_ENTRIES)]
         by_sample[_digest(checkpoint, sample, _SAMPLED_ELEMENTS)].append(checkpoint)
     copies = {}
     for suspects in by_sample.values():
         originals: dict[bytes, list[Checkpoint]] = defaultdict(list)
         suspects.sort(key=lambda c: (c.path.is_symlink(), bool(ALIAS.search(c.path.name))))
         for checkpoint in suspects if len(suspects) > 1 else ():
-            same = originals[_digest(checkpoint, checkpoint.entries, None)]
+            same = originals[_digest(checkpoint, names[checkpoint], None)]
             if original := next((other for other in same if _recorded_alike(other, checkpoint)), None):
                 copies[checkpoint] = original
             else:
@@ -101,6 +106,10 @@ def _by_name(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
     is_numbered = len({named[checkpoint][1] for checkpoint in longest}) == len(longest) > 1
     if is_numbered and not others:
         return Order(longest, "by the numbers in their names")
+    for kind, label in _LABELLED.items():
+        counts = {c: float(found[-1]) for c in checkpoints if (found := label.findall(c.path.name))}
+        if len(set(counts.values())) == len(checkpoints) and len({c.path.parent for c in checkpoints}) == 1:
+            return Order(sorted(counts, key=counts.__getitem__), f"by the {kind} in their names")
     has_number = is_numbered or SNAPSHOT.search(longest[0].path.name)
     ends = [checkpoint for checkpoint in checkpoints if _ENDS_A_RUN.search(checkpoint.path.name)]
     rest = [checkpoint for checkpoint in checkpoints if checkpoint not in ends]
@@ -133,4 +142,6 @@ def in_order(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
     used = "global_step" if "global_step" in shared else " and ".join(shared)
     if distinct == len(checkpoints):
         return Order(ordered, f"by the {used} that they record")
-    return Order(ordered, f"by the {used} that they record, and then {by_name.reason}")
+    one, other = next(pair for pair in pairwise(ordered) if recorded[pair[0]] == recorded[pair[1]])
+    doubt = by_name.doubt and f"{other.path}: records the same {used} as {one.path}, but has other weights."
+    return Order(ordered, f"by the {used} that they record, and then {by_name.reason}", doubt)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.contents import counters, label
+from awa_torch._checkpoints.contents import label
+from awa_torch._checkpoints.counters import counters
 from awa_torch._checkpoints.distributed import DistributedFolder
 from awa_torch._checkpoints.folders import MAIN_NAMES, Layout, is_index, layout_of, part_name
 from awa_torch._checkpoints.pickles import NeedsCodeError, blaming
@@ -129,7 +130,8 @@ class Checkpoint:
             return None
         # Beside a distributed checkpoint, Lightning keeps all but the weights and the optimizer in meta.pt.
         if not file.slots or path.name == "meta.pt":
-            self.counters = file.counters | self.counters
+            if "meta" in path.name or "state" in path.name:
+                self.counters |= file.counters
             if path != self.path:
                 self.layout.others.append(path)
             return None
@@ -138,7 +140,8 @@ class Checkpoint:
     def _add(self, files: list[WeightFile], part: str, title: str, essential: bool) -> None:
         added: dict[str, list[Entry]] = {}
         for file in files:
-            self.counters = file.counters | self.counters
+            if part == MAIN or MAIN not in self.titles:
+                self.counters = file.counters | self.counters
             for spot in file.slots:
                 place = spot[0]
                 group = part if place == file.main else f"{part}/{label(place)}"

@@ -60,6 +60,11 @@ def is_quantized_weight(name: str, value: object) -> bool:
     return value.is_quantized or (value.ndim > 1 and bool({"weight", "qweight"} & {*_last_words(name)[-2:]}))
 
 
+def is_lora_scale(name: str, names: Collection[str]) -> bool:
+    stem = name.removesuffix(".alpha")
+    return stem != name and any(f"{stem}.{factor}.weight" in names for factor in ("lora_down", "lora_A"))
+
+
 def spectral_norms(names: Collection[str]) -> list[tuple[str, str, str]]:
     """The names of the left vector, the right vector and the weight of each spectral normalisation."""
     found = []

@@ -13,7 +13,7 @@ from awa_torch._checkpoints.columns import (
     mode_of,
     plain,
 )
-from awa_torch._checkpoints.numerals import decimal_mark, to_number
+from awa_torch._checkpoints.numerals import decimal_marks, to_number
 from awa_torch._checkpoints.reading import Checkpoint
 from awa_torch._checkpoints.tables import Row, Table
 
@@ -75,6 +75,16 @@ def _lists_names_only(table: Table) -> bool:
     return not others or (is_empty and not any(map(mode_of, set(others) - set(named))))
 
 
+def _decimal_mark(table: Table, column: str) -> str | None:
+    """That of the column or, if it shows none, of the table. Semicolons often go with decimal commas."""
+    marks = decimal_marks(row.cells[column] for row in table.rows if column in row.cells)
+    if not marks and table.delimiter == ";":
+        marks = decimal_marks(cell for row in table.rows for cell in row.cells.values())
+    elif not marks:
+        return "."
+    return marks.pop() if len(marks) == 1 else None
+
+
 def _value(table: Table, column: str, row: Row, mark: str | None) -> float:
     cell = row.cells.get(column, "")
     try:
@@ -106,13 +116,19 @@ def _check_one_scale(scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
 
 def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]:
     """The column to use, and the name of what it measures."""
-    if is_log and sorted(map(plain, table.columns)) in (["step", "value", "walltime"], ["step", "value"]):
+    values = [column for column in table.columns if plain(column) == "value"]
+    is_elsewhere = monitor is not None and any(
+        plain(monitor) == plain(c) for c in table.columns if c not in values
+    )
+    if is_log and len(values) == 1 and not is_elsewhere and not any(map(mode_of, table.columns)):
         # TensorBoard exports one tag at a time, and may name the file after it.
-        (column,) = (name for name in table.columns if plain(name) == "value")
         _, marked, tag = table.path.stem.rpartition("tag-")
-        if monitor is not None and plain(monitor) != "value":
-            return column, monitor
-        return column, tag if marked or is_validation(tag) else column
+        tag = tag if marked or is_validation(tag) else ""
+        if monitor is None or plain(monitor) == "value":
+            return values[0], tag or values[0]
+        if marked and plain(monitor) not in plain(tag):
+            raise ValueError(f"{table.path}: by its name this is an export of {tag!r}, not of {monitor!r}.")
+        return values[0], monitor
     column = choose_column(table.columns, monitor, is_log, table.path)
     return column, column
 
@@ -134,7 +150,7 @@ def read_scores(
     column, measure = _measure(table, monitor, is_log)
     matches = named or matching.by_count(table, column, list(paths))
     scores = Scores(table, column, measure, mode or mode_of(measure), matches.how)
-    mark = decimal_mark((row.cells[column] for row in table.rows if column in row.cells), table.delimiter)
+    mark = _decimal_mark(table, column)
     found = {checkpoint: rows for checkpoint, rows in matches.rows.items() if rows}
     for checkpoint in paths:
         if checkpoint not in found:

@@ -83,6 +83,7 @@ def select_checkpoints(options: Namespace) -> Selection:
     selection = Selection(order.checkpoints, list(named))
     selection.notes += [f"Counted once: {c.path} is the same as {first.path}." for c, first in copies.items()]
     selection.notes.append(f"Ordered oldest first, {order.reason}.")
+    selection.notes += [f"Caution: {order.doubt}"] if order.doubt else []
     if options.last:
         _check_count("--last", options.last, distinct)
         selection.checkpoints = selection.checkpoints[-options.last :]

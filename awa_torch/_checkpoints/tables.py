@@ -34,7 +34,10 @@ class Table:
 
     def indexes(self, kind: str) -> list[str]:
         """The columns that say which 'checkpoint', 'step' or 'epoch' a row is about."""
-        return [column for column in self.columns if index_kind(column) == kind]
+        kinds = list(map(index_kind, self.columns))
+        if kind == "checkpoint" and {*kinds} <= {"file", None}:
+            kind = "file"
+        return [column for column, own in zip(self.columns, kinds, strict=True) if own == kind]
 
     def at(self, row: Row) -> str:
         return f"{self.path}, {row.where}"

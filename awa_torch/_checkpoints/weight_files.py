@@ -10,7 +10,8 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from awa_torch._checkpoints.contents import Place, at, children, counters, replaced, survey
+from awa_torch._checkpoints.contents import Place, at, children, replaced, survey
+from awa_torch._checkpoints.counters import counters
 from awa_torch._checkpoints.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
 
 Spot = tuple[Place, Any]  # a set of weights, and a name in it

@@ -6,6 +6,7 @@ import dataclasses
 import datetime
 import enum
 import functools
+import json
 import os
 import pickle
 import shutil
@@ -159,6 +160,17 @@ def test_every_set_of_weights_is_averaged_and_training_state_is_copied():
     assert "no state dict under the key 'G'" in refusal("c1.pt", "c3.pt", "--key", "G")
 
 
+def test_weights_are_found_inside_objects_and_beside_a_bare_state_dict():
+    def content(value):
+        shadow = argparse.Namespace(shadow=state(value), decay=0.9)
+        return {"loss_head.w": state(value)["w"], "ema": shadow, "score_model": {"v": state(value)["w"]}}
+
+    mean, _ = mean_of(content)
+    assert all(
+        w.eq(2).all() for w in (mean["loss_head.w"], mean["ema"].shadow["w"], mean["score_model"]["v"])
+    )
+
+
 def test_a_key_leaves_the_other_sets_alone_and_says_so():
     mean, printed = mean_of(lambda value: {"G": state(value), "D": state(value)}, "--key", "G")
     assert (mean["G"]["w"][0, 0], mean["D"]["w"][0, 0]) == (2, 3)
@@ -235,6 +247,24 @@ def test_quantized_weights_pass_only_if_frozen():
     assert mean_of(lambda value: content(5) | state(value))[0]["base.weight"].eq(5).all()
     save(content(4) | state(1), "c1.pt")
     assert "c1.pt: 'base.weight' is quantized" in refusal("c1.pt", "c3.pt", output="other.pt")
+    save(content(4) | state(3) | {"base.weight": torch.ones(2, 2)}, "c3.pt")
+    assert "floating-point in only one" in refusal("c1.pt", "c3.pt", output="other.pt")
+
+
+def test_adapters_of_another_scale_or_base_are_refused():
+    def adapter(name, value, alpha=4.0, **config):
+        tensors = {"q.lora_down.weight": state(value)["w"], "q.alpha": torch.tensor(alpha)}
+        save(tensors, f"{name}/adapter_model.safetensors")
+        Path(name, "adapter_config.json").write_text(
+            json.dumps({"base_model_name_or_path": "x/base"} | config)
+        )
+
+    adapter("first", 1)
+    for change in ({"alpha": 8.0}, {"use_rslora": True}, {"base_model_name_or_path": "x/other"}):
+        adapter("second", 3, **change)
+        assert next(iter(change)) in refusal("first", "second", output="mean")
+    adapter("second", 3, base_model_name_or_path="/moved/base", lora_dropout=0.1)
+    assert "Caution" not in run("first", "second", "-o", "mean")
 
 
 @pytest.mark.parametrize(
@@ -243,6 +273,7 @@ def test_quantized_weights_pass_only_if_frozen():
         ["epoch_9.pt", "epoch_10.pt", "epoch_11.pt"],
         ["loss=0.9-epoch=1.pt", "loss=0.6-epoch=2.pt", "loss=0.7-epoch=10.pt"],
         ["acc91_step5.pt", "acc12_step6.pt", "acc50_step7.pt"],
+        ["step=9.pt", "best-step=10.pt", "step=11.pt"],
         ["step_900.pt", "step_1000.pt", "final.pt"],
         [
             "phase1/step-900/model.safetensors",
@@ -257,10 +288,13 @@ def test_names_give_the_order(names):
     assert averaged(*reversed(names), "--baseline", "0.1,0.2,0.7") == pytest.approx(2.6)
 
 
-@pytest.mark.parametrize("counter", ["global_step", "epoch", "iter_num"])
+@pytest.mark.parametrize(
+    "counter",
+    [lambda n: {"global_step": n}, lambda n: {"epoch": np.int64(n)}, lambda n: {"meta": {"iter": n}}],
+)
 def test_recorded_steps_come_before_names(counter):
     for value, name in enumerate(["m-3.pt", "m-2.pt", "m-1.pt"], 1):
-        save({"model": state(value), counter: value}, f"run/{name}")
+        save({"model": state(value), **counter(value)}, f"run/{name}")
     assert averaged("run", "--last", "2") == 2.5
     assert "that they record" in run("run", "--dry-run")
     assert averaged("run/m-1.pt", "run/m-3.pt", "--last", "1", "--as-typed") == 1
@@ -277,7 +311,7 @@ def test_otherwise_the_order_is_as_typed_or_asked_for():
 
 def test_copies_and_links_count_once():
     for value in (1, 3):
-        save({"model": state(value), "step": value}, f"run/step-{value}.pt")
+        save({"model": state(value), "ema": state(value), "step": value}, f"run/step-{value}.pt")
     save({"model": state(3), "step": 3, "note": "saved again"}, "run/last.pt")
     shutil.copy("run/step-1.pt", "run/best.pt")
     os.symlink("step-3.pt", "run/latest.pt")
@@ -320,6 +354,9 @@ def test_folders_that_could_mean_two_things_are_asked_about():
     run("run", "-o", "mean")
     assert torch.load("mean/critic.pth.tar")["w"].eq(2).all()
     assert "two checkpoints or parts of one" in refusal("run/step_1", output="other")
+    for rank in (0, 1):
+        save(state(rank), f"split/model_rank_{rank}.pt")
+    assert "two checkpoints or parts of one" in refusal("split", output="other")
     assert "several series" in refusal("flat")
     run(*Path("flat").glob("actor*"), "-o", "mean.pth.tar")
     assert torch.load("mean.pth.tar")["w"].eq(2).all()

@@ -53,6 +53,16 @@ def table(text, name="scores.csv"):
             "Value",
         ),
         ("run-a-tag-acc.json", "[[1.7e9, 100, 0.1], [1.7e9, 200, 0.9], [1.7e9, 300, 0.5]]", "Value"),
+        (
+            "val_acc.csv",
+            "Wall time;Step;Value;Note\n1.5;100;10.000\n2.5;200;90.000\n3.5;300;50.000\n",
+            "Value",
+        ),
+        (
+            "own.csv",
+            "file,accuracy\nrun/step-100.pt,10\nrun/step-200.pt,90\nrun/step-300.pt,50\n",
+            "accuracy",
+        ),
         ("wandb_export.csv", WANDB, "a - val/loss"),
         ("trainer_state.json", json.dumps({"log_history": HISTORY}), "eval_loss"),
         ("log.txt", "\n".join(map(json.dumps, HISTORY[:4])), "eval_loss"),

@@ -141,7 +141,7 @@ def test_accelerate(safe):
             train_step(model, optimizer)
         history.append([state_of(model) for model in (*pair, tracked)])
         accelerator.save_state(safe_serialization=safe)
-    run("run", "--last", "2", "-o", "mean")
+    assert "by the numbers in their names" in run("run", "--last", "2", "-o", "mean")
     accelerator.load_state("mean")
     for model, states in zip((*pair, tracked), zip(*history[1:], strict=True), strict=True):
         assert_is_mean(model, states)

@@ -1,0 +1,56 @@
+"""How far training had come, by what a checkpoint records."""
+
+from typing import Any
+
+from torch import Tensor
+
+from awa_torch._checkpoints.contents import Place, at, children
+from awa_torch._checkpoints.pickles import Sealed
+
+_SPELLINGS = {
+    "global_step": ("global_step", "global_steps", "num_updates"),
+    "epoch": ("epoch", "current_epoch"),
+    "step": ("step", "steps", "iteration", "iter", "iter_num"),
+}
+_HOLDERS = ("meta", "metadata", "state", "train_state", "trainer_state", "training_state", "trainer", "app")
+COUNTER_PLACES: dict[Place, str] = {
+    (*holder, spelling): name
+    for holder in [(), *zip(_HOLDERS)]
+    for name, spellings in _SPELLINGS.items()
+    for spelling in spellings
+}
+
+
+def _whole_number(value: Any) -> int | None:
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
+        value = value.item()
+    if isinstance(value, Sealed) and type(value).dotted.endswith("multiarray.scalar"):
+        dtype, data = value.arguments
+        return int.from_bytes(data, "little") if dtype.arguments[0][0] in "iu" else None
+    is_whole = (isinstance(value, str) and value.isdecimal()) or (
+        isinstance(value, float) and value.is_integer()
+    )
+    return int(value) if is_whole or isinstance(value, int) else None
+
+
+def _logged_step(content: Any, global_step: int) -> int:
+    """Lightning's loggers count batches from 0, while global_step counts the steps of every optimizer."""
+    loop = at(content, ("loops", "fit_loop"))
+    batches = at(loop, ("epoch_loop.state_dict", "_batches_that_stepped"))
+    epochs = children(at(loop, ("epoch_progress", "current")))
+    has_several = len(children(at(content, ("optimizer_states",)))) > 1
+    if not isinstance(batches, int) or not (has_several or global_step > batches + 1):
+        return global_step - 1
+    # Within an epoch the last batch is not yet counted.
+    return batches - 1 if epochs.get("started") == epochs.get("processed") else batches
+
+
+def counters(content: Any) -> dict[str, int]:
+    """Any of 'global_step', 'epoch' and 'step', and from Lightning the 'logged_step' of its last validation."""
+    found: dict[str, int] = {}
+    for place, name in COUNTER_PLACES.items():
+        if (number := _whole_number(at(content, place))) is not None:
+            found.setdefault(name, number)
+    if "pytorch-lightning_version" in children(content) and "global_step" in found:
+        found["logged_step"] = _logged_step(content, found["global_step"])
+    return found
