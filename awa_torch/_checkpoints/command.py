@@ -59,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     evidence(
         "--scorer", metavar="MODULE:FUNCTION", help="state dict -> score of each example; runs the tournament"
     )
+    add("--race", action="store_true", help="give the scorer's scores to the race instead of the tournament")
     add("--baseline", help="uniform, tail, polynomial, ema, or weights such as 0.2,0.3,0.5; uses S_peel")
     add(
         "--duel", choices=["sign", "t"], default="sign", help="t allows scores outside [0, 1] (default: sign)"
@@ -98,7 +99,7 @@ def _weights(
         with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
             judge = weighting.Judge(checkpoints, groups, roles, score, bounded, bar.update)
             if not options.best:
-                return weighting.from_contest(judge, baseline, generator)
+                return weighting.from_contest(judge, baseline, options.race, generator)
             selection.checkpoints = keep_best(checkpoints, judge.mean_scores(), options.best)
     if options.best:
         return weighting.from_baseline(count, baseline, _BY_RANK)
@@ -152,7 +153,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not options.output and not options.dry_run:
         parser.error("give --output, or --dry-run")
     if options.select and options.scorer:
-        parser.error("--select does not apply to the tournament, which returns its champion as scored")
+        parser.error("--select does not apply to a tournament or a race, whose winner is returned as scored")
+    if options.race and (options.best or not options.scorer):
+        parser.error("--race needs --scorer, and does not go with --best")
     if options.scorer and (options.monitor or options.mode):
         parser.error("--monitor and --mode are about a table; a scorer's higher scores are always better")
     try:

@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from awa_torch._checkpoints.contents import children
 from awa_torch._checkpoints.folders import ALIAS, SNAPSHOT
 from awa_torch._checkpoints.reading import Checkpoint
 
@@ -46,13 +47,28 @@ def count_of(checkpoint: Checkpoint, kind: str) -> int | None:
     return None
 
 
+def _dense_tensors(value: object) -> Iterator[Tensor]:
+    """Quantized layers keep theirs in tuples, and extra state may keep some in a dict."""
+    if not isinstance(value, Tensor):
+        for inner in children(value).values():
+            yield from _dense_tensors(inner) if isinstance(inner, Tensor) else ()
+    elif value.is_quantized:
+        yield value.dequantize()
+    elif not value.is_meta:
+        yield (
+            value.detach()
+            if value.layout == torch.strided
+            else value.detach().to_sparse().coalesce().values()
+        )
+
+
 def _digest(checkpoint: Checkpoint, names: Collection[str], most: int | None) -> bytes:
     digest = hashlib.sha256()
-    for name, value in checkpoint.read(sorted(names)):
-        if isinstance(value, Tensor) and value.layout == torch.strided and not value.is_meta:
-            flat = (value.dequantize() if value.is_quantized else value.detach()).flatten()[:most]
-            digest.update(f"{name} {value.dtype} {value.shape}".encode())
-            digest.update(flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().data)
+    for name, value in checkpoint.read(names):
+        for tensor in _dense_tensors(value):
+            flat = tensor.flatten()[:most].clone(memory_format=torch.contiguous_format)
+            digest.update(f"{name} {tensor.dtype} {tensor.shape}".encode())
+            digest.update(flat.view(torch.uint8).numpy().data)
     return digest.digest()
 
 

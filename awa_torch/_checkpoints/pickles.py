@@ -203,5 +203,5 @@ def blaming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: permission denied.") from error
     except Exception as error:
         raise ValueError(
-            f"{path}: truncated, damaged or not a checkpoint ({str(error).split('. ')[0]})."
+            f"{path}: truncated, damaged or not a checkpoint ({str(error).split('. ')[0] or 'it ends early'})."
         ) from error

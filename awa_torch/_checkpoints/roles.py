@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,9 +47,10 @@ class Roles:
                     )
 
 
-def is_mask(value: object) -> bool:
+def is_mask(value: Any) -> bool:
     """Learned tensors can have 'mask' in their name too, but they take more than two values."""
-    return isinstance(value, Tensor) and bool(((value == 0) | (value == 1)).all())
+    is_dense = isinstance(value, Tensor) and value.layout == torch.strided
+    return is_dense and bool(((value == 0) | (value == 1)).all())
 
 
 def is_quantized_weight(name: str, value: object) -> bool:

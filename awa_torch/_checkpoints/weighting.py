@@ -17,7 +17,7 @@ from awa_torch._checks import as_floats, check_unit_range
 from awa_torch._messages import describe
 from awa_torch._rules.strategies import bern, peel
 from awa_torch._scoring.guarantee import state_guarantee
-from awa_torch.methods import Scorer, Tournament
+from awa_torch.methods import Race, Scorer, Tournament
 
 _SHARED_SET = (
     "Scores from one shared validation set carry no guarantee: it needs each checkpoint scored on unseen "
@@ -106,7 +106,9 @@ class Judge:
         return torch.stack(means).nan_to_num(nan=-torch.inf).tolist()
 
 
-def from_contest(judge: Judge, baseline: Tensor | None, generator: torch.Generator) -> tuple[Tensor, str]:
+def from_contest(
+    judge: Judge, baseline: Tensor | None, race: bool, generator: torch.Generator
+) -> tuple[Tensor, str]:
     """Windows over the checkpoints compete or, given a baseline, the checkpoints themselves."""
     n = judge.count
     singles = torch.eye(n, dtype=torch.float64)
@@ -119,8 +121,13 @@ def from_contest(judge: Judge, baseline: Tensor | None, generator: torch.Generat
         generator,
     )
     candidates, masses = (None, None) if baseline is None else (singles.tolist(), baseline.tolist())
-    choice = Tournament("sign" if judge.bounded else "t", candidates, masses).choose(scorer)
+    method = (
+        Race(candidates, masses, bounded=judge.bounded)
+        if race
+        else Tournament("sign" if judge.bounded else "t", candidates, masses)
+    )
+    choice = method.choose(scorer)
     proviso = "the scorer's examples are independent draws that did not influence training"
     return choice.weights, " ".join(
-        [*choice.warnings, state_guarantee(choice, False, None, proviso).sentence]
+        [*choice.notes, *choice.warnings, state_guarantee(choice, False, None, proviso).sentence]
     )

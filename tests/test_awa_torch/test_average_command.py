@@ -82,6 +82,21 @@ def test_a_scorer_runs_the_tournament(monkeypatch):
     assert "cannot be imported" in refusal(*NAMES, "--scorer", "judge:absent")
 
 
+def test_a_scorer_runs_the_race_if_asked(monkeypatch):
+    monkeypatch.syspath_prepend(os.getcwd())
+    Path("racer.py").write_text(
+        "def hit(state):\n    return [float(state['w'][0, 0] == 2.5)] * 300\n"
+        "def near(state):\n    return [-7 * abs(state['w'][0, 0].item() - 2) - i for i in range(300)]\n"
+    )
+    assert averaged(*NAMES, "--scorer", "racer:hit", "--race") == 2.5
+    assert "race" in run(*NAMES, "--scorer", "racer:hit", "--race", "--dry-run")
+    assert "race" not in run(*NAMES, "--scorer", "racer:hit", "--dry-run")
+    unbounded = [*NAMES, "--scorer", "racer:near", "--race", "--baseline", "uniform"]
+    assert "--scorer failed" in refusal(*unbounded)
+    assert averaged(*unbounded, "--duel", "t") == 2
+    assert "Asymptotically" in run(*unbounded, "--duel", "t", "--dry-run")
+
+
 def test_wrappers_ties_and_dtypes_survive():
     for value, name in enumerate(NAMES, 1):
         tied = torch.full((4,), float(value), dtype=torch.bfloat16)

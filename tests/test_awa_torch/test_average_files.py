@@ -251,6 +251,14 @@ def test_quantized_weights_pass_only_if_frozen():
     assert "floating-point in only one" in refusal("c1.pt", "c3.pt", output="other.pt")
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_packed_weights_are_not_taken_for_copies():
+    for value in (1, 3):
+        weight = torch.quantize_per_tensor(state(value)["w"], 0.1, 0, torch.qint8)
+        save({"scale": torch.ones(()), "_packed_params._packed_params": (weight, None)}, f"c{value}.pt")
+    assert "is quantized" in refusal("c1.pt", "c3.pt")
+
+
 def test_adapters_of_another_scale_or_base_are_refused():
     def adapter(name, value, alpha=4.0, **config):
         tensors = {"q.lora_down.weight": state(value)["w"], "q.alpha": torch.tensor(alpha)}
