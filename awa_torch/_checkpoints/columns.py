@@ -16,7 +16,7 @@ _INDEXES = {
 }
 _VALIDATION = {"val", "valid", "validation", "eval", "dev", "holdout"}
 _TRAINING = {"train", "training", "trn", "tr"}
-_BOOKKEEPING = re.compile(r"runtime|second|time|timestamp|lr|rate|tokens|samples|steps|flos|norm|num|std")
+_BOOKKEEPING = re.compile(r"runtime|second|time|timestamp|lr|tokens|samples|steps|flos|num|std")
 _LOWER = re.compile(
     r"loss(es)?|err(or)?\d*|perplexity|ppl|r?mse|s?mape|mae|wer|cer|nll|fid|ce|bpc|ece|brier|lpips"
 )

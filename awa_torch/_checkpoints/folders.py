@@ -80,12 +80,14 @@ def layout_of(folder: Path, layout: Layout | None = None) -> Layout:
                 layout.training.append(path)
             else:
                 layout_of(path, layout)
-        elif path.name.endswith(_EXPORTS) or path.name.endswith("optim_states.pt"):
+        elif path.name.endswith((*_EXPORTS, "optim_states.pt")):
             layout.stale.append(path)
         elif _TRAINING_STATE.match(path.name) and (
             path.name.endswith(TORCH_SUFFIXES) or _may_hold_weights(path)
         ):
             layout.training.append(path)
+        elif not path.is_file() and not path.name.endswith(SUFFIXES):
+            layout.stale.append(path)  # a broken link, as loggers leave
         else:
             (layout.weights if _may_hold_weights(path) else layout.others).append(path)
     return layout

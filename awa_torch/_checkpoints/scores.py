@@ -51,14 +51,16 @@ class Scores:
 
 
 def find_table(checkpoints: Sequence[Checkpoint]) -> Path:
-    """The log that a Trainer or Lightning's CSVLogger keeps with the newest checkpoint."""
+    """The log that a Trainer or Lightning keeps with the newest checkpoint."""
     newest = checkpoints[-1].path
-    for path in (newest / "trainer_state.json", newest.absolute().parent.parent / "metrics.csv"):
+    folder = newest.absolute().parent
+    run = folder.parent if folder.name == "checkpoints" else folder
+    # A later test or validation adds a smaller event file to that of the fit.
+    events = sorted(run.glob("*.tfevents.*"), key=lambda path: -path.stat().st_size)
+    for path in (newest / "trainer_state.json", run / "metrics.csv", *events):
         if path.is_file():
             return path
-    raise ValueError(
-        f"{newest}: no trainer_state.json or metrics.csv goes with it. Name a table with --scores."
-    )
+    raise ValueError(f"{newest}: no log of its run lies with it. Name a table with --scores.")
 
 
 def run_folder(table: Table) -> Path:

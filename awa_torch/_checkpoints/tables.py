@@ -1,4 +1,4 @@
-"""Read a table of scores as loggers, spreadsheets and people save it: CSV, JSON or JSON lines."""
+"""Read a table of scores as loggers, spreadsheets and people save it: CSV, JSON, JSON lines or events."""
 
 import csv
 import io
@@ -30,7 +30,7 @@ class Table:
     path: Path
     columns: list[str]  # a name that heads two columns is here twice
     rows: list[Row]
-    delimiter: str | None = None  # None for JSON
+    delimiter: str | None = None  # None unless it is a CSV
 
     def indexes(self, kind: str) -> list[str]:
         """The columns that say which 'checkpoint', 'step' or 'epoch' a row is about."""
@@ -100,6 +100,10 @@ def _csv_table(text: str, path: Path) -> Table:
     return table
 
 
+def _table_of_records(path: Path, rows: list[Row]) -> Table:
+    return Table(path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows)
+
+
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     content: dict[str, Any] = {}
     for key, value in pairs:
@@ -146,18 +150,39 @@ def _json_table(text: str, path: Path) -> Table:
             continue
         cells = {key: _cleaned(value) for key, value in record.items() if isinstance(value, str)}
         rows.append(Row(f"record {number}", {key: cell for key, cell in cells.items() if cell}))
-    table = Table(path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows)
+    table = _table_of_records(path, rows)
     if rows and not any(map(index_kind, table.columns)):
         raise ValueError(f"{path}: no record has a 'checkpoint', 'step' or 'epoch'.")
     return table
 
 
-def read_table(path: Path) -> Table:
-    if "tfevents" in path.name:
-        raise ValueError(f"{path}: an event file, not a table. Download the scalar from TensorBoard as CSV.")
+def _event_table(path: Path) -> Table:
+    """The scalars in an event file of TensorBoard, which is streamed."""
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    if not path.is_file():
+        raise ValueError(f"{path}: no such file.")
+    scalars = (
+        {"step": str(event.step), value.tag: f"{value.simple_value:.9g}"}
+        for event in LegacyEventFileLoader(str(path)).Load()
+        for value in event.summary.value
+        if value.HasField("simple_value") and not index_kind(value.tag)
+    )
+    try:
+        rows = [Row(f"scalar {n}", cells) for n, cells in enumerate(islice(scalars, MOST_ROWS + 1), 1)]
+    except Exception as error:
+        raise ValueError(f"{path}: damaged, or not an event file ({error}).") from error
+    return _table_of_records(path, rows)
+
+
+def _text_table(path: Path) -> Table:
     text = read_text(path, MOST_BYTES)
     is_json = path.suffix.lower() in (".json", ".jsonl") or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
-    table = _json_table(text, path) if is_json else _csv_table(text, path)
+    return _json_table(text, path) if is_json else _csv_table(text, path)
+
+
+def read_table(path: Path) -> Table:
+    table = _event_table(path) if ".tfevents." in path.name else _text_table(path)
     if not table.rows:
         raise ValueError(f"{path}: has no rows.")
     if len(table.rows) > MOST_ROWS or len(table.columns) > MOST_COLUMNS:

@@ -117,6 +117,19 @@ def test_what_is_unclear_is_asked(text, cause):
     assert cause in refusal(*NAMES, *table(text))
 
 
+def test_event_files_whole_and_cut_short():
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter("log") as writer:
+        for step, loss in {100: 0.9, 200: 0.1, 300: 0.5}.items():
+            writer.add_scalar("train/loss", 1 - loss, step)
+            writer.add_scalar("eval/loss", loss, step)
+    (events,) = Path("log").iterdir()
+    assert averaged(*NAMES, "--scores", events) == bern_mean(0.1, 0.9, 0.5)
+    os.truncate(events, events.stat().st_size - 9)
+    assert "no 'eval/loss' at step 300" in refusal(*NAMES, "--scores", events)
+
+
 def test_monitor_and_mode_settle_it():
     scores = table("step,loss,eval_f1,eval_odd\n100,.9,.1,.2\n200,.1,.2,.1\n300,.5,.3,.3\n")
     assert averaged("run", *scores, "--monitor", "loss") == bern_mean(0.1, 0.9, 0.5)
@@ -132,6 +145,8 @@ def test_last_and_best(monkeypatch):
     assert averaged(*scores, "--best", "2", "--mode", "max") == 2.5
     assert averaged(*scores, "--best", "2", "--baseline", "0.75,0.25") == 1.5
     assert averaged(*scores, "--last", "2", "--best", "1") == 3
+    assert averaged("run", "--best", "1") == 1
+    os.remove("run/metrics.csv")
     assert "Name a table with --scores" in refusal("run", "--best", "2")
     monkeypatch.syspath_prepend(os.getcwd())
     Path("lowest.py").write_text("def score(state):\n    return -state['w'].flatten()\n")

@@ -27,11 +27,10 @@ def train_step(model, optimizer):
     optimizer.zero_grad()
 
 
-@pytest.mark.parametrize("optimizers", [1, 2])
-def test_lightning(optimizers):
-    from lightning.pytorch import LightningModule, Trainer
+@pytest.mark.parametrize(("optimizers", "logger"), [(1, "CSVLogger"), (2, "TensorBoardLogger")])
+def test_lightning(optimizers, logger):
+    from lightning.pytorch import LightningModule, Trainer, loggers
     from lightning.pytorch.callbacks import ModelCheckpoint
-    from lightning.pytorch.loggers import CSVLogger
     from omegaconf import OmegaConf
 
     class Module(LightningModule):
@@ -58,7 +57,9 @@ def test_lightning(optimizers):
 
     saving = ModelCheckpoint(filename="{val_loss:.1f}", save_top_k=-1, save_last=True)
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
-    trainer = Trainer(max_epochs=4, callbacks=saving, logger=CSVLogger("."), log_every_n_steps=1, **quiet)
+    trainer = Trainer(
+        max_epochs=4, callbacks=saving, logger=getattr(loggers, logger)("."), log_every_n_steps=1, **quiet
+    )
     trainer.fit(Module(OmegaConf.create({"width": 3}), Path("data")), batches(8), batches(8))
     models = [load(f"{saving.dirpath}/val_loss={loss}.0.ckpt") for loss in (5, 2, 9, 3)]
 
