@@ -33,7 +33,7 @@ def state_guarantee(
             f"In expectation a snapshot selected by these weights is {claim}; their average inherits this "
             f"only for a loss that is convex in {convex_in}.",
         )
-    # A duel against an incumbent bounds a probability rather than an expectation.
+    # With an incumbent, the promise bounds a probability rather than an expectation.
     subject = "the returned model" if choice.details.get("alpha") else "in expectation the returned model"
     if choice.promise == "asymptotic":
         return Guarantee("asymptotic", f"Asymptotically, with many examples, {subject} is {claim}.")
