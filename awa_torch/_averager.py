@@ -23,7 +23,7 @@ class _Loop(Host):
         self._training, self.shows_progress = training, verbose
 
     def data(self) -> Data:
-        return Data(self._training)
+        return Data(self._training, training_remedy="Give Averager train_data= to recompute them.")
 
 
 class Averager:

@@ -1,9 +1,11 @@
 """The processes that train one model together."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 
 from awa_torch._messages import describe
@@ -18,11 +20,12 @@ class Ranks:
     rank: int = 0
     size: int = 1
     sharded: bool = False  # each rank holds a part of the model rather than a replica
+    device: torch.device | None = None  # the model's
 
     @classmethod
-    def of_process_group(cls, sharded: bool) -> "Ranks":
+    def of_process_group(cls, sharded: bool, device: torch.device | None = None) -> "Ranks":
         if dist.is_available() and dist.is_initialized():
-            return cls(dist.get_rank(), dist.get_world_size(), sharded)
+            return cls(dist.get_rank(), dist.get_world_size(), sharded, device)
         return cls()
 
     @property
@@ -37,7 +40,10 @@ class Ranks:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value)
+        # NCCL sends objects through the current device, which is number 0 unless someone has set it.
+        select = getattr(torch.get_device_module(self.device), "device", None) if self.device else None
+        with select(self.device) if select else nullcontext():
+            dist.all_gather_object(values, value)
         return values
 
     def together(self, work: Callable[[], T]) -> T:

@@ -1,10 +1,7 @@
 """A model's state as a flat set of plain local tensors, whatever wraps, ties or shards them."""
 
-import io
-import sys
-from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -12,67 +9,33 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
-from awa_torch._model.mixing import mismatch, shapes_of
+from awa_torch._model.derived import derive_again, in_mode
+from awa_torch._model.encoding import encode, is_dtensor, is_stored_as_bytes, plain
+from awa_torch._model.folding import Shape, refolded, refolded_shapes
+from awa_torch._model.layout import Layout
+from awa_torch._model.loading import load_entries
+from awa_torch._model.mixing import mismatch
 from awa_torch._model.ranks import Ranks
 
 
-def canonical(key: str) -> str:
-    """The same name with or without torch.compile."""
-    return key.replace("_orig_mod.", "")
-
-
-def _is_dtensor(value: object) -> bool:
-    # Importing the module takes a while, and no DTensor exists until someone else has.
-    module = sys.modules.get("torch.distributed.tensor")
-    return module is not None and isinstance(value, module.DTensor)
-
-
-def _is_stored_as_bytes(key: str, value: object) -> bool:
-    plain = isinstance(value, Tensor) and value.layout == torch.strided and not value.is_quantized
-    return not plain or key.endswith("_extra_state")
-
-
-def _plain(tensor: Any) -> Tensor:
-    local: Tensor = tensor.to_local() if _is_dtensor(tensor) else tensor
-    return torch.view_as_real(local) if local.is_complex() else local
-
-
-def _encode(key: str, value: Any) -> Tensor:
-    if not _is_stored_as_bytes(key, value):
-        return _plain(value.detach())
-    buffer = io.BytesIO()
-    try:
-        torch.save(value, buffer)
-    except Exception:
-        return torch.empty(0, dtype=torch.uint8)
-    return torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8)
-
-
-def _decode(key: str, stored: Tensor, live: Any) -> Any:
-    if _is_stored_as_bytes(key, live):
-        # State that only a full unpickling could rebuild stays as the module has it.
-        with suppress(Exception):
-            return torch.load(io.BytesIO(stored.numpy().tobytes()), map_location="cpu", weights_only=True)
-        return live
-    if live.is_complex():
-        stored = torch.view_as_complex(stored)
-    if _is_dtensor(live):
-        local = stored.to(live.device, live.dtype)
-        return type(live).from_local(
-            local, live.device_mesh, live.placements, run_check=False, shape=live.shape, stride=live.stride()
-        )
-    return stored
+def _shapes(variables: Mapping[str, Any]) -> dict[str, Shape]:
+    return {
+        name: () if is_lazy(value) or is_stored_as_bytes(name, value) else tuple(plain(value.detach()).shape)
+        for name, value in variables.items()
+    }
 
 
 class ModelState:
-    """Reads and writes a model through `state_dict` and `load_state_dict`, which every wrapper honours."""
+    """What the model's state dict holds, and any parameter that trains although it is left out of that."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model.module if isinstance(model, DistributedDataParallel) else model
+        # Whether each omitted parameter is recorded, once that is settled.
+        self._recorded: dict[str, bool] = {}
 
     @property
     def sharded(self) -> bool:
-        return any(_is_dtensor(value) for value in self.model.state_dict(keep_vars=True).values())
+        return any(map(is_dtensor, self.variables().values()))
 
     @property
     def uninitialised(self) -> bool:
@@ -82,75 +45,111 @@ class ModelState:
     def device(self) -> torch.device:
         return next((p.device for p in self.model.parameters()), torch.device("cpu"))
 
-    def _state_and_names(self) -> tuple[dict[str, Any], dict[str, str]]:
-        """The state dict, and the name that each key is stored under. Tied tensors share one name."""
-        state = self.model.state_dict(keep_vars=True)
-        first_names: dict[int, str] = {}
-        names = {
-            key: canonical(key)
-            if _is_stored_as_bytes(key, value)
-            else first_names.setdefault(id(value), canonical(key))
-            for key, value in state.items()
-        }
-        return state, names
+    def layout(self) -> Layout:
+        layout = Layout(self.model)
+        for name, parameter in layout.omitted.items():
+            if parameter.requires_grad:
+                self._recorded.setdefault(name, True)
+        return layout.include({name for name, recorded in self._recorded.items() if recorded})
 
     def variables(self) -> dict[str, Any]:
         """The parameters, buffers and extra state themselves, each once."""
-        state, names = self._state_and_names()
-        return {name: state[key] for key, name in names.items()}
+        return self.layout().variables
 
     def entries(self) -> dict[str, Tensor]:
         """Views of the live state, not copies."""
-        return {name: _encode(name, value) for name, value in self.variables().items() if not is_lazy(value)}
+        return {name: encode(name, value) for name, value in self.variables().items() if not is_lazy(value)}
+
+    def as_in_training(self) -> AbstractContextManager[None]:
+        """Within this the entries are those that training sees, whatever `eval()` has done to them."""
+        return in_mode(self.model, training=True)
+
+    def copy(self, shapes: Mapping[str, Shape] | None = None) -> dict[str, Tensor]:
+        """All entries, or those of a stored run that `shapes` names, in a form that `load` takes."""
+        with self.as_in_training():
+            variables = self.layout().include(shapes or ()).variables
+            entries = {name: encode(name, value) for name, value in variables.items() if not is_lazy(value)}
+            entries = entries if shapes is None else refolded(entries, shapes)
+            return {name: staged(entries[name]) for name in (entries if shapes is None else shapes)}
 
     def reader(self, names: Collection[str]) -> Callable[[], list[Tensor]]:
         """A function that fetches the named entries, cheaply enough to call at every step."""
-        variables = self.variables()
-        tensors = [variables[name] for name in names]
-        # A module may rebind a buffer, so buffers are looked up each time.
-        owners = {id(b): (m, key) for m in self.model.modules() for key, b in m.named_buffers(recurse=False)}
-        buffers = [(place, *owners[id(t)]) for place, t in enumerate(tensors) if id(t) in owners]
-        wrapped = any(_is_dtensor(t) or t.is_complex() for t in tensors)
-
-        def read_directly() -> list[Tensor]:
-            for place, module, key in buffers:
-                tensors[place] = getattr(module, key)
-            return [_plain(t) for t in tensors] if wrapped else tensors
+        layout = self.layout()
+        paths, tensors = layout.paths, [layout.variables[name] for name in names]
 
         def read_through_hooks() -> list[Tensor]:
             entries = self.entries()
             return [entries[name] for name in names]
 
-        own = all(isinstance(t, nn.Parameter) or id(t) in owners for t in tensors)
-        return read_directly if own else read_through_hooks
+        if not all(name in paths for name in names):
+            return read_through_hooks
+        # Tensors and whole layers can be rebound, so they are looked up each time, each layer once.
+        places, steps = {"": 0}, list[tuple[int, str]]()
 
-    def check_fits(self, stored: Mapping[str, tuple[int, ...]], where: object) -> None:
-        live = dict.fromkeys(self.variables()) | shapes_of(self.entries())
-        expected = {name: None if live.get(name) is None else shape for name, shape in stored.items()}
-        if problem := mismatch(expected, live):
+        def place_of(path: str) -> int:
+            if path not in places:
+                owner, _, key = path.rpartition(".")
+                steps.append((place_of(owner), key))
+                places[path] = len(steps)
+            return places[path]
+
+        wanted = [place_of(paths[name]) for name in names]
+        # Between passes FSDP may show a gathered parameter in the place of the shard.
+        shards = {place: tensor for place, tensor in zip(wanted, tensors, strict=True) if is_dtensor(tensor)}
+        wrapped = bool(shards) or any(tensor.is_complex() for tensor in tensors)
+        registered = nn.Module.__getattr__  # unlike getattr, this never runs a parametrisation
+
+        def read_directly() -> list[Tensor]:
+            found: list[Any] = [self.model]
+            for owner, key in steps:
+                found.append(registered(found[owner], key))
+            if wrapped:
+                return [plain(shards.get(place, found[place])) for place in wanted]
+            return [found[place] for place in wanted]
+
+        return read_directly
+
+    def check_fits(self, stored: Mapping[str, Shape], where: object) -> None:
+        """Refuse another model's run. From here on, omitted parameters count only if the run has them."""
+        layout = Layout(self.model).include(stored)
+        live = _shapes(layout.variables)
+        # Buffers may take their shape from the data, as an observer's do.
+        fixed = {
+            name
+            for name, value in layout.variables.items()
+            if isinstance(value, nn.Parameter) and not (is_lazy(value) or is_stored_as_bytes(name, value))
+        }
+        expected, found = (
+            {name: shape if name in fixed else None for name, shape in shapes.items()}
+            for shapes in (refolded_shapes(stored, live), live)
+        )
+        if problem := mismatch(expected, found):
             raise ValueError(
                 f"The model does not match the run in {where}: {problem}. Use the model that made it."
             )
+        self._recorded = {name: name in stored for name in layout.omitted}
 
-    def load(self, entries: Mapping[str, Tensor], ranks: Ranks | None = None) -> None:
-        """Copy the given entries into the model, in place. Given `ranks`, this is a collective."""
-        state, names = self._state_and_names()
-        if ranks is not None and ranks.sharded:
-            # Each rank's buffers follow its own batches. As under DDP, the leader's are the model's.
-            whole = [
-                name
-                for key, name in names.items()
-                if not (_is_dtensor(state[key]) or isinstance(state[key], nn.Parameter))
-            ]
-            own = {name: staged(entries[name]) for name in whole if name in entries and ranks.leads}
-            entries = {**entries, **ranks.gather(own)[0]}
-        given = OrderedDict(
-            (key, _decode(key, entries[name], state[key]) if name in entries else state[key])
-            for key, name in names.items()
-            if name in entries or not isinstance(state[key], nn.Parameter)
-        )
-        vars(given).update(getattr(state, "__dict__", {}))
-        self.model.load_state_dict(given, strict=False)
+    def load(self, entries: Mapping[str, Tensor], ranks: Ranks | None = None, exact: bool = True) -> None:
+        """Copy the entries into the model, in place, or raise. Given `ranks`, this is a collective.
+
+        Unless `exact`, the model's load hooks have the last word on buffers.
+        """
+        ranks = ranks or Ranks()
+        with self.as_in_training():
+            layout = Layout(self.model).include(entries)
+            if not entries.keys() <= layout.variables.keys():
+                entries = refolded(entries, _shapes(layout.variables))
+            if ranks.sharded:
+                # Each rank's buffers follow its own batches. As under DDP, the leader's are the model's.
+                own = {
+                    name: staged(entries[name])
+                    for name, value in layout.variables.items()
+                    if ranks.leads and name in entries
+                    if not (is_dtensor(value) or isinstance(value, nn.Parameter))
+                }
+                entries = {**entries, **ranks.gather(own)[0]}
+            ranks.together(lambda: load_entries(self.model, layout, entries, exact))
+            derive_again(self.model)
 
 
 def staged(tensor: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,6 +10,8 @@ from typing import Any
 
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
+from awa_torch._model.checksums import check_replicas
+from awa_torch._model.rules import check_rules_apply
 from awa_torch._run.host import Host, Plan
 from awa_torch._run.logs import log_curves, log_result
 from awa_torch._run.options import Settings
@@ -45,6 +47,8 @@ class Run:
     def check(self, holdout_may_come_later: bool = False) -> None:
         """Settle where the scores will come from, and refuse now what would fail at the end."""
         plan, settings = self._plan, self.settings
+        check_rules_apply(settings.state_rules, self.host.state)
+        check_replicas(self.host.state, self.host.ranks, frozen_too=True)
         if settings.can_score_on_training:
             if self.host.data().second_half is not None:
                 self.provenance = Provenance("split")
@@ -150,6 +154,8 @@ class Run:
         """Note the iterate just after optimizer step number `step`."""
         assert self.recording is not None
         previous, every = self.steps_taken, self.settings.curves_every_n_steps
+        if previous == self._plan.step < step:  # parameters that nothing synchronises have now parted
+            check_replicas(self.host.state, self.host.ranks)
         self.recording.step(step, self._batch)
         if every and step // every > previous // every:
             self._log_curves(self.recording)
@@ -169,14 +175,17 @@ class Run:
             warn(f"The curves could not be measured ({describe(error)}). Training goes on.")
 
     def state_dict(self) -> dict[str, Any]:
-        return self.recording.state_dict(self._holds_result) if self.recording else {}
+        # A checkpoint often follows validation.
+        with nullcontext() if self.host.state.model.training else self.host.state.as_in_training():
+            return self.recording.state_dict(self._holds_result) if self.recording else {}
 
     def interrupt(self, step: int) -> None:
         """Store the present weights as the final iterate. It is local, and so safe in a crash."""
         assert self.recording is not None
-        if self.recording.open:
-            self.recording.step(step, self._batch)
-        self.recording.close()
+        with self.host.state.as_in_training():
+            if self.recording.open:
+                self.recording.step(step, self._batch)
+            self.recording.close()
 
     def _stored(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> StoredRun:
         found = self.run_dir if run_dir is None else find_run_dir(run_dir)

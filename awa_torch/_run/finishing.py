@@ -17,6 +17,7 @@ from awa_torch._run.result import Result
 from awa_torch._scoring.candidates import Candidates
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
+from awa_torch._scoring.training_batches import TrainingBatches
 from awa_torch._store.timeline import Timeline
 from awa_torch.methods import Choice, Final, Method, Scorer
 from awa_torch.methods._base import NothingUsableError
@@ -43,9 +44,11 @@ class Finishing:
         self._settings, self._timeline, self._ranks = settings, timeline, evaluator.ranks
         self.warnings = list(timeline.warnings)
         training, count = data.training, settings.batchnorm_examples
-        opener = None if training is None or not count else lambda: self._evidence.open(training, count)
-        self._candidates = Candidates(timeline, evaluator, opener)
-        self._candidates.load_final()
+        fetch = None
+        if training is not None and count:
+            fetch = partial(TrainingBatches, training, count, self._ranks, timeline.folder, cleanup)
+        self._candidates = Candidates(timeline, evaluator, fetch, settings.state_rules)
+        self._training_remedy = data.training_remedy
         self._evidence: Evidence = Evidence(settings, data, timeline, evaluator, cleanup)
 
     def _scorer(self, pool: Pool | None) -> Scorer:
@@ -77,12 +80,15 @@ class Finishing:
         return choice, choice.weights, None
 
     def _guarantee(self, choice: Choice, pool: Pool | None, selected: bool) -> Guarantee:
-        return state_guarantee(choice, selected, pool.lapse if pool else None, pool.proviso if pool else "")
+        lapse = pool.lapse if pool else None
+        if pool and pool is not self._evidence.holdout and self._candidates.looks_ahead:
+            lapse = lapse or "the snapshots take state, such as masks, from later training on their examples"
+        return state_guarantee(choice, selected, lapse, pool.proviso if pool else "")
 
     def run(self, run_dir: Path, keep: Callable[[str], None], keep_final_because: str | None) -> Result:
         """`keep(name)` is called while the model holds "uniform", and again for "adaptive"."""
         settings, evidence = self._settings, self._evidence
-        notes = list(evidence.notes)
+        notes = [*evidence.notes, *self._candidates.notes]
         if len(self._timeline) < 2:
             keep_final_because = keep_final_because or "there was no second snapshot"
         if keep_final_because:
@@ -107,7 +113,7 @@ class Finishing:
         if self._candidates.averaged_statistics and settings.batchnorm_examples:
             self.warnings.append(
                 f"BatchNorm statistics were averaged rather than recomputed: {self._candidates.problem}. "
-                "Pass train_data= to recompute them."
+                f"batchnorm_examples=0 accepts that. {self._training_remedy}".strip()
             )
         order = [*ROWS, *compared]
         gaps = {name: measured[name] - measured["final"] for name in order}
@@ -153,7 +159,9 @@ class Finishing:
             if name in ROWS:
                 self._ranks.together(partial(keep, name))
             measured[name] = losses()
-        # A forward pass may have moved buffers.
-        self._candidates.load_final()
-        self._candidates.load(models["adaptive"])
+        pool = report or self._evidence.main
+        some = torch.arange(min(len(pool.numbers), 16) if pool else 0)
+        self._candidates.load_checked(
+            models["adaptive"], partial(pool.losses, some) if pool and len(some) else None
+        )
         return measured

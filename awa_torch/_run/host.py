@@ -41,6 +41,7 @@ class Data:
     validation: Iterable[Any] | None = None
     validation_limit: int | None = None  # in examples
     steering: str | None = None  # what lets the validation data steer training
+    training_remedy: str = ""  # a sentence on how the user supplies training data
 
 
 class Host:
@@ -53,7 +54,7 @@ class Host:
     def __init__(self, model: nn.Module, distributed: bool = False) -> None:
         self.state = ModelState(model)
         sharded = self.state.sharded
-        self.ranks = Ranks.of_process_group(sharded) if distributed or sharded else Ranks()
+        self.ranks = Ranks.of_process_group(sharded, self.state.device) if distributed or sharded else Ranks()
 
     def data(self) -> Data:
         return Data()

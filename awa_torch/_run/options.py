@@ -1,7 +1,7 @@
 """The options of a run, declared and checked once for every host."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any, Literal
@@ -10,6 +10,7 @@ import torch
 
 from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
+from awa_torch._model.rules import check_rules
 from awa_torch._scoring.loaders import can_peek, check_loader
 from awa_torch.methods import Method
 
@@ -32,10 +33,13 @@ class Options:
         report_fraction: The share of held-out examples set aside for the table. By default the method's.
         max_holdout_examples: The most held-out examples to use. By default all, or 10,000 of a stream.
         batchnorm_examples: Training examples on which BatchNorm statistics are recomputed; 0 averages them.
+        state_rules: Patterns of state dict keys, each with "average" or "keep" (as training left it).
         sum_device: Where the tournament keeps its running sum, such as "cpu". By default with the model.
         curves_every_n_steps: Also measure and log the losses during training, this often.
         verbose: Print the disk estimate and the table.
     """
+
+    state_rules: Mapping[str, str] | None = None  # for callbacks that were pickled without it
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class Options:
         report_fraction: float | None = None,
         max_holdout_examples: int | None = None,
         batchnorm_examples: int = 2048,
+        state_rules: Mapping[str, str] | None = None,
         sum_device: str | torch.device | None = None,
         curves_every_n_steps: int | None = None,
         verbose: bool = True,
@@ -68,6 +73,7 @@ class Options:
         self.report_fraction = report_fraction
         self.max_holdout_examples = max_holdout_examples
         self.batchnorm_examples = batchnorm_examples
+        self.state_rules = state_rules
         self.sum_device = sum_device
         self.curves_every_n_steps = curves_every_n_steps
         self.verbose = verbose
@@ -116,6 +122,8 @@ class Settings(Options):
             )
         if self.report_fraction is not None and not 0 <= self.report_fraction < 1:
             raise ValueError(f"report_fraction must lie in [0, 1), not {self.report_fraction}.")
+        if self.state_rules is not None:
+            check_rules(self.state_rules)
         if self.sum_device is not None:
             torch.device(self.sum_device)
         _ = self.main, self.rivals

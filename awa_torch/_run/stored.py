@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,21 @@ from tqdm.auto import tqdm
 
 from awa_torch._checks import check_option
 from awa_torch._messages import describe, warn
-from awa_torch._model.state import staged
+from awa_torch._model.checksums import check_replicas
+from awa_torch._model.rules import with_companions
 from awa_torch._run.finishing import Finishing, unchanged_result
 from awa_torch._run.host import Data, Host
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
 from awa_torch._scoring.isolation import buffers_preserved, own_randomness
+from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._store.folder import shard_dir
 from awa_torch._store.recording import Recording
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._store.timeline import Timeline
+
+# Holds the reason, in the folder of a run whose ranks ended with different weights.
+_NOT_REPLICAS = "ranks-differ.txt"
 
 
 class StoredRun:
@@ -30,7 +36,11 @@ class StoredRun:
         self._state, self._ranks = host.state, host.ranks
 
     def _timeline(self) -> Timeline:
-        self._ranks.gather(None)  # the writers are done
+        # This also waits until the writers are done.
+        if self._ranks.size > 1 and any(self._ranks.gather((self.run_dir / _NOT_REPLICAS).exists())):
+            raise ValueError(
+                f"The ranks of this run held different weights, and {self.run_dir} has only rank 0's."
+            )
         timeline = Timeline(shard_dir(self.run_dir, self._ranks), self._ranks, self._state.variables())
         timeline.unsaved_batches = self._unsaved_batches
         if (last := timeline.last) is not None:
@@ -54,17 +64,18 @@ class StoredRun:
         self._state.load(timeline.whole(file), self._ranks)
 
     def _backup(self) -> Callable[[], None]:
-        entries = {name: staged(entry) for name, entry in self._state.entries().items()}
+        entries = self._state.copy()
         return lambda: self._state.load(entries)
 
     def _choose(self, data: Data, timeline: Timeline, final: bool) -> tuple[Result, list[str]]:
         """Leave the result in the model, and return it with its warnings. Only a `final` one is stored."""
 
         def keep(name: str) -> None:
-            if final and self._ranks.writes:
-                entries = self._state.entries()
-                varying = {key: staged(entries[key]) for key in timeline.varying}
-                write_tensors(timeline.folder / f"{name}.safetensors", varying)
+            if final and self._ranks.writes and timeline.last is not None:
+                shapes = timeline.shapes(timeline.last)
+                changed = with_companions(set(timeline.varying), shapes, self._state)
+                entries = self._state.copy({key: shapes[key] for key in changed})
+                write_tensors(timeline.folder / f"{name}.safetensors", entries)
 
         with own_randomness(self._settings.seed, self._state.device), ExitStack() as cleanup:
             evaluator = self._host.evaluator(self._settings.loss)
@@ -75,7 +86,9 @@ class StoredRun:
 
     def preview(self, data: Data, recording: Recording) -> Result:
         """The result if training stopped now. The model is put back bit for bit."""
-        recording.save_ending()
+        check_replicas(self._state, self._ranks)
+        with self._state.as_in_training():
+            recording.save_ending()
         restore = self._backup()
         try:
             with buffers_preserved(self._state.model):
@@ -86,17 +99,35 @@ class StoredRun:
     def finish(self, recording: Recording | None) -> Result:
         """Leave the result in the model. If that fails, the model keeps what it held."""
         if recording is not None:
-            recording.close()
+            with self._state.as_in_training():
+                recording.close()
+            self._check_replicas()
         timeline = self._timeline()
         if timeline.manifest.emptied:
             raise ValueError(f"The snapshots in {self.run_dir} were deleted, so it cannot be finished again.")
         restore = self._backup() if recording is None else self._from_disk(recording, timeline)
         try:
             result, warnings = self._choose(self._host.data(), timeline, final=True)
+        except UnsoundResultError as error:
+            assert timeline.last is not None
+            self._state.load(timeline.whole(timeline.last), self._ranks)
+            warnings = [
+                f"{error} The model keeps its trained weights. If it has state that must not be averaged, "
+                'name it in state_rules; or finish again with combine="select".'
+            ]
+            result = unchanged_result(self._settings.main, timeline.last.last, warnings[0], self.run_dir)
         except BaseException:
             restore()
             raise
         return self._publish(result, warnings)
+
+    def _check_replicas(self) -> None:
+        """Later, differing weights could as well be those of fresh models, so the finding is stored."""
+        try:
+            check_replicas(self._state, self._ranks)
+        except ValueError as error:
+            self._ranks.from_leader(partial((self.run_dir / _NOT_REPLICAS).write_text, str(error)))
+            raise
 
     def _from_disk(self, recording: Recording, timeline: Timeline) -> Callable[[], None]:
         """Straight after training, the weights are replaced only once they are safe on disk."""

@@ -1,63 +1,88 @@
 """Recompute normalisation statistics, which do not average the way weights do."""
 
-from collections.abc import Collection
-from typing import Any
+import sys
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from awa_torch._model.state import canonical
+from awa_torch._model.state import ModelState, staged
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import Examples, Piece
 from awa_torch._scoring.isolation import evaluating
 
-Statistics = dict[str, tuple[Tensor, Tensor]]
+
+class Norm(NamedTuple):
+    """A layer with running statistics, and the names of its entries."""
+
+    layer: Any
+    mean: str
+    variance: str
+    counter: str | None
 
 
-def tracking_layers(model: nn.Module, varying: Collection[str]) -> dict[str, Any]:
-    """Layers whose running statistics moved in training. Frozen ones keep theirs."""
-    layers = {
-        canonical(f"{name}.running_mean" if name else "running_mean"): module
-        for name, module in model.named_modules()
-        if getattr(module, "track_running_stats", False) and hasattr(module, "momentum")
-    }
-    return {name: layer for name, layer in layers.items() if name in varying}
+def norm_layers(state: ModelState) -> list[Norm]:
+    names = {id(variable): name for name, variable in state.variables().items() if variable is not None}
+    found = []
+    for layer in state.model.modules():
+        if getattr(layer, "track_running_stats", False) and hasattr(layer, "momentum"):
+            keys = ("running_mean", "running_var", "num_batches_tracked")
+            mean, variance, counter = (names.get(id(getattr(layer, key, None))) for key in keys)
+            if mean and variance:
+                found.append(Norm(layer, mean, variance, counter))
+    return found
 
 
-def set_statistics(layers: dict[str, Any], statistics: Statistics) -> None:
-    for name, (mean, variance) in statistics.items():
-        layers[name].running_mean.copy_(mean)
-        layers[name].running_var.copy_(variance)
+def uncompiled() -> AbstractContextManager[Any]:
+    """Compiled code would skip new hooks, or be rebuilt for them."""
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
 
 
-def refresh(layers: dict[str, Any], evaluator: Evaluator, examples: Examples) -> Statistics:
-    """Measure the layers' statistics on `examples`. Dropout stays off, as it will be at inference."""
-    seen = dict.fromkeys(layers.values(), 0)
-    saved = [(layer, layer.momentum, layer.num_batches_tracked.clone()) for layer in layers.values()]
+def refresh(norms: list[Norm], evaluator: Evaluator, batches: Iterable[Any]) -> dict[str, Tensor]:
+    """The layers' statistics on `batches`, of which every rank has equally many. It leaves buffers changed.
 
-    def weigh_batch(layer: Any, inputs: tuple[Tensor, ...]) -> None:
-        # A running mean weighted by batch size; layers that are never reached keep their averaged values.
-        rows = len(inputs[0]) if inputs else 1
-        layer.training = not inputs or inputs[0].numel() > inputs[0].shape[1]
+    Dropout stays off, as it will be at inference. Layers that are never reached are left out.
+    """
+    ranks = evaluator.ranks
+    seen = {norm.layer: 0 for norm in norms}
+    momenta = {layer: layer.momentum for layer in seen}
+
+    def weigh_batch(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        inputs = next((value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)), None)
+        rows = 1 if inputs is None else len(inputs)
+        # A synchronised layer makes a collective in training mode, so no rank may opt out alone.
+        layer.training = ranks.size > 1 or inputs is None or inputs.numel() > layer.running_mean.numel()
         seen[layer] += rows * layer.training
-        layer.momentum = rows / max(seen[layer], 1)
+        layer.momentum = rows / max(seen[layer], 1)  # a running mean, weighted by batch size
 
-    def run(piece: Piece) -> None:
-        evaluator.call(piece.batch)
+    def measured() -> dict[str, tuple[Tensor, int]]:
+        return {
+            name: (staged(value), seen[layer])
+            for layer, mean, variance, _ in norms
+            for name, value in ((mean, layer.running_mean), (variance, layer.running_var))
+            if seen[layer]
+        }
 
-    hooks = [layer.register_forward_pre_hook(weigh_batch) for layer in layers.values()]
+    hooks = [layer.register_forward_pre_hook(weigh_batch, with_kwargs=True) for layer in seen]
     try:
-        # Compiled code would be rebuilt for every value of the momentum.
-        with evaluating(evaluator.model), torch.compiler.set_stance("force_eager"):
-            evaluator.visit(examples, torch.arange(len(examples)), run, lockstep=True)
+        with evaluating(evaluator.model), uncompiled():
+            for batch in batches:
+                ranks.together(partial(evaluator.call, batch))
+            own = measured()
     finally:
         for hook in hooks:
             hook.remove()
-        for layer, momentum, batches in saved:
+        for layer, momentum in momenta.items():
             layer.momentum = momentum
-            layer.num_batches_tracked.copy_(batches)
+    return _pooled(ranks.gather(own))
 
-    own = {name: torch.stack([layer.running_mean, layer.running_var]).cpu() for name, layer in layers.items()}
-    found = evaluator.ranks.gather(own)
-    pooled = {name: torch.stack([part[name] for part in found]).double().mean(0) for name in layers}
-    return {name: (both[0], both[1]) for name, both in pooled.items()}
+
+def _pooled(parts: list[dict[str, tuple[Tensor, int]]]) -> dict[str, Tensor]:
+    pooled = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        values, rows = zip(*(part[name] for part in parts if name in part), strict=True)
+        total = sum(value.double() * count for value, count in zip(values, rows, strict=True))
+        pooled[name] = torch.div(total, sum(rows)).to(values[0].dtype)
+    return pooled

@@ -1,58 +1,184 @@
 """Put any mixture of a run's snapshots into the model, exactly as it would be returned."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable
+from functools import cached_property, partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from awa_torch._model.checksums import changed_by_eval
+from awa_torch._model.derived import iterate_powers, power_vectors
+from awa_torch._model.mixing import is_sound
+from awa_torch._model.rules import StateRules, Treatment, with_companions
 from awa_torch._model.state import ModelState
-from awa_torch._scoring.batchnorm import Statistics, refresh, set_statistics, tracking_layers
+from awa_torch._scoring.batchnorm import Norm, norm_layers, refresh
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import Examples
+from awa_torch._scoring.soundness import Peaks, UnsoundResultError, fault, watch
 from awa_torch._store.timeline import Timeline
 
 
 class Candidates:
-    """`training` opens examples for the BatchNorm statistics, or is None where there are none."""
+    """Making it is a collective, and loads the final iterate.
+
+    `training` fetches batches for the BatchNorm statistics, or is None where there are none.
+    """
 
     def __init__(
-        self, timeline: Timeline, evaluator: Evaluator, training: Callable[[], Examples] | None
+        self,
+        timeline: Timeline,
+        evaluator: Evaluator,
+        training: Callable[[], Iterable[Any]] | None,
+        rules: StateRules | None = None,
     ) -> None:
         self._timeline, self._state, self._evaluator = timeline, ModelState(evaluator.model), evaluator
-        self._open_training = training
-        self._layers = tracking_layers(evaluator.model, timeline.varying)
+        self._fetch_training, self._ranks = training, evaluator.ranks
         # Measured once for each mixture, so that the model returned is the model scored.
-        self._statistics: dict[tuple[float, ...], Statistics] = {}
+        self._statistics: dict[tuple[float, ...], dict[str, Tensor]] = {}
         self.problem: str | None = None if training else "there was no training data to measure them on"
         self.averaged_statistics = False
 
+        # Merging and unmerging leaves rounding errors, which must not add up from one candidate to the next.
+        rewritten = changed_by_eval(self._state)
+        final = self._final()
+        self._state.load(final, self._ranks)
+        varying = {name: final[name] for name in timeline.varying}
+        self._treatment = treatment = Treatment(self._state, rules or {}, varying, self._late)
+        self._norms, frozen = self._sort_norms(final)
+        unvarying = {*with_companions(varying, final, self._state), *rewritten} - varying.keys()
+        self._for_iterates = {name: final[name] for name in final.keys() & unvarying | treatment.always_kept}
+        self._for_means = self._for_iterates | {name: final[name] for name in treatment.kept | frozen}
+        self._rewritten = set(rewritten)
+        vectors = power_vectors(self._state.model)
+        free = varying.keys() - treatment.named.keys()
+        self._power_vectors = {
+            n for n, v in self._state.variables().items() if n in free and id(v) in vectors
+        }
+
+    def _final(self) -> dict[str, Tensor]:
+        assert self._timeline.last is not None
+        return self._timeline.whole(self._timeline.last)
+
+    def _only(self, index: int) -> Tensor:
+        return (torch.arange(len(self._timeline), device="cpu") == index).double()
+
+    def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
+        mixture = self._timeline.mixture(self._only(index))
+        return {name: mixture[name] for name in names}
+
+    def _late(self, names: Collection[str]) -> list[dict[str, Tensor]]:
+        count = len(self._timeline)
+        indices = {max(index, 0) for index in (count - 2, count - 3, 3 * count // 4 - 1)}
+        return [self._entries_at(index, names) for index in indices]
+
+    def _sort_norms(self, final: dict[str, Tensor]) -> tuple[list[Norm], set[str]]:
+        """The layers to recompute, and the statistics of those that training froze on its way."""
+        varying, named = set(self._timeline.varying), self._treatment.named
+        norms = [norm for norm in norm_layers(self._state) if not {norm.mean, norm.variance} & named.keys()]
+        counters = [norm.counter for norm in norms if norm.counter and norm.counter in varying]
+        count = len(self._timeline)
+        before = self._entries_at(count - 3, counters) if counters and count > 3 else {}
+        stopped = {name for name, value in before.items() if torch.equal(value, final[name])}
+        frozen = {name for norm in norms if norm.counter in stopped for name in (norm.mean, norm.variance)}
+        moving = {norm.mean for norm in norms if norm.mean in varying} - frozen
+        moving, frozen = self._ranks.gather((moving, frozen))[0]
+        return [norm for norm in norms if norm.mean in moving], frozen
+
     @cached_property
-    def _training(self) -> Examples:
-        assert self._open_training is not None
-        examples = self._open_training()
-        if len(examples) == 0:
-            raise ValueError("the training data gave no examples")
-        return examples
+    def _training(self) -> Iterable[Any]:
+        assert self._fetch_training is not None
+        return self._fetch_training()
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader would take to have been averaged, and was not."""
+        recomputed = {norm.counter for norm in norm_layers(self._state)} | self._power_vectors
+        kept = sorted(self._treatment.kept - recomputed - self._treatment.named.keys())
+        kept += [f"the zeros of {name}" for name in sorted(self._treatment.pruned)]
+        shown = ", ".join(kept[:3]) + (f" and {len(kept) - 3} more" if len(kept) > 3 else "")
+        return (
+            [f"State that is no weight stays as training left it: {shown}. See state_rules."] if kept else []
+        )
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether single snapshots take anything from the final iterate, and so from later training."""
+        return bool(self._treatment.always_kept or self._treatment.pruned)
 
     def load_final(self) -> None:
-        assert self._timeline.last is not None
-        self._state.load(self._timeline.whole(self._timeline.last), self._evaluator.ranks)
+        self._state.load(self._final(), self._ranks)
+
+    def _is_one_iterate(self, weights: Tensor) -> bool:
+        used = weights.nonzero().flatten().tolist()
+        return len(used) == 1 and self._timeline.segments[used[0]].size == 1
+
+    def _entries(self, weights: Tensor) -> dict[str, Tensor]:
+        kept = self._for_iterates if self._is_one_iterate(weights) else self._for_means
+        entries = self._timeline.mixture(weights) | kept
+        for name, zeros in self._treatment.pruned.items():
+            entries[name] = entries[name].masked_fill(zeros, 0)
+        return entries
 
     def load(self, weights: Tensor) -> None:
-        self._state.load(self._timeline.mixture(weights), self._evaluator.ranks)
-        used = weights.nonzero().flatten().tolist()
-        if not self._layers or (len(used) == 1 and self._timeline.segments[used[0]].size == 1):
+        entries = self._entries(weights)
+        if self._is_one_iterate(weights):
+            self._state.load(entries, self._ranks)
             return
         key = tuple(weights.tolist())
-        if key not in self._statistics and self.problem is None:
+        self._load_mean(entries | self._statistics.get(key, {}))
+        if self._norms and key not in self._statistics and self.problem is None:
             try:
-                self._statistics[key] = refresh(self._layers, self._evaluator, self._training)
+                self._statistics[key] = refresh(self._norms, self._evaluator, self._training)
             except Exception as error:
                 self.problem = f"measuring them on training data failed ({error})"
-                self._state.load(self._timeline.mixture(weights), self._evaluator.ranks)
-        if key in self._statistics:
-            with torch.no_grad():
-                set_statistics(self._layers, self._statistics[key])
-        else:
-            self.averaged_statistics = True
+            # Those passes may have moved any buffer.
+            variables = self._state.variables()
+            again = {
+                name: entry
+                for name, entry in entries.items()
+                if name in self._rewritten or not isinstance(variables.get(name), nn.Parameter)
+            }
+            self._load_mean(again | self._statistics.get(key, {}))
+        self.averaged_statistics |= bool(self._norms) and key not in self._statistics
+
+    def _load_mean(self, entries: dict[str, Tensor]) -> None:
+        with self._state.as_in_training():
+            self._state.load(entries, self._ranks, exact=False)
+            if self._power_vectors:
+                variables = self._state.variables()
+                iterate_powers(self._state.model, {id(variables[name]) for name in self._power_vectors})
+
+    def load_checked(self, weights: Tensor, forward: Callable[[], Any] | None) -> None:
+        """Load the result, or raise if it is broken. `forward` runs the model on one batch, if there is any."""
+        if forward is None and self._fetch_training is not None:
+            forward = self._call_on_training_batch
+        is_final = self._is_one_iterate(weights) and bool(weights[-1])
+        problem = None if is_final or forward is None else self._fault_in_outputs(weights, forward)
+        self.load_final()  # a forward pass may have moved entries that training never did
+        self.load(weights)
+        for found in self._ranks.gather(problem or (None if is_final else self._fault_in_entries())):
+            if found:
+                raise UnsoundResultError(f"The chosen model is broken: {found}.")
+
+    def _call_on_training_batch(self) -> Any:
+        return self._evaluator.call(next(iter(self._training)))
+
+    def _fault_in_entries(self) -> str | None:
+        variables, entries = self._state.variables(), self._state.entries()
+        for name in self._timeline.varying:
+            mixed = name in entries and name not in self._for_means
+            if mixed and not is_sound(entries[name], isinstance(variables[name], nn.Parameter)):
+                return f"{name!r} is not finite"
+        return None
+
+    def _fault_in_outputs(self, weights: Tensor, forward: Callable[[], Any]) -> str | None:
+        def peaks(load: Callable[[], None]) -> Peaks:
+            load()
+            return watch(self._state.model, forward)
+
+        final, result = peaks(self.load_final), peaks(partial(self.load, weights))
+        if not any(self._ranks.gather(fault(result, final))):
+            return None
+        used = weights.nonzero().flatten().tolist()
+        indices = sorted({used[len(used) * quarter // 4] for quarter in (1, 2, 3)})
+        return fault(result, final, [peaks(partial(self.load, self._only(index))) for index in indices])

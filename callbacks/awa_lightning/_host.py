@@ -78,7 +78,8 @@ class TrainerHost(Host):
         plateau = any(config.reduce_on_plateau for config in trainer.lr_scheduler_configs)
         steering = "EarlyStopping" if self._stops_early else "ReduceLROnPlateau" if plateau else None
         sampler = split_sampler(training)
-        return Data(training, sampler.second_half if sampler else None, validation, limit, steering)
+        remedy = "callback.finish(model, train_data=...) recomputes them on a loader of your choice."
+        return Data(training, sampler.second_half if sampler else None, validation, limit, steering, remedy)
 
     def load_validation_data(self) -> None:
         if self._trainer.enable_validation and self._trainer.val_dataloaders is None:

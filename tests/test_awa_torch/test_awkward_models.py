@@ -70,7 +70,8 @@ def test_complex_parameters_and_rebound_buffers_are_averaged(tmp_path, kind):
     model = nn.Module()
     model.z = nn.Parameter(torch.zeros(2, dtype=torch.cfloat))
     model.register_buffer("level", torch.zeros(()))
-    record(model, tmp_path, 5, change, method=Given([1, 0], kind), every_n_steps=4).finish()
+    options = {"method": Given([1, 0], kind), "every_n_steps": 4, "state_rules": {"level": "average"}}
+    record(model, tmp_path, 5, change, **options).finish()
     expected = 4 if kind == "iterates" else 2.5
     assert (model.z.tolist(), model.level) == ([expected * 1j] * 2, expected)
 
@@ -137,16 +138,15 @@ class Annotated(Clock):
         self.notes = notes
 
 
-def test_extra_state_is_copied_from_one_snapshot(tmp_path, kind):
+@pytest.mark.parametrize(("weights", "seen"), [([0.25, 0.5, 0.25], [1, 2, 3]), ([0, 1, 0], [1, 2])])
+def test_extra_state_is_the_final_iterates_unless_one_snapshot_is_chosen(tmp_path, kind, weights, seen):
     def change(model, step):
         model.notes["seen"].append(step)
         model.notes["scale"].fill_(step)
 
     model = Annotated()
-    live = model.notes
-    record(model, tmp_path, 3, change, method=Given([0.25, 0.5, 0.25], kind)).finish()
-    assert model.notes == {"seen": [1, 2], "scale": 2}
-    assert model.notes is not live
+    record(model, tmp_path, 3, change, method=Given(weights, kind)).finish()
+    assert model.notes == {"seen": seen, "scale": seen[-1]}
 
 
 def test_extra_state_that_cannot_be_stored_stays_as_it_is(tmp_path, kind):

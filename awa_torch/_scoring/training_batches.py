@@ -1,0 +1,150 @@
+"""Batches as training drew them, fetched once and without moving the user's loaders or generators on."""
+
+import copy
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from awa_torch._model.batches import cloned, count_rows, is_plain, leaves, moved, size_in_bytes
+from awa_torch._model.ranks import Ranks
+from awa_torch._store.files import SCRATCH_PREFIX
+
+_MEMORY_BUDGET = 256 << 20  # further batches wait on disk
+_MOST_INDICES = 1_000_000  # a sampler may never end
+_USUAL_BATCH_SIZE = 32
+
+
+def _rows(batch: Any) -> int:
+    tensors = (leaf for leaf in leaves(batch) if isinstance(leaf, Tensor) and leaf.ndim)
+    rows = count_rows(batch) or getattr(batch, "num_graphs", None)
+    return rows or next(map(len, tensors), 0) or _USUAL_BATCH_SIZE
+
+
+@contextmanager
+def _generators_preserved(loader: object) -> Iterator[None]:
+    batch_sampler = getattr(loader, "batch_sampler", None)
+    holders = (
+        loader,
+        getattr(loader, "sampler", None),
+        batch_sampler,
+        getattr(batch_sampler, "sampler", None),
+    )
+    generators = [getattr(holder, "generator", None) for holder in holders]
+    states = [(g, g.get_state()) for g in generators if isinstance(g, torch.Generator)]
+    try:
+        yield
+    finally:
+        for generator, state in states:
+            generator.set_state(state)
+
+
+def _own_copy(sampler: Any, dataset: Any) -> Any:
+    """A sampler may count epochs or hold generators of any kind. The data itself is not copied."""
+    shared = {}
+    while dataset is not None and id(dataset) not in shared:
+        shared[id(dataset)] = dataset
+        dataset = getattr(dataset, "dataset", None)
+    try:
+        return copy.deepcopy(sampler, shared)
+    except Exception:
+        return sampler
+
+
+def _draws(loader: DataLoader[Any], count: int, ranks: Ranks) -> list[Any]:
+    """Some of an epoch's draws, from all over it: its start may hold one class only."""
+    batched = loader.batch_sampler is not None
+    sampler = _own_copy(loader.batch_sampler if batched else loader.sampler, loader.dataset)
+    most = _MOST_INDICES // (loader.batch_size or _USUAL_BATCH_SIZE)
+    epoch = [list(draw) if batched else draw for draw in islice(sampler, most)]
+    order = torch.randperm(len(epoch), device="cpu").roll(ranks.rank * len(epoch) // ranks.size)
+    chosen = []
+    for place in order.tolist():
+        chosen.append(epoch[place])
+        count -= len(epoch[place]) if batched else 1
+        if count <= 0:
+            break
+    return chosen
+
+
+def _stand_in(loader: Any, count: int, ranks: Ranks, stack: ExitStack) -> Iterable[Any]:
+    """An iterable of our own that gives such batches as `loader` does, or failing that `loader` itself."""
+    if hasattr(loader, "flattened") and hasattr(loader, "iterables"):  # Lightning's CombinedLoader
+        combined = copy.copy(loader)
+        combined.flattened = [_stand_in(part, count, ranks, stack) for part in loader.flattened]
+        # It gives each batch with two indices.
+        return (batch for batch, *_ in combined)
+    parts = list(loader.values()) if isinstance(loader, Mapping) else loader
+    if isinstance(parts, list | tuple) and parts and all(isinstance(part, DataLoader) for part in parts):
+        together = zip(*(_stand_in(part, count, ranks, stack) for part in parts), strict=False)
+        return (
+            dict(zip(loader, b, strict=True)) if isinstance(loader, Mapping) else list(b) for b in together
+        )
+    stack.enter_context(_generators_preserved(loader))
+    if not isinstance(loader, DataLoader) or type(loader).__iter__ is not DataLoader.__iter__:
+        itself: Iterable[Any] = loader
+        return itself
+    drawing: dict[str, Any]
+    if isinstance(loader.dataset, IterableDataset):
+        drawing = {"batch_size": loader.batch_size, "drop_last": loader.drop_last}
+    elif loader.batch_sampler is None:
+        drawing = {"batch_size": None, "sampler": _draws(loader, count, ranks)}
+    else:
+        drawing = {"batch_sampler": _draws(loader, count, ranks)}
+    return DataLoader(
+        loader.dataset,
+        collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+        timeout=loader.timeout,
+        **drawing,
+    )
+
+
+class TrainingBatches:
+    """Whole batches of about `count` examples over all ranks, equally many on each. Making it is a collective."""
+
+    def __init__(
+        self, loader: Iterable[Any], count: int, ranks: Ranks, scratch: Path, cleanup: ExitStack
+    ) -> None:
+        self._scratch, self._cleanup = scratch, cleanup
+        self._spool: Path | None = None
+        batches = ranks.together(lambda: self._fetch(loader, -(-count // ranks.size), ranks))
+        self._batches = batches[: min(ranks.gather(len(batches)))]
+        if not self._batches:
+            raise ValueError("the training data gave no examples")
+
+    def _fetch(self, loader: Iterable[Any], count: int, ranks: Ranks) -> list[Any]:
+        several: list[Any] = []
+        single: list[Any] = []
+        used = 0
+        with ExitStack() as stack:
+            for batch in _stand_in(loader, count, ranks, stack):
+                used += size_in_bytes(batch)
+                kept = self._spooled(batch) if used > _MEMORY_BUDGET and is_plain(batch) else cloned(batch)
+                (several if _rows(batch) > 1 else single).append(kept)
+                count -= _rows(batch)
+                if count <= 0:
+                    break
+        # One example left over at the end of an epoch has no variance.
+        return several if len(several) >= len(single) else several + single
+
+    def _spooled(self, batch: Any) -> Path:
+        if self._spool is None:
+            folder = tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=self._scratch)
+            self._spool = Path(self._cleanup.enter_context(folder))
+        with tempfile.NamedTemporaryFile(dir=self._spool, delete=False) as file:
+            torch.save(moved(batch, torch.device("cpu")), file)
+        return Path(file.name)
+
+    def __iter__(self) -> Iterator[Any]:
+        """Copies, as the model may edit its batch in place."""
+        for batch in self._batches:
+            yield torch.load(batch, weights_only=True) if isinstance(batch, Path) else cloned(batch)
