@@ -20,6 +20,7 @@ pytestmark = [
 
 def launch(strategy, folder):
     environment = {"PATH": os.environ["PATH"], "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)  # the code under test, and not an installed copy
     if sys.platform == "linux":
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     log = folder / "log.txt"
