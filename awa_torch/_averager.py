@@ -106,4 +106,4 @@ class Averager:
             self._run.start(self._dirpath, state, state.get("ledger", {}).get("step", 0))
 
 
-_SIGNATURE = show_options(Averager.__init__, without=["curves_every_n_steps"])
+_SIGNATURE = show_options(Averager.__init__, without=["curves_every_n_steps", "monitor", "mode", "as_best"])

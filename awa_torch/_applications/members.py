@@ -54,6 +54,8 @@ class Members:
         if len(numbers) == 0:
             raise ValueError("data is empty. Pass a loader with at least one labelled example.")
 
+        self._evaluator.seed = seed
+
         def losses(weights: Tensor, positions: Tensor) -> Tensor:
             self._load(weights)
             return self._evaluator.losses(examples, numbers[positions])

@@ -1,12 +1,12 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
@@ -14,12 +14,14 @@ from awa_torch._model.checksums import check_replicas
 from awa_torch._model.rules import check_rules_apply
 from awa_torch._run.host import Host, Plan
 from awa_torch._run.logs import log_curves, log_result
+from awa_torch._run.measuring import rehearse
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
 from awa_torch._run.stored import StoredRun
 from awa_torch._scoring.evaluator import LossFailedError
-from awa_torch._scoring.loaders import can_peek, is_indexed
-from awa_torch._scoring.preflight import check_loss
+from awa_torch._scoring.loaders import can_peek, is_indexed, share_examples
+from awa_torch._scoring.measure import Sample
+from awa_torch._scoring.peeking import identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
 from awa_torch._store.disk import check_disk
 from awa_torch._store.files import check_stamp
@@ -42,59 +44,81 @@ class Run:
         self.unsaved_batches: dict[str, Any] = {}
         self.provenance = Provenance()
         self._batch: Any = None
-        self._holds_result = self._loss_checked = False
+        self._validation_batch: Any = None
+        self._holds_result = self._loss_checked = self._held_out_tried = False
 
-    def check(self, holdout_may_come_later: bool = False) -> None:
-        """Settle where the scores will come from, and refuse now what would fail at the end."""
-        plan, settings = self._plan, self.settings
+    def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
+        """Settle where the scores will come from, and refuse now what would fail at the end.
+
+        `validation_batch` is one that has already reached the model, and stands in for a stream.
+        """
+        plan, settings, data = self._plan, self.settings, self.host.data()
         check_rules_apply(settings.state_rules, self.host.state)
         check_replicas(self.host.state, self.host.ranks, frozen_too=True)
+        source: Literal["split", "stream"] | None = None
         if settings.can_score_on_training:
-            if self.host.data().second_half is not None:
-                self.provenance = Provenance("split")
+            if data.second_half is not None:
+                source = "split"
             elif plan.streams and (plan.one_pass or not plan.validates):
-                self.provenance = Provenance("stream")
-                if plan.one_pass is False:
-                    self._repeats()
-            if self.provenance.source and plan.stops_early:
-                self._note(self.provenance.lapsed(Lapse.STOPS_EARLY))
-        if settings.holdout is None and not plan.validates:
-            self._loss_checked = not self.provenance.source
-            if not holdout_may_come_later:
-                settings.require_holdout(bool(self.provenance.source))
+                source = "stream"
+        self.provenance = Provenance(source, steered_by=data.steering, batch_hooks=data.batch_hooks or None)
+        if settings.holdout is None and not plan.validates and not holdout_may_come_later:
+            settings.require_holdout(bool(source))
+        has_data = source or settings.holdout is not None or plan.validates
+        self._loss_checked = not (has_data and settings.scores_anything)
+        self._validation_batch = validation_batch
         self._check_loss(None)
+        if self.streams and plan.one_pass is False:
+            self._repeats()
+        if self.provenance.source and plan.stops_early:
+            self._note(self.provenance.lapsed(Lapse.STOPS_EARLY))
 
-    def _loader_to_try(self) -> Any:
-        """Only a loader that can be read now without changing what it gives later."""
-        if self.settings.holdout is not None:
-            return self.settings.holdout if can_peek(self.settings.holdout) else None
-        data = self.host.data()
-        if data.second_half is not None and not self._plan.validates:
-            return data.training
-        return data.validation if is_indexed(data.validation) and not self.streams else None
+    def _held_out_sample(self) -> Callable[[], Sample] | None:
+        """Only from a loader that can be read now without changing what it gives later."""
+        holdout, data = self.settings.holdout, self.host.data()
+        if holdout is not None:
+            return (lambda: peek(holdout)[0]) if can_peek(holdout) else None
+        loader = (
+            data.training if data.second_half is not None and not self._plan.validates else data.validation
+        )
+        if is_indexed(loader):
+            return lambda: peek(loader)[0]
+        return (
+            None
+            if self._validation_batch is None
+            else lambda: sample_of(self._validation_batch, prepared=True)
+        )
 
     def _check_loss(self, training_batch: Any) -> None:
         """Lazy layers must be left for training to initialise, so this may have to wait for a batch."""
         if self._loss_checked or self.host.state.uninitialised:
             return
-        loader = self._loader_to_try()
-        if loader is None and training_batch is None:
+        held_out = None if self._held_out_tried else self._held_out_sample()
+        if held_out is not None:
+            measure = rehearse(self.settings, self.host, held_out)
+            self._held_out_tried, self._validation_batch = True, None
+            if measure.own and self._plan.validates:
+                self._note(replace(self.provenance, source=None))
+            self._loss_checked = not self.streams
+        if self._loss_checked or training_batch is None:
             return
         self._loss_checked = True
-        evaluator, bounded = self.host.evaluator(self.settings.loss), self.settings.needs_bounded_loss
-        with self.host.validating():
-            if loader is not None:
-                check_loss(evaluator, bounded, loader)
-                return
-            try:
-                check_loss(evaluator.for_training_batches(), bounded, batch=training_batch)
-            except LossFailedError as error:
-                if self.streams:
-                    raise
-                # The held-out batches may have another form, so this proves nothing.
-                warn(
-                    f"The held-out data cannot be tried before training, so a training batch stood in. {error}"
-                )
+        try:
+            rehearse(self.settings, self.host, lambda: sample_of(training_batch, prepared=True))
+        except LossFailedError as error:
+            if self.streams:
+                raise
+            # The held-out batches may have another form, so this proves nothing.
+            warn(f"The held-out data cannot be tried before training, so a training batch stood in. {error}")
+
+    def _note_holdout(self) -> None:
+        """A later finish may be given this data without the loaders that show what is wrong with it."""
+        data = self.host.data()
+        holdout = data.validation if self.settings.holdout is None else self.settings.holdout
+        provenance = replace(self.provenance, steered_by=self.provenance.steered_by or data.steering)
+        if holdout is not None and (provenance.steered_by or share_examples(holdout, data.training)):
+            known_as = self.host.ranks.from_leader(lambda: identity(holdout))
+            self._note(provenance.given(holdout, known_as, data.training, data.validation))
 
     def start(self, dirpath: Path, saved: Mapping[str, Any] | None = None, step: int = 0) -> None:
         """Begin to record in a new folder under `dirpath`, or resume from a `saved` state at `step`."""
@@ -113,6 +137,7 @@ class Run:
         self.run_dir = self.recording.run_dir
         known = Provenance.from_record(self.recording.ledger.facts)
         self._note(known.continued_as(self.provenance) if self.recording.resumed else self.provenance)
+        self._note_holdout()
         self._say(f"{announcement} Folder: {self.run_dir}")
 
     def _say(self, message: str) -> None:
@@ -214,6 +239,8 @@ class Run:
         try:
             if self.settings.holdout is None:
                 self.host.load_validation_data()
+            if self.provenance.holdout is None:
+                self._note_holdout()
             return self.finish()
         except Exception as error:
             self.recording.close()

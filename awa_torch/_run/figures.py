@@ -18,9 +18,10 @@ def losses_figure(result: Result) -> Figure:
         axes.errorbar(loss, row, xerr=result.standard_errors[name], fmt="o", color=colour, capsize=4)
     labels = [f"{name}  {loss:.4g}" for name, loss in result.losses.items()]
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
-    axes.set(
-        xlabel="loss, with the standard error of its difference from final", ylim=(len(labels) - 0.5, -0.5)
+    axes.set_xlabel(
+        f"{result._heading}, with the standard error of its difference from final", parse_math=False
     )
+    axes.set_ylim(len(labels) - 0.5, -0.5)
     figure.suptitle(f"Measured on {result.measured_on}", fontsize=10, wrap=True)
     return figure
 

@@ -23,9 +23,15 @@ def _log(logger: Logger, metrics: Mapping[str, float], step: int) -> None:
         logger.log_metrics(finite, step=step)
 
 
+def _by_model(result: Result, group: str) -> dict[str, float]:
+    return {f"awa/{group}/{name}": loss for name, loss in result.losses.items()}
+
+
 def log_curves(loggers: Iterable[Logger], result: Result, step: int) -> None:
+    # A model may show itself a classifier only part of the way through, so other measures get curves of their own.
+    own = result.details.get("own_measure")
     for logger in loggers:
-        _log(logger, {f"awa/curve/{name}": loss for name, loss in result.losses.items()}, step)
+        _log(logger, _by_model(result, f"curve/{result.measure}" if own else "curve"), step)
 
 
 def log_result(loggers: Iterable[Logger], result: Result, step: int) -> None:
@@ -34,7 +40,7 @@ def log_result(loggers: Iterable[Logger], result: Result, step: int) -> None:
             result.steps, result.scores.tolist(), result.weights.tolist(), strict=True
         ):
             _log(logger, {"awa/score": score, "awa/weight": weight}, at)
-        _log(logger, {f"awa/loss/{name}": loss for name, loss in result.losses.items()}, step)
+        _log(logger, _by_model(result, result.measure if result.details.get("own_measure") else "loss"), step)
         writer = getattr(logger, "experiment", None)
         if type(writer).__name__ == "SummaryWriter":
             _log_pictures_and_table(writer, result, step)

@@ -21,7 +21,8 @@ class Options:
     """The options of a run.
 
     Args:
-        loss_fn: `(module, batch) -> loss of each example`. By default the 0/1 loss on (inputs, labels).
+        loss_fn: `(module, batch) -> loss of each example`, or one number for the batch. By default the
+            0/1 loss of an evident classifier, or else the model's own validation figure.
         method: A method's name, or an object from `awa_torch.methods`.
         combine: "average" the snapshots by their weights, or "select" one by a seeded draw.
         holdout: A loader of examples that training does not use. By default found from the Trainer.
@@ -37,9 +38,10 @@ class Options:
         sum_device: Where the tournament keeps its running sum, such as "cpu". By default with the model.
         curves_every_n_steps: Also measure and log the losses during training, this often.
         verbose: Print the disk estimate and the table.
+        monitor: A name that validation logs, to score by.
+        mode: Whether a lower ("min") or higher ("max") `monitor` is better, where that is not plain.
+        as_best: Make the result the Trainer's best checkpoint. By default true for the race only.
     """
-
-    state_rules: Mapping[str, str] | None = None  # for callbacks that were pickled without it
 
     def __init__(
         self,
@@ -60,6 +62,9 @@ class Options:
         sum_device: str | torch.device | None = None,
         curves_every_n_steps: int | None = None,
         verbose: bool = True,
+        monitor: str | None = None,
+        mode: Literal["min", "max"] | None = None,
+        as_best: bool | None = None,
     ) -> None:
         self.loss_fn = loss_fn
         self.method = method
@@ -77,6 +82,9 @@ class Options:
         self.sum_device = sum_device
         self.curves_every_n_steps = curves_every_n_steps
         self.verbose = verbose
+        self.monitor = monitor
+        self.mode = mode
+        self.as_best = as_best
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -124,6 +132,14 @@ class Settings(Options):
             raise ValueError(f"report_fraction must lie in [0, 1), not {self.report_fraction}.")
         if self.state_rules is not None:
             check_rules(self.state_rules)
+        if self.monitor is not None and not isinstance(self.monitor, str):
+            raise TypeError(f"monitor must be a name that validation logs, not {self.monitor!r}.")
+        if self.mode is not None:
+            check_option(self.mode, "mode", ["min", "max"])
+            if self.monitor is None:
+                raise ValueError("mode is the direction of a monitor. Pass monitor= too, or leave mode out.")
+        if self.as_best is not None and not isinstance(self.as_best, bool):
+            raise TypeError(f"as_best must be True, False or None, not {self.as_best!r}.")
         if self.sum_device is not None:
             torch.device(self.sum_device)
         _ = self.main, self.rivals
@@ -151,6 +167,14 @@ class Settings(Options):
     @property
     def needs_bounded_loss(self) -> bool:
         return any(method.needs_bounded_loss for method in (self.main, *self.rivals.values()))
+
+    @property
+    def scores_anything(self) -> bool:
+        return any(method.needs_examples for method in (self.main, *self.rivals.values()))
+
+    @property
+    def becomes_best(self) -> bool:
+        return isinstance(self.main, methods.Race) if self.as_best is None else self.as_best
 
     @property
     def can_score_on_training(self) -> bool:

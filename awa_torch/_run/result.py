@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from awa_torch._scoring.guarantee import Kind
+from awa_torch._scoring.measure import Mode
 from awa_torch._store.files import read_json, write_json
 from awa_torch._store.folder import RESULT, find_run_dir
 
@@ -29,7 +30,7 @@ class Result:
         scores: The score of each snapshot; NaN where it has none.
         baseline: The weights before any scores were seen.
         selected_step: The step that `combine="select"` drew, else None.
-        losses: The mean loss of "final", "uniform", "adaptive" and any compared methods; NaN without data.
+        losses: The `measure` of "final", "uniform", "adaptive" and any compared methods; NaN without data.
         differences: Each loss minus that of the final iterate, on the same examples.
         standard_errors: The standard error of each difference.
         measured_on: The examples behind `losses`.
@@ -39,6 +40,8 @@ class Result:
         details: Method-specific data, such as the tournament's bracket.
         run_dir: The run's folder.
         checkpoint_path: A checkpoint of the result, or None if none was written.
+        measure: What `losses` are figures of, such as "val_loss".
+        mode: "min" if lower figures are better, "max" if higher ones are.
     """
 
     method: str
@@ -58,11 +61,18 @@ class Result:
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     checkpoint_path: Path | None = None
+    measure: str = "loss"
+    mode: Mode = "min"
+
+    @property
+    def _heading(self) -> str:
+        return self.measure + (" (higher is better)" if self.mode == "max" else "")
 
     def _rows(self) -> list[tuple[str, str, str]]:
-        rows = [("model", "loss", "difference from final")]
+        rows = [("model", self._heading, "difference from final")]
         for name, loss in self.losses.items():
-            difference = f"{self.differences[name]:+.4g} +/- {self.standard_errors[name]:.2g}"
+            error = self.standard_errors[name]
+            difference = f"{self.differences[name]:+.4g}" + ("" if math.isnan(error) else f" +/- {error:.2g}")
             rows.append((name, f"{loss:.4g}", "" if name == "final" or math.isnan(loss) else difference))
         return rows
 
@@ -76,16 +86,22 @@ class Result:
 
     def __str__(self) -> str:
         rows = self._rows()
-        width = max(len(name) for name, _, _ in rows)
-        table = [f"{name:<{width}}  {loss:>9}  {difference}".rstrip() for name, loss, difference in rows]
+        width, digits = max(len(name) for name, _, _ in rows), max(9, len(self._heading))
+        table = [
+            f"{name:<{width}}  {loss:>{digits}}  {difference}".rstrip() for name, loss, difference in rows
+        ]
         return "\n".join([*table, *self._sentences()])
 
-    def _save(self) -> None:
+    def _record(self) -> dict[str, Any]:
+        """The fields but `run_dir`, as JSON data."""
         content = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "run_dir"}
         content |= {name: [_finite_or_none(v) for v in content[name].tolist()] for name in _VECTORS}
         content |= {name: {key: _finite_or_none(v) for key, v in content[name].items()} for name in _TABLES}
         content["checkpoint_path"] = self.checkpoint_path and self.checkpoint_path.name
-        write_json(self.run_dir / RESULT, "result", content)
+        return content
+
+    def _save(self) -> None:
+        write_json(self.run_dir / RESULT, "result", self._record())
 
     @classmethod
     def read(cls, run_dir: str | PathLike[str]) -> "Result":
@@ -93,10 +109,14 @@ class Result:
         run_dir = find_run_dir(run_dir)
         if not (run_dir / RESULT).is_file():
             raise FileNotFoundError(f"The run in {run_dir} has no result yet. Call finish() on it.")
-        stored = read_json(run_dir / RESULT, "result")
-        content = {f.name: stored[f.name] for f in fields(cls) if f.name != "run_dir"}
+        return cls._from_record(read_json(run_dir / RESULT, "result"), run_dir)
+
+    @classmethod
+    def _from_record(cls, stored: dict[str, Any], run_dir: Path) -> "Result":
+        content = {f.name: stored[f.name] for f in fields(cls) if f.name in stored}
         content |= {
-            name: torch.tensor([*map(_number, content[name])], dtype=torch.float64) for name in _VECTORS
+            name: torch.tensor([*map(_number, content[name])], dtype=torch.float64, device="cpu")
+            for name in _VECTORS
         }
         content |= {name: {key: _number(v) for key, v in content[name].items()} for name in _TABLES}
         content["checkpoint_path"] = content["checkpoint_path"] and run_dir / content["checkpoint_path"]

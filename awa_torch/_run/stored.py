@@ -7,8 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from awa_torch._checks import check_option
 from awa_torch._messages import describe, warn
 from awa_torch._model.checksums import check_replicas
@@ -78,11 +76,9 @@ class StoredRun:
                 write_tensors(timeline.folder / f"{name}.safetensors", entries)
 
         with own_randomness(self._settings.seed, self._state.device), ExitStack() as cleanup:
-            evaluator = self._host.evaluator(self._settings.loss)
-            if final and self._host.shows_progress and self._ranks.leads:
-                evaluator.bar = cleanup.enter_context(tqdm(desc="awa: scoring", unit="example", leave=False))
-            finishing = Finishing(self._settings, data, timeline, evaluator, cleanup)
-            return finishing.run(self.run_dir, keep, self._host.keep_final_because), finishing.warnings
+            bar = final and self._host.shows_progress
+            finishing = Finishing(self._settings, self._host, data, timeline, cleanup, bar)
+            return finishing.run(self.run_dir, keep), finishing.warnings
 
     def preview(self, data: Data, recording: Recording) -> Result:
         """The result if training stopped now. The model is put back bit for bit."""

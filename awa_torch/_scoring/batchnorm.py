@@ -1,8 +1,6 @@
 """Recompute normalisation statistics, which do not average the way weights do."""
 
-import sys
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +9,6 @@ from torch import Tensor
 
 from awa_torch._model.state import ModelState, staged
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.isolation import evaluating
 
 
 class Norm(NamedTuple):
@@ -33,11 +30,6 @@ def norm_layers(state: ModelState) -> list[Norm]:
             if mean and variance:
                 found.append(Norm(layer, mean, variance, counter))
     return found
-
-
-def uncompiled() -> AbstractContextManager[Any]:
-    """Compiled code would skip new hooks, or be rebuilt for them."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
 
 
 def refresh(norms: list[Norm], evaluator: Evaluator, batches: Iterable[Any]) -> dict[str, Tensor]:
@@ -67,7 +59,7 @@ def refresh(norms: list[Norm], evaluator: Evaluator, batches: Iterable[Any]) -> 
 
     hooks = [layer.register_forward_pre_hook(weigh_batch, with_kwargs=True) for layer in seen]
     try:
-        with evaluating(evaluator.model), uncompiled():
+        with evaluator.eval_mode(evaluator.model):
             for batch in batches:
                 ranks.together(partial(evaluator.call, batch))
             own = measured()

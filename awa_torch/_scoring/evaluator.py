@@ -1,19 +1,19 @@
 """Run a loss over chosen examples, sharing the work between ranks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from awa_torch._messages import describe
-from awa_torch._model.batches import cloned, moved
+from awa_torch._model.batches import cloned, leaves, moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._scoring.examples import (
@@ -23,11 +23,13 @@ from awa_torch._scoring.examples import (
     Piece,
     StreamedExamples,
 )
-from awa_torch._scoring.isolation import evaluating
-from awa_torch._scoring.loaders import is_indexed
+from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, evaluating, reseed
+from awa_torch._scoring.loaders import batches_of, is_dealt
 from awa_torch.losses import _LossFn
 
-_SHAPE_REMEDY = 'It must return one loss for each example: use reduction="none" and reduce other dimensions.'
+T = TypeVar("T")
+
+SHAPE_REMEDY = 'It must return one loss for each example (use reduction="none"), or one number for the batch.'
 
 
 class LossFailedError(ValueError):
@@ -36,57 +38,86 @@ class LossFailedError(ValueError):
 
 @dataclass
 class Evaluator:
-    """`prepare` takes a batch from a loader to the model; `context` wraps each call of the loss."""
+    """Runs a model as its host would.
+
+    Attributes:
+        prepare: Takes a batch from a loader to the model.
+        context: Wraps each call of the loss.
+        eval_mode: Puts a model into the mode that it is validated in, and back.
+        per_example: The loss gives one value for each example.
+    """
 
     model: nn.Module
     loss_fn: _LossFn
     ranks: Ranks
     prepare: Callable[[Any], Any]
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    eval_mode: Callable[[nn.Module], AbstractContextManager[Any]] = evaluating
+    per_example: bool = True
+    seed: int = 0
     bar: "tqdm[Any] | None" = None
-    _models_scored: int = 0
+    users_device: torch.device = field(default_factory=default_device)
 
     def for_training_batches(self) -> "Evaluator":
         """These were taken on their way into the model, so the transfer hooks have already run."""
         return replace(self, prepare=partial(moved, device=ModelState(self.model).device))
 
     def open(self, loader: Iterable[Any], limit: int | None, scratch: Path | None = None) -> Examples:
-        if is_indexed(loader):
+        if is_dealt(loader):
             return IndexedExamples(loader, limit, self.ranks)
-        return StreamedExamples(loader, limit or DEFAULT_STREAM_LIMIT, self.ranks, self.count_losses, scratch)
+        return StreamedExamples(
+            batches_of(loader), limit or DEFAULT_STREAM_LIMIT, self.ranks, self.count_losses, scratch
+        )
 
     def call(self, batch: Any) -> Any:
-        batch = self.prepare(batch)
-        try:
-            with self.context():
-                return self.loss_fn(self.model, batch)
-        except Exception as error:
-            raise LossFailedError(
-                f"The loss failed on a batch with {describe(error).rstrip('.')}. "
-                "Pass a loss_fn(module, batch) that returns the loss of each example."
-            ) from error
+        with creating_on(self.users_device):
+            batch = self.prepare(batch)
+            try:
+                with self.context():
+                    return self.loss_fn(self.model, batch)
+            except Exception as error:
+                raise LossFailedError(
+                    f"The loss failed on a batch with {describe(error).rstrip('.')}. "
+                    "Pass a loss_fn(module, batch) that returns the loss of each example."
+                ) from error
 
     def batch_losses(self, batch: Any, size: int | None) -> Tensor:
-        losses = self.call(batch)
-        if not isinstance(losses, Tensor):
-            raise ValueError(f"loss_fn returned a {type(losses).__name__}, not a tensor. {_SHAPE_REMEDY}")
-        count = len(losses) if losses.ndim else 1
-        if losses.numel() != count or size not in (None, count) or (losses.ndim == 0 and size != 1):
-            examples = "a batch" if size is None else f"{size} examples"
-            raise ValueError(f"loss_fn returned shape {tuple(losses.shape)} for {examples}. {_SHAPE_REMEDY}")
-        return losses.detach().reshape(-1).cpu().double()
+        return checked_losses(self.call(batch), size)
 
     def count_losses(self, batch: Any) -> int:
-        with evaluating(self.model):
+        """How many examples a stream's batch holds."""
+        if not self.per_example:
+            return (
+                next((len(leaf) for leaf in leaves(batch) if isinstance(leaf, Tensor) and leaf.ndim), 1) or 1
+            )
+        with self.eval_mode(self.model):
             losses = self.call(batch)
         # A loss of the wrong shape is reported when it is scored, by which time the size is known.
         return len(losses) if isinstance(losses, Tensor) and losses.ndim else 1
+
+    def paired(self, items: Iterator[T], keys: Iterable[object]) -> Iterator[T]:
+        """Fetch and use each item under the seed of its key, so that every model meets the same random numbers."""
+        device = ModelState(self.model).device
+        for key in keys:
+            seed = derived_seed(self.seed, self.ranks.rank, key)
+            reseed(seed, device)
+            with creating_on("cpu"):
+                item = next(items)
+            reseed(seed + 1, device)
+            yield item
+        next(items, None)
+
+    def advance(self, examples: int) -> None:
+        if self.bar is not None:
+            self.bar.total = max(self.bar.total or 0, self.bar.n + examples)
+            self.bar.update(examples)
 
     def visit(
         self, examples: Examples, numbers: Tensor, use: Callable[[Piece], None], lockstep: bool
     ) -> None:
         """Pass this rank's batches to `use`. In lockstep every rank makes the same number of forward passes."""
         count, pieces = examples.pieces(numbers)
+        pieces = self.paired(pieces, [(numbers[:1].tolist(), place) for place in range(count)])
         if not lockstep or self.ranks.size == 1:
 
             def use_all() -> None:
@@ -104,20 +135,26 @@ class Evaluator:
     def losses(self, examples: Examples, numbers: Tensor) -> Tensor:
         """The float64 loss of each example, the same on every rank."""
         found: list[tuple[Tensor, Tensor]] = []
-        if self.bar is not None:
-            self._models_scored += 1
-            self.bar.set_description(f"awa: scoring model {self._models_scored}", refresh=False)
-            self.bar.reset(total=len(numbers))
 
         def score(piece: Piece) -> None:
             losses = self.batch_losses(piece.batch, piece.size)
             found.append((piece.places, losses if piece.rows is None else losses[piece.rows]))
-            if self.bar is not None:
-                self.bar.update(min(len(piece.places) * self.ranks.size, len(numbers) - self.bar.n))
+            self.advance(len(piece.places))
 
-        with evaluating(self.model):
+        with self.eval_mode(self.model):
             self.visit(examples, numbers, score, lockstep=self.ranks.sharded)
-        losses = torch.empty(len(numbers), dtype=torch.float64)
+        self.advance(len(numbers) - sum(len(places) for places, _ in found))
+        losses = torch.empty(len(numbers), dtype=torch.float64, device="cpu")
         for places, values in chain.from_iterable(self.ranks.gather(found)):
             losses[places] = values
         return losses
+
+
+def checked_losses(losses: object, size: int | None) -> Tensor:
+    if not isinstance(losses, Tensor):
+        raise ValueError(f"loss_fn returned a {type(losses).__name__}, not a tensor. {SHAPE_REMEDY}")
+    count = len(losses) if losses.ndim else 1
+    if losses.numel() != count or size not in (None, count) or (losses.ndim == 0 and size != 1):
+        examples = "a batch" if size is None else f"{size} examples"
+        raise ValueError(f"loss_fn returned shape {tuple(losses.shape)} for {examples}. {SHAPE_REMEDY}")
+    return losses.detach().reshape(-1).cpu().double()

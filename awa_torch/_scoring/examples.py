@@ -5,7 +5,7 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, islice
+from itertools import accumulate, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,6 +36,8 @@ class Piece(NamedTuple):
 class Examples(ABC):
     """Examples numbered across all ranks. Each is served by one rank only, so none is counted twice."""
 
+    step_size: int | None = None  # the most examples in one step of all ranks, if any examples can share one
+
     def __init__(self, count: int, shared: bool, ranks: Ranks) -> None:
         self._ranks, self._shared, self._count = ranks, shared, count
         counts = [count] if shared else ranks.gather(count)
@@ -47,11 +49,20 @@ class Examples(ABC):
 
     def pieces(self, numbers: Tensor) -> tuple[int, Iterator[Piece]]:
         """How many batches this rank has for the request, and the batches."""
-        if self._shared:
-            places = torch.arange(len(numbers))[self._ranks.rank :: self._ranks.size]
-        else:
-            places = ((numbers >= self._offset) & (numbers < self._offset + self._count)).nonzero().flatten()
+        places = self._places(numbers)
         return self._fetch(numbers[places] - self._offset, places)
+
+    def own_batches(self) -> list[Tensor]:
+        """The numbers of the examples in each of the loader's own steps, over all ranks."""
+        own = [(numbers + self._offset).tolist() for numbers in self._own_batches()]
+        steps = zip_longest(*([own] if self._shared else self._ranks.gather(own)), fillvalue=[])
+        return [torch.tensor([number for part in step for number in part]) for step in steps]
+
+    def _places(self, numbers: Tensor) -> Tensor:
+        """The places in a request that this rank serves."""
+        if self._shared:
+            return torch.arange(len(numbers))[self._ranks.rank :: self._ranks.size]
+        return ((numbers >= self._offset) & (numbers < self._offset + self._count)).nonzero().flatten()
 
     def close(self) -> None:  # noqa: B027
         """Free any files."""
@@ -63,6 +74,13 @@ class Examples(ABC):
             )
         first = torch.zeros(1, dtype=torch.long)
         return next(self._fetch(first, first)[1]).batch
+
+    @abstractmethod
+    def batches(self, steps: Sequence[Tensor]) -> Iterator[Piece | None]:
+        """This rank's part of each step, whole, or None if it has none."""
+
+    @abstractmethod
+    def _own_batches(self) -> list[Tensor]: ...
 
     @abstractmethod
     def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]: ...
@@ -83,8 +101,14 @@ class IndexedExamples(Examples):
     """A map-style data set, read through loaders of our own so that the user's is left untouched."""
 
     def __init__(
-        self, loader: DataLoader[Any], limit: int | None, ranks: Ranks, only: Sequence[Any] | None = None
+        self,
+        loader: DataLoader[Any],
+        limit: int | None,
+        ranks: Ranks,
+        only: Sequence[Any] | None = None,
+        leading: bool = False,
     ) -> None:
+        """Beyond `limit`, take a random sample or, as a limited validation epoch does, the `leading` ones."""
         self._loader = loader
         shared = ranks.size == 1 or self._same_on_all_ranks(ranks)
         indices = known_indices(loader) if only is None else only
@@ -96,9 +120,12 @@ class IndexedExamples(Examples):
             group = {index: number for number, batch in enumerate(batches) for index in batch}
             indices, self._group = list(group), None if sampler_of(loader) is not None else group
         if limit is not None and len(indices) > (kept := limit if shared else -(-limit // ranks.size)):
-            indices = random.sample(indices, kept)
+            indices = indices[:kept] if leading else random.sample(indices, kept)
         self._indices = indices
-        self._cached: tuple[Tensor, list[Piece]] | None = None
+        self._cached: tuple[list[Any], list[Piece]] | None = None
+        self._batch_size: int = loader.batch_size or getattr(loader.batch_sampler, "batch_size", 1)
+        if shared and self._group is None:
+            self.step_size = self._batch_size * ranks.size
         super().__init__(len(indices), shared, ranks)
 
     def _same_on_all_ranks(self, ranks: Ranks) -> bool:
@@ -107,35 +134,54 @@ class IndexedExamples(Examples):
 
         def look() -> tuple[int, str | None]:
             size = len(dataset) if hasattr(dataset, "__len__") else 0
-            prints = {fingerprint(dataset[0]) for _ in range(3 if size else 0)}
+            prints = {fingerprint(batch) for batch in self._own_loader([[0]] * 3)} if size else set()
             return size, prints.pop() if len(prints) == 1 else None
 
         sizes, prints = zip(*ranks.gather(ranks.together(look)), strict=True)
         return len(set(sizes)) == 1 and (None in prints or len(set(prints)) == 1)
 
-    def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]:
-        """Contenders are scored one after another on the same fold, so the last request is kept."""
-        if self._cached is not None and torch.equal(self._cached[0], torch.stack([own, places])):
-            kept = self._cached[1]
-            return len(kept), (piece._replace(batch=cloned(piece.batch)) for piece in kept)
-        indices = [self._indices[number] for number in own.tolist()]
-        if self._group is None:
-            size = self._loader.batch_size or self._loader.batch_sampler.batch_size  # type: ignore[union-attr]
-            runs = [range(start, min(start + size, len(own))) for start in range(0, len(own), size)]
-            selections: list[Sequence[int]] = list(runs)
-        else:
-            grouped = defaultdict(list)
-            for position, index in enumerate(indices):
-                grouped[self._group[index]].append(position)
-            selections = list(grouped.values())
-        batches = self._own_loader([[indices[position] for position in chosen] for chosen in selections])
-        pieces = (
-            Piece(batch, len(chosen), places[list(chosen)])
-            for batch, chosen in zip(batches, selections, strict=True)
-        )
-        return len(selections), self._keeping(torch.stack([own, places]), pieces)
+    def _selections(self, own: Sequence[int], size: int) -> list[list[int]]:
+        """Positions in `own`, a batch at a time."""
+        grouped = defaultdict(list)
+        for position, number in enumerate(own):
+            grouped[position // size if self._group is None else self._group[self._indices[number]]].append(
+                position
+            )
+        return list(grouped.values())
 
-    def _keeping(self, request: Tensor, pieces: Iterator[Piece]) -> Iterator[Piece]:
+    def _own_batches(self) -> list[Tensor]:
+        size = self.step_size or self._batch_size
+        batches = self._selections(range(self._count), size)
+        if self._group is None and self._loader.drop_last and len(batches) > 1 and len(batches[-1]) < size:
+            batches.pop()
+        return [torch.tensor(batch) for batch in batches]
+
+    def batches(self, steps: Sequence[Tensor]) -> Iterator[Piece | None]:
+        places = [self._places(step) for step in steps]
+        wanted = [
+            ((step[own] - self._offset).tolist(), own)
+            for step, own in zip(steps, places, strict=True)
+            if len(own)
+        ]
+        pieces = self._read(wanted)
+        yield from (next(pieces) if len(own) else None for own in places)
+        next(pieces, None)  # reaching the end keeps the batches
+
+    def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]:
+        selections = self._selections(own.tolist(), self._batch_size)
+        return len(selections), self._read([(own[chosen].tolist(), places[chosen]) for chosen in selections])
+
+    def _read(self, wanted: list[tuple[list[int], Tensor]]) -> Iterator[Piece]:
+        """Contenders are scored one after another on the same examples, so the last request is kept."""
+        request = [(numbers, places.tolist()) for numbers, places in wanted]
+        if self._cached is not None and self._cached[0] == request:
+            yield from (piece._replace(batch=cloned(piece.batch)) for piece in self._cached[1])
+        elif wanted:
+            batches = self._own_loader([[self._indices[n] for n in numbers] for numbers, _ in wanted])
+            pieces = (Piece(b, len(places), places) for b, (_, places) in zip(batches, wanted, strict=True))
+            yield from self._keeping(request, pieces)
+
+    def _keeping(self, request: list[Any], pieces: Iterator[Piece]) -> Iterator[Piece]:
         self._cached, kept, used = None, [], 0
         for piece in pieces:
             used += size_in_bytes(piece.batch)
@@ -149,8 +195,8 @@ class IndexedExamples(Examples):
 
     def _own_loader(self, index_lists: list[list[Any]]) -> DataLoader[Any]:
         loader = self._loader
-        # Starting workers costs more than a short request saves.
-        workers = loader.num_workers if len(index_lists) > 4 * loader.num_workers else 0
+        # A data set that is read in workers may open files there, or rely on their set-up.
+        workers = min(loader.num_workers, -(-len(index_lists) // 4))
         return DataLoader(
             loader.dataset,
             batch_sampler=index_lists,
@@ -223,6 +269,23 @@ class StreamedExamples(Examples):
         torch.save(batch, path)
         return path
 
+    def _own_batches(self) -> list[Tensor]:
+        return [self.numbers_of(batch) for batch, size in enumerate(self._sizes) if size]
+
+    def _stored(self, source: int) -> Any:
+        batch = self._batches[source]
+        return torch.load(batch, weights_only=True, mmap=True) if isinstance(batch, Path) else batch
+
+    def batches(self, steps: Sequence[Tensor]) -> Iterator[Piece | None]:
+        """A stream's batches are not cut, so ranks that share it all run each of them."""
+        for step in steps:
+            places = torch.arange(len(step)) if self._shared else self._places(step)
+            if len(places) == 0:
+                yield None
+                continue
+            source = int(torch.searchsorted(self._starts, step[places[0]] - self._offset, right=True)) - 1
+            yield Piece(cloned(self._stored(source)), self._sizes[source], places)
+
     def numbers_of(self, batch: int) -> Tensor:
         return torch.arange(int(self._starts[batch]), int(self._starts[batch + 1]))
 
@@ -232,9 +295,7 @@ class StreamedExamples(Examples):
 
         def piece(source: int) -> Piece:
             chosen = sources == source
-            rows, batch = own[chosen] - self._starts[source], self._batches[source]
-            if isinstance(batch, Path):
-                batch = torch.load(batch, weights_only=True, mmap=True)
+            rows, batch = own[chosen] - self._starts[source], self._stored(source)
             if self._cuttable[source]:
                 return Piece(take_rows(batch, rows), len(rows), places[chosen])
             return Piece(cloned(batch), self._sizes[source], places[chosen], rows)

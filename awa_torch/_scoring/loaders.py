@@ -1,12 +1,13 @@
 """What can be learned about a DataLoader without iterating it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
 from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
+    ConcatDataset,
     DataLoader,
     Dataset,
     DistributedSampler,
@@ -29,7 +30,7 @@ def check_loader(loader: object, name: str) -> None:
 
 def can_peek(loader: object) -> bool:
     """An iterator would lose the batch that we looked at."""
-    return isinstance(loader, DataLoader) or not hasattr(loader, "__next__")
+    return isinstance(loader, DataLoader) or hasattr(loader, "flattened") or not hasattr(loader, "__next__")
 
 
 def is_indexed(loader: object) -> TypeGuard[DataLoader[Any]]:
@@ -40,6 +41,23 @@ def is_indexed(loader: object) -> TypeGuard[DataLoader[Any]]:
         and loader.batch_sampler is not None
         and type(loader).__iter__ is DataLoader.__iter__
     )
+
+
+def is_dealt(loader: object) -> TypeGuard[DataLoader[Any]]:
+    """A data set of one item, such as a whole graph, can only hold its examples inside that item."""
+    if not is_indexed(loader):
+        return False
+    return not (hasattr(loader.dataset, "__len__") and len(loader.dataset) == 1)
+
+
+def parts_of(loader: object) -> list[Any]:
+    """The loaders inside one of Lightning's CombinedLoaders, or else the loader itself."""
+    return list(getattr(loader, "flattened", [loader]))
+
+
+def batches_of(loader: Iterable[Any]) -> Iterator[Any]:
+    """A CombinedLoader yields each batch with two indices."""
+    return (item[0] for item in loader) if hasattr(loader, "flattened") else iter(loader)
 
 
 def sampler_of(loader: object) -> Any:
@@ -72,26 +90,39 @@ def may_repeat_examples(loader: object) -> bool:
     return oversampled or bool(getattr(sampler, "replacement", False))
 
 
-def _unwrapped(loader: DataLoader[Any]) -> tuple[object, list[Subset[Any]]]:
-    dataset, subsets = loader.dataset, []
-    while isinstance(dataset, Subset):
-        subsets.append(dataset)
-        dataset = dataset.dataset
-    return dataset, subsets
+def _sources(dataset: Any, rows: Any) -> Iterator[tuple[object, Any]]:
+    """The data sets that hold these rows, under any Subsets and ConcatDatasets, each with its own rows."""
+    if isinstance(dataset, Subset):
+        yield from _sources(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows])
+    elif isinstance(dataset, ConcatDataset):
+        for part, stop in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
+            start = stop - len(part)  # type: ignore[arg-type]
+            yield from _sources(part, rows[(rows >= start) & (rows < stop)] - start)
+    else:
+        yield dataset, rows
+
+
+def _drawn_rows(loader: DataLoader[Any]) -> list[tuple[object, Any]]:
+    indices = known_indices(loader)
+    try:
+        return [] if indices is None else list(_sources(loader.dataset, np.asarray(indices, dtype=np.int64)))
+    except (TypeError, ValueError, IndexError):
+        return []  # its keys are not row numbers
 
 
 def share_examples(first: object, second: object) -> bool:
     """Whether two loaders visibly draw some of the same rows of one data set."""
+    return any(_overlap(one, other) for one in parts_of(first) for other in parts_of(second))
+
+
+def _overlap(first: object, second: object) -> bool:
     if first is None or second is None or first is second:
         return first is not None and first is second
-    if not (is_indexed(first) and is_indexed(second)) or _unwrapped(first)[0] is not _unwrapped(second)[0]:
+    if not (is_indexed(first) and is_indexed(second)):
         return False
-    rows = []
-    for loader in (first, second):
-        if (indices := known_indices(loader)) is None:
-            return False
-        positions = np.asarray(indices, dtype=np.int64)
-        for subset in _unwrapped(loader)[1]:
-            positions = np.asarray(subset.indices)[positions]
-        rows.append(positions)
-    return bool(np.isin(rows[0], rows[1]).any())
+    others = _drawn_rows(second)
+    return any(
+        dataset is other and np.isin(rows, other_rows).any()
+        for dataset, rows in _drawn_rows(first)
+        for other, other_rows in others
+    )

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, Literal
 
+from awa_torch._scoring.loaders import share_examples
+
 
 class Lapse(Enum):
     """Runs store these sentences, so they cannot be reworded."""
@@ -13,19 +15,31 @@ class Lapse(Enum):
     STOPS_EARLY = "with EarlyStopping the length of the run depends on the scoring examples"
     RESUMED_MIDWAY = "the pass over the data was resumed, and a restarted loader can repeat examples"
     RELOADED = "the run was resumed with its data loaded in another way"
+    OVERLAPS = "the held-out examples are also in the training data"
+    STEERS = "{} lets the validation data steer training; pass separate data as holdout="
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Attributes:
-    source: The training examples that online_to_batch scores on; None for held-out data.
-    lapse: Why those training examples carry no guarantee.
-    unseen_until: The last step before the split's second half was released.
+    """What training revealed about the data.
+
+    Attributes:
+        source: The training examples that online_to_batch scores on; None for held-out data.
+        lapse: Why those training examples carry no guarantee.
+        unseen_until: The last step before the split's second half was released.
+        steered_by: What let the validation data steer training.
+        holdout: The identity of the held-out data that the run was given, if it has one.
+        holdout_lapse: Why that data carries no guarantee.
+        batch_hooks: Something besides the model prepared its batches.
     """
 
     source: Literal["split", "stream"] | None = None
     lapse: Lapse | None = None
     unseen_until: int | None = None
+    steered_by: str | None = None
+    holdout: str | None = None
+    holdout_lapse: Lapse | None = None
+    batch_hooks: bool | None = None
 
     def lapsed(self, lapse: Lapse) -> "Provenance":
         return replace(self, lapse=self.lapse or lapse)
@@ -34,12 +48,37 @@ class Provenance:
         """What a resumed run knew, with how it now goes on."""
         if planned.source not in (None, self.source):
             planned = planned.lapsed(Lapse.RELOADED)
-        return replace(self, source=planned.source, lapse=planned.lapse or self.lapse)
+        lapse, steered_by = planned.lapse or self.lapse, self.steered_by or planned.steered_by
+        return replace(
+            self, source=planned.source, lapse=lapse, steered_by=steered_by, batch_hooks=planned.batch_hooks
+        )
+
+    def lapse_of(
+        self, holdout: object, known_as: str | None, training: object, validation: object
+    ) -> Lapse | None:
+        """Why scores on `holdout` carry no guarantee. The loaders of the run may no longer be at hand."""
+        if share_examples(holdout, training):
+            return Lapse.OVERLAPS
+        if self.steered_by and share_examples(holdout, validation):
+            return Lapse.STEERS
+        if known_as == self.holdout and (known_as or (training is None and self.holdout_lapse)):
+            return self.holdout_lapse
+        return Lapse.STEERS if self.steered_by and validation is None else None
+
+    def given(
+        self, holdout: object, known_as: str | None, training: object, validation: object
+    ) -> "Provenance":
+        return replace(
+            self, holdout=known_as, holdout_lapse=self.lapse_of(holdout, known_as, training, validation)
+        )
+
+    def explain(self, lapse: Lapse | None) -> str | None:
+        return lapse and lapse.value.format(self.steered_by)
 
     def to_record(self) -> dict[str, Any]:
-        record = vars(self) | {"lapse": self.lapse and self.lapse.value}
-        return {name: value for name, value in record.items() if value is not None}
+        known = {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value.value if isinstance(value, Lapse) else value for name, value in known.items()}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Provenance":
-        return cls(**{**record, "lapse": record.get("lapse") and Lapse(record["lapse"])})
+        return cls(**{name: Lapse(v) if name.endswith("lapse") else v for name, v in record.items()})  # type: ignore[arg-type]

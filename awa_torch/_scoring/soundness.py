@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from awa_torch._model.batches import leaves
 from awa_torch._model.encoding import plain
 from awa_torch._model.mixing import is_averaged
-from awa_torch._scoring.batchnorm import uncompiled
 from awa_torch._scoring.isolation import evaluating
 
 # Averaging shrinks outputs as a matter of course, so the lower limit is the wider.
@@ -58,7 +57,7 @@ def watch(model: nn.Module, forward: Callable[[], Any]) -> Peaks:
         elif isinstance(output, Tensor) and next(module.parameters(recurse=False), None) is not None:
             last = {names[module]: output}
 
-    with ExitStack() as hooks, evaluating(model), uncompiled():
+    with ExitStack() as hooks, evaluating(model):
         for module in names:
             hooks.enter_context(module.register_forward_pre_hook(enter))
             hooks.enter_context(module.register_forward_hook(leave, always_call=True))

@@ -1,21 +1,45 @@
 """The callback, which maps Lightning's hooks onto a run."""
 
+import copy
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import lightning.pytorch as pl
 from torch import Tensor
 
+from awa_lightning._best import is_ours, make_best, savers_of_best
 from awa_lightning._handoff import Handoff
 from awa_lightning._host import TrainerHost
 from awa_lightning._namespaces import Callback, bare_trainer
+from awa_lightning._pickling import portable
 from awa_lightning._split import still_withheld
+from awa_lightning._steps import StepCounter
 from awa_lightning._support import refuse_unsupported
 from awa_torch import Result
-from awa_torch._seam import Host, Options, Plan, Run, Settings, find_run_dir, local_dirpath, warn
+from awa_torch._seam import (
+    OPTIONS,
+    Host,
+    Options,
+    Plan,
+    Run,
+    Settings,
+    cloned,
+    describe,
+    find_run_dir,
+    local_dirpath,
+    warn,
+)
 from awa_torch.methods import Method
+
+
+@dataclass
+class _Fit:
+    run: Run
+    steps: StepCounter
 
 
 class AdaptiveWeightedAveraging(Options, Callback):
@@ -26,30 +50,86 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
     def __post_init__(self) -> None:
         Settings.of(self)
+        self._forget()
+
+    def _forget(self) -> None:
         self._handoff = Handoff()
-        self._fit: Run | None = None
+        self._fit: _Fit | None = None
         self._evaluating = False
         self._root = Path()
         self._to_resume: dict[str, Any] | None = None
-        # What outlives a fit is plain data, so that the callback can be pickled for the next one.
+        self._validation_batch: Any = None
+        self._lost_options: list[str] = []
         self._last_state: dict[str, Any] = {}
         self._unsaved_batches: dict[str, Any] = {}
         self._run_dir: Path | None = None
         self._result: Result | None = None
+
+    def _plain_state(self) -> dict[str, Any]:
+        """What outlives a fit, in built-in types alone, which restricted loaders accept."""
+        return {
+            "_last_state": self._last_state,
+            "_run_dir": self._run_dir and str(self._run_dir),
+            "_result": self._result and self._result._record(),
+            "_lost_options": self._lost_options,
+        }
+
+    def _attributes(self) -> dict[str, Any]:
+        """The options, and whatever a subclass adds."""
+        return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept, lost = portable(self._attributes(), self)
+        return (
+            kept
+            | self._plain_state()
+            | {"_handoff": self._handoff.address, "_lost_options": [*self._lost_options, *lost]}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._forget()
+        vars(self).update({name: option.default for name, option in OPTIONS.items()} | state)
+        self._run_dir = self._run_dir and Path(self._run_dir)
+        if isinstance(state.get("_handoff"), tuple):
+            self._handoff = Handoff(state["_handoff"])
+        if isinstance(state.get("_result"), dict) and self._run_dir:
+            self._result = Result._from_record(state["_result"], self._run_dir)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AdaptiveWeightedAveraging":
+        """The copy shares the loss and the held-out data, which may be large or hold open files."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        shared = {"loss_fn": self.loss_fn, "holdout": self.holdout}
+        own = {name: value for name, value in self._attributes().items() if name not in shared}
+        twin.__setstate__(copy.deepcopy(own | self._plain_state(), memo) | shared)
+        return twin
+
+    def _settings(self, **changes: Any) -> Settings:
+        if lost := [
+            n
+            for n in self._lost_options
+            if n in OPTIONS and getattr(self, n) == OPTIONS[n].default and not changes.get(n)
+        ]:
+            raise ValueError(
+                f"This callback was pickled, and its {lost[0]} could not be. Set callback.{lost[0]} again or, for a "
+                "spawned fit, use one that pickles."
+            )
+        return Settings.of(self, **changes)
 
     @property
     def run_dir(self) -> Path | None:
         """The folder of the latest run; None before training."""
         if spawned := self._handoff.receive():
             self._run_dir, self._result = spawned, None
-            with suppress(FileNotFoundError):
-                self._result = Result.read(spawned)
         return self._run_dir
 
     @property
     def result(self) -> Result | None:
         """The outcome of the latest run; None until it has finished."""
-        return self._result if self.run_dir else None
+        # A spawned fit, or the original of a copy made midway, has finished the run elsewhere.
+        if (run_dir := self.run_dir) and self._result is None and self._fit is None:
+            with suppress(FileNotFoundError):
+                self._result = Result.read(run_dir)
+        return self._result
 
     def load(
         self,
@@ -80,16 +160,17 @@ class AdaptiveWeightedAveraging(Options, Callback):
         """
         if self._fit is not None:
             raise RuntimeError("Training is still going on. Call finish() once fit() has returned or raised.")
+        settings = self._settings(loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
         found, trainer = self._which_run(run_dir), _trainer_for(model, trainer)
         run = Run(
-            Settings.of(self), TrainerHost(trainer, model, train_data), Plan(trainer.global_step), found
+            settings, TrainerHost(trainer, model, self.monitor, train_data), Plan(trainer.global_step), found
         )
         own = found == self._run_dir
         run.unsaved_batches = self._unsaved_batches if own else {}
-        self._result = run.finish(loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
-        self._run_dir = found
+        self._result, self._run_dir = run.finish(), found
         if own and self._last_state:
             self._last_state["holds_result"] = True
+        _offer_as_best(trainer, settings, self._result, resumable=own and bool(self._last_state))
         return self._result
 
     def _which_run(self, run_dir: str | Path | None) -> Path:
@@ -103,15 +184,29 @@ class AdaptiveWeightedAveraging(Options, Callback):
         self._evaluating = stage != "fit"
         if stage == "fit":
             refuse_unsupported(trainer, self)
-            self._to_resume, self._last_state = None, {}
+            self._settings()
+            self._to_resume, self._last_state, self._result, self._run_dir = None, {}, None, None
             self._root = local_dirpath(self.dirpath or f"{trainer.log_dir or trainer.default_root_dir}/awa")
 
+    def on_validation_batch_start(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if trainer.sanity_checking and batch_idx == dataloader_idx == 0:
+            self._validation_batch = cloned(batch)
+
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        host = TrainerHost(trainer, pl_module)
-        run = Run(Settings.of(self), host, host.plan())
-        run.check()
-        run.start(self._root, self._to_resume, trainer.global_step)
-        self._fit, self._to_resume, self._result, self._run_dir = run, None, None, run.run_dir
+        host, saved = TrainerHost(trainer, pl_module, self.monitor), self._to_resume
+        run = Run(self._settings(), host, host.plan())
+        batch, self._validation_batch = self._validation_batch, None
+        run.check(validation_batch=batch)
+        run.start(self._root, saved, trainer.global_step)
+        self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
+        self._to_resume, self._result, self._run_dir = None, None, run.run_dir
         if trainer.local_rank == 0 and run.run_dir:
             self._handoff.send(run.run_dir)
 
@@ -120,32 +215,44 @@ class AdaptiveWeightedAveraging(Options, Callback):
     ) -> None:
         if self._fit is not None:
             epoch = trainer.current_epoch
-            self._fit.see_batch(batch, epoch, still_withheld(trainer.train_dataloader, epoch, batch_idx))
+            self._fit.run.see_batch(batch, epoch, still_withheld(trainer.train_dataloader, epoch, batch_idx))
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._fit is not None:
-            self._fit.step(trainer.global_step)
+            self._fit.run.step(self._fit.steps.after_batch())
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Other callbacks and the module may still change or save the trained weights, so we wait for them.
+
+        The strategy's hook is the last while the model is still on its device.
+        """
         if self._fit is not None:
-            self._result = self._fit.end()
-            self._release(self._fit)
+            vars(trainer.strategy)["on_train_end"] = partial(self._end, trainer)
+
+    def _end(self, trainer: pl.Trainer) -> None:
+        if vars(trainer.strategy).pop("on_train_end", None):
+            trainer.strategy.on_train_end()
+        if (fit := self._fit) is not None:
+            self._result = fit.run.end()
+            self._release(fit)
+            _offer_as_best(trainer, fit.run.settings, self._result, resumable=True)
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Resuming a run that has no steps left skips the training hooks.
         if self._to_resume is not None:
             self.on_train_start(trainer, pl_module)
-            self.on_train_end(trainer, pl_module)
+        self._end(trainer)
 
     def on_exception(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException
     ) -> None:
         if (fit := self._fit) is None:
             return
+        vars(trainer.strategy).pop("on_train_end", None)
         try:
-            fit.interrupt(trainer.global_step)
+            fit.run.interrupt(fit.steps.count)
         finally:
             self._release(fit)
         if self.verbose and trainer.is_global_zero:
@@ -153,12 +260,13 @@ class AdaptiveWeightedAveraging(Options, Callback):
                 f"awa: interrupted. Resume, or call callback.finish(model, run_dir={str(self._run_dir)!r})."
             )
 
-    def _release(self, fit: Run) -> None:
-        self._fit, self._last_state = None, fit.state_dict()
-        self._unsaved_batches = fit.recording.unsaved_batches if fit.recording else {}
+    def _release(self, fit: _Fit) -> None:
+        fit.steps.close()
+        self._fit, self._last_state = None, fit.run.state_dict()
+        self._unsaved_batches = fit.run.recording.unsaved_batches if fit.run.recording else {}
 
     def state_dict(self) -> dict[str, Any]:
-        return self._fit.state_dict() if self._fit else self._to_resume or self._last_state
+        return self._fit.run.state_dict() if self._fit else self._to_resume or self._last_state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # Lightning also calls this for test(ckpt_path=...), and when a tuner puts things back.
@@ -176,11 +284,33 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
     def _warn_if_result_was_replaced(self, trainer: pl.Trainer, verb: str) -> None:
         best = getattr(trainer.checkpoint_callback, "best_model_path", None)
-        if self._evaluating and self.result is not None and best and str(trainer.ckpt_path) == best:
+        if (
+            self._evaluating
+            and self.result is not None
+            and best
+            and str(trainer.ckpt_path) == best
+            and not is_ours(best)
+        ):
             warn(
                 f"trainer.{verb}() has loaded {best} over the adaptive result, so these figures are that "
                 f'checkpoint\'s. For the result, call callback.load(model, "adaptive") and trainer.{verb}(model), '
-                "or pass ckpt_path=callback.result.checkpoint_path."
+                "or give the callback as_best=True."
+            )
+
+
+# Lightning gives every callback the module's logging methods, which would drag the module into a copy.
+_OF_A_RUN = vars(AdaptiveWeightedAveraging()).keys() - OPTIONS.keys() | {"log", "log_dict"}
+
+
+def _offer_as_best(trainer: pl.Trainer, settings: Settings, result: Result, resumable: bool) -> None:
+    # A best file that holds an earlier result must not go stale.
+    stale = any(is_ours(saver.best_model_path) for saver in savers_of_best(trainer))
+    if (settings.becomes_best or stale) and not result.details.get("unchanged"):
+        try:
+            make_best(trainer, result, resumable)
+        except Exception as error:
+            warn(
+                f"The best checkpoint still holds raw weights: saving the result as one failed ({describe(error)})."
             )
 
 
@@ -192,5 +322,6 @@ def _trainer_for(model: pl.LightningModule, trainer: pl.Trainer | None) -> pl.Tr
             trainer = bare_trainer(model)
     if trainer.lightning_module is not model:
         trainer.strategy.connect(model)
+        model.trainer = trainer
         trainer.precision_plugin.convert_module(model)
     return trainer

@@ -12,10 +12,17 @@ from pathlib import Path
 class Handoff:
     """Lightning runs no hook in the parent of a spawned fit, so the two agree on a file beforehand."""
 
-    def __init__(self) -> None:
-        self._parent = os.getpid()
-        self._path = Path(tempfile.gettempdir()) / f"awa-{uuid.uuid4().hex}"
-        weakref.finalize(self, self._path.unlink, missing_ok=True)
+    def __init__(self, address: tuple[int, str] | None = None) -> None:
+        """Given the `address` of another, this is its copy."""
+        self._parent, token = address or (os.getpid(), uuid.uuid4().hex)
+        # An address can come out of a file, and must not be able to name any other path.
+        self._path = Path(tempfile.gettempdir()) / f"awa-{uuid.UUID(token).hex}"
+        if address is None:
+            weakref.finalize(self, self._path.unlink, missing_ok=True)
+
+    @property
+    def address(self) -> tuple[int, str]:
+        return self._parent, self._path.name.removeprefix("awa-")
 
     def send(self, run_dir: Path) -> None:
         if os.getpid() != self._parent and multiprocessing.parent_process() is not None:

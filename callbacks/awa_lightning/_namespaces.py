@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lightning_utilities.core import rank_zero
 
@@ -42,13 +42,15 @@ def overrides(instance: object, hook: str) -> bool:
     return instance is not None and not _is_lightnings(getattr(instance, hook))
 
 
+def namespace_of(module: object) -> Any:
+    namespace = import_module("lightning.pytorch")
+    return namespace if isinstance(module, namespace.LightningModule) else import_module("pytorch_lightning")
+
+
 def bare_trainer(module: pl.LightningModule) -> pl.Trainer:
     """A Trainer of the module's own namespace, on the module's device, that does nothing by itself."""
-    namespace = import_module("lightning.pytorch")
-    if not isinstance(module, namespace.LightningModule):
-        namespace = import_module("pytorch_lightning")
     device = module.device
-    trainer: pl.Trainer = namespace.Trainer(
+    trainer: pl.Trainer = namespace_of(module).Trainer(
         accelerator=device.type,
         devices=1 if device.index is None else [device.index],
         logger=False,

@@ -5,6 +5,7 @@ from typing import Any
 import lightning.pytorch as pl
 
 from awa_lightning._namespaces import lightning_classes
+from awa_torch._seam import Mode
 
 _STRATEGIES = ("SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy")
 _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
@@ -13,6 +14,17 @@ _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
 def callbacks_of(trainer: pl.Trainer) -> list[pl.Callback]:
     callbacks: list[pl.Callback] = trainer.callbacks  # type: ignore[attr-defined]
     return callbacks
+
+
+def watched_names(trainer: pl.Trainer) -> dict[str, Mode]:
+    """What checkpointing and early stopping monitor, in that order, with its direction."""
+    watchers: list[Any] = [
+        callback
+        for kind in ("ModelCheckpoint", "EarlyStopping")
+        for callback in callbacks_of(trainer)
+        if kind in lightning_classes(callback)
+    ]
+    return {watcher.monitor: watcher.mode for watcher in watchers if watcher.monitor}
 
 
 def refuse_unsupported(trainer: pl.Trainer, ours: pl.Callback) -> None:

@@ -171,7 +171,7 @@ def test_weight_norm_lazy_layers_and_uncopyable_attributes(tmp_path, method):
         nn.LazyLinear(3),
     )
     fit(tmp_path, ours, model=model)
-    assert ours.result.losses["adaptive"] < 0.4
+    assert awa.losses.zero_one(model, blobs(1000, 2).tensors).mean() < 0.4
 
 
 class Regression(pl.LightningModule):
@@ -227,7 +227,7 @@ def test_other_models_pass_a_loss(tmp_path, method, loss, epochs, kind):
 )
 @pytest.mark.parametrize(
     ("loss", "remedy"),
-    [(cross_entropy, "capped"), (lambda m, b: cross_entropy(m, b).mean() / 9, 'reduction="none"')],
+    [(cross_entropy, "capped"), (lambda m, b: m(b[0]).sigmoid(), 'reduction="none"')],
 )
 def test_a_bad_loss_is_reported_before_the_first_step(tmp_path, options, loss, remedy):
     trajectory = Trajectory()

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 @pytest.mark.parametrize("method", METHODS)
 def test_tensorboard_holds_the_result_and_other_loggers_its_scalars(tmp_path, method):
     ours, loggers = (
-        callback(method=method, curves_every_n_steps=8),
+        callback(method=method, loss_fn=awa.losses.zero_one, curves_every_n_steps=8),
         [TensorBoardLogger(tmp_path), CSVLogger(tmp_path, "csv")],
     )
     fit(tmp_path, ours, logger=loggers)

@@ -109,7 +109,7 @@ def test_the_table_has_the_paired_standard_error(tmp_path):
         ({"report_fraction": 1}, r"\[0, 1\)"),
         ({"holdout": numbers(0)}, "empty"),
         ({"loss_fn": lambda module, batch: batch.float()}, "outside .* capped"),
-        ({"loss_fn": lambda module, batch: batch.float().mean()}, 'reduction="none"'),
+        ({"loss_fn": lambda module, batch: batch.float().expand(2, -1)}, 'reduction="none"'),
         ({"loss_fn": None}, "pass loss_fn"),
     ],
 )
