@@ -12,6 +12,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import awa_torch as awa
 from rigs import Classifier, RaiseAt, callback, fit
 
+# The race places its snapshots by the planned length, and the others evenly.
+LIMITS = {"online_to_batch": 6, "tournament": 6, "race": 32}
+
 
 def die():
     os.kill(os.getpid(), signal.SIGKILL)
@@ -34,7 +37,7 @@ def train(folder, method, plan):
     newest = max(folder.glob("*.ckpt"), key=lambda path: int(path.stem.partition("=")[2]), default=None)
     done = int(newest.stem.partition("=")[2]) if newest else 0
     killer = [RaiseAt(min(done + plan[0], 72), lambda: arm(*plan[1:]))] if plan else []
-    ours, saver = callback(method=method, max_snapshots=6), ModelCheckpoint(folder, "{step}")
+    ours, saver = callback(method=method, max_snapshots=LIMITS[method]), ModelCheckpoint(folder, "{step}")
     options = {"max_epochs": 6, "enable_checkpointing": True, "ckpt_path": newest}
     fit(folder, ours, saver, *killer, model=Classifier(batchnorm=True), **options)
     (folder / "run").write_text(str(ours.run_dir))

@@ -1,6 +1,5 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -24,7 +23,6 @@ from awa_torch._scoring.measure import Sample
 from awa_torch._scoring.peeking import identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
 from awa_torch._store.disk import check_disk
-from awa_torch._store.files import check_stamp
 from awa_torch._store.folder import find_run_dir
 from awa_torch._store.ledger import Ledger
 from awa_torch._store.recording import Recording
@@ -122,20 +120,30 @@ class Run:
 
     def start(self, dirpath: Path, saved: Mapping[str, Any] | None = None, step: int = 0) -> None:
         """Begin to record in a new folder under `dirpath`, or resume from a `saved` state at `step`."""
-        settings, host = self.settings, self.host
+        settings, host, plan = self.settings, self.host, self._plan
         every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
+        step = step if isinstance(step, int) and step > 0 else 0  # it may come from a damaged state
         ledger = Ledger(settings.main.snapshots, every, limit, origin=step, step=step)
+        ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
-        if saved is not None:
-            check_stamp(saved, "state", "The averaging state in this checkpoint")
-        else:
-            count = math.ceil(min(limit, self._plan.last_step / every))
-            announcement = check_disk(dirpath, host.state, ledger.kind, count, host.ranks)
+        if saved is None:
+            announcement = check_disk(dirpath, host.state, ledger, plan.last_step, host.ranks)
         self.recording = Recording(
-            host.state, host.ranks, dirpath, ledger, settings.sum_device, saved, self._plan.checkpoint
+            host.state,
+            host.ranks,
+            dirpath,
+            ledger,
+            settings.sum_device,
+            saved,
+            plan.checkpoint,
+            plan.last_step,
+            plan.stops_early,
         )
         self.run_dir = self.recording.run_dir
-        known = Provenance.from_record(self.recording.ledger.facts)
+        try:
+            known = Provenance.from_record(self.recording.ledger.facts)
+        except (TypeError, ValueError):
+            known = Provenance(lapse=Lapse.RELOADED)
         self._note(known.continued_as(self.provenance) if self.recording.resumed else self.provenance)
         self._note_holdout()
         self._say(f"{announcement} Folder: {self.run_dir}")

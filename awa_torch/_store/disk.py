@@ -1,5 +1,6 @@
 """Say what a run will take on disk, and refuse one that cannot fit."""
 
+import math
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,6 +10,8 @@ from torch import nn
 from awa_torch._model.mixing import is_averaged, summing_dtype
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
+from awa_torch._store.ledger import Ledger
+from awa_torch._store.schedule import WINDOW_EDGES
 
 
 def _readable(size: float) -> str:
@@ -25,21 +28,29 @@ def local_dirpath(dirpath: object) -> Path:
     return Path(str(dirpath)).expanduser().absolute()
 
 
-def check_disk(dirpath: Path, state: ModelState, kind: str, count: int, ranks: Ranks) -> str:
-    """Return a sentence on the space that `count` snapshots need; raise if it is not there."""
+def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: float, ranks: Ranks) -> str:
+    """Return a sentence on the space that the run needs; raise if it is not there."""
+    means = ledger.kind == "means"
+    count = math.ceil(min(ledger.limit, last_step / ledger.every))
+    # Each of two checkpoints can hold a sum and the mean that it follows on from.
+    pinned = 4 if means else 0
+    if ledger.planned is None:
+        pinned += count
+    else:
+        count = len(WINDOW_EDGES)
     variables = state.variables()
     whole = each = 0
     for name, entry in state.entries().items():
         whole += entry.nbytes
         if not isinstance(variables[name], nn.Parameter) or variables[name].requires_grad:
-            summed = kind == "means" and is_averaged(name, entry)
+            summed = means and is_averaged(name, entry)
             each += entry.numel() * (summing_dtype(entry.dtype) if summed else entry.dtype).itemsize
     shards = ranks.size if ranks.sharded else 1
     whole, each = whole * shards, each * shards
-    # Merged means are written before the pairs they replace are deleted.
-    in_passing = count // 2 if kind == "means" else 0
+    # A snapshot is written before another is thinned. Means end with their running sum as well.
+    in_passing = 2 if means else 1
     # Beside the snapshots: the base and the result's checkpoint; the final, uniform and adaptive models.
-    needed = (count + 1 + in_passing + 3) * each + 2 * whole
+    needed = (count + in_passing + 3) * each + 2 * whole
 
     def free_space() -> int:
         try:
@@ -60,5 +71,5 @@ def check_disk(dirpath: Path, state: ModelState, kind: str, count: int, ranks: R
         return f"awa: up to {count} snapshots, of a size unknown until the lazy layers have run."
     return (
         f"awa: up to {count} snapshots of {_readable(each)}; with the results, about {_readable(needed)} of disk "
-        f"(up to {_readable(count * each)} more while a checkpoint refers to older ones)."
+        f"(up to {_readable(pinned * each)} more while a checkpoint refers to older ones)."
     )

@@ -3,23 +3,45 @@
 import json
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SCRATCH_PREFIX = ".awa-scratch-"
 
 
+class NewerFormatError(ValueError):
+    """A later release wrote this."""
+
+
+def flush(path: Path) -> None:
+    """Have a file or a folder's listing survive a power cut, where the file system can."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextmanager
-def atomically(path: Path) -> Iterator[Path]:
+def atomically(path: Path, flushed: bool = True) -> Iterator[Path]:
     """Yield a place to write; what is written there appears at `path` whole or not at all."""
-    scratch = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=path.parent))
+    scratch = path.parent / f"{SCRATCH_PREFIX}{uuid.uuid4().hex[:12]}"
+    scratch.mkdir()
+    written = scratch / path.name
     try:
-        yield scratch / path.name
-        os.replace(scratch / path.name, path)
+        yield written
+        if written.is_file():
+            # Some libraries write private files. The new folder shows what the umask allows.
+            with suppress(OSError):
+                written.chmod(scratch.stat().st_mode & 0o666)
+            if flushed:
+                flush(written)
+        os.replace(written, path)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -39,9 +61,12 @@ def stamped(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
 def check_stamp(content: object, kind: str, where: object) -> None:
     if not isinstance(content, Mapping) or content.get("format") != f"awa-torch {kind}":
         raise ValueError(f"{where} is not an awa-torch {kind}.")
-    if content.get("version") != FORMAT_VERSION:
-        raise ValueError(
-            f"{where} has format version {content.get('version')}, but this release of awa-torch reads "
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{where} is damaged: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{where} has format version {version}, but this release of awa-torch reads "
             f"versions up to {FORMAT_VERSION}. Upgrade awa-torch."
         )
 

@@ -1,5 +1,6 @@
 """A run's folder: its manifest, its lock, and the removal of files that nothing refers to."""
 
+import os
 import shutil
 import uuid
 from collections.abc import Collection
@@ -12,17 +13,15 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from awa_torch._model.ranks import Ranks
-from awa_torch._store.files import SCRATCH_PREFIX, read_json, write_json
+from awa_torch._store.files import SCRATCH_PREFIX, flush, read_json, write_json
 from awa_torch._store.ledger import OUR_FILE, Ledger
 
 MANIFEST = "run.json"
 RESULT = "result.json"
 
 
-def new_run_dir(dirpath: Path) -> Path:
-    run_dir = dirpath / f"run-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:8]}"
-    run_dir.mkdir(parents=True)
-    return run_dir
+def new_run_name() -> str:
+    return f"run-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:8]}"
 
 
 def shard_dir(run_dir: Path, ranks: Ranks) -> Path:
@@ -77,23 +76,37 @@ class Manifest:
                 f"{folder / MANIFEST} is missing. A sharded run opens only on as many ranks as it trained on."
             )
         content = read_json(folder / MANIFEST, "run")
-        return cls(Ledger.from_dict(content["ledger"]), content["pins"], content["emptied"])
+        try:
+            pins = [{**pin, "attempt": pin["attempt"], "step": pin["step"]} for pin in content["pins"]]
+            return cls(Ledger.from_dict(content["ledger"]), pins, content["emptied"])
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{folder / MANIFEST} is damaged: {error!r}.") from error
+
+    def pin_of(self, ledger: Ledger) -> dict[str, Any] | None:
+        return next(
+            (p for p in self.pins if (p["attempt"], p["step"]) == (ledger.attempt, ledger.step)), None
+        )
 
     def commit(self, folder: Path) -> None:
         """Write, and only then delete what is no longer named, so that a crash leaves a whole record."""
         content = {"ledger": self.ledger.to_dict(), "pins": self.pins, "emptied": self.emptied}
         write_json(folder / MANIFEST, "run", content)
-        _remove_all_but(folder, self.files)
+        if unnamed := _all_but(folder, self.files):
+            flush(folder)
+            _remove(unnamed)
 
     @property
     def files(self) -> set[str]:
         return self.ledger.files.union(*(pin["files"] for pin in self.pins))
 
 
-def _remove_all_but(folder: Path, kept: Collection[str]) -> None:
-    for path in folder.iterdir():
-        if path.name not in kept and OUR_FILE.fullmatch(path.name):
-            path.unlink(missing_ok=True)
+def _all_but(folder: Path, kept: Collection[str]) -> list[Path]:
+    return [folder / name for name in os.listdir(folder) if name not in kept and OUR_FILE.fullmatch(name)]
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
 
 
 def remove_scratch(folder: Path) -> None:
@@ -116,10 +129,13 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
         for folder in _shard_dirs(run_dir):
             ledger = Manifest.read(folder).ledger
             # After a hard crash the newest snapshot is the nearest thing to final weights.
-            ledger.final = ledger.final or next(reversed(ledger.snapshots), None)
-            ledger.snapshots, ledger.partial = [], None
+            newest = [] if ledger.final else ledger.snapshots[-2:]
+            ledger.forget_snapshots()
+            ledger.snapshots = [snapshot for snapshot in newest if snapshot.first == newest[-1].first]
+            for model in ("uniform", "adaptive"):
+                flush(folder / f"{model}.safetensors")
             # Deleting comes first here, because the disk may be too full to write the manifest.
-            _remove_all_but(folder, ledger.files)
+            _remove(_all_but(folder, ledger.files))
             remove_scratch(folder)
             Manifest(ledger, emptied=True).commit(folder)
     finally:

@@ -1,8 +1,8 @@
 """Follow a model through training and keep its snapshots. Nothing here changes the model or ends a run."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,232 +11,241 @@ import torch
 from torch import Tensor, nn
 
 from awa_torch._messages import warn
-from awa_torch._model.mixing import Shapes, is_sound, mismatch, shapes_of
-from awa_torch._model.state import ModelState
+from awa_torch._model.batches import is_plain, moved
+from awa_torch._model.mixing import Shapes, is_averaged, mismatch, shapes_of
+from awa_torch._model.state import ModelState, staged
+from awa_torch._store.base import Base
 from awa_torch._store.folder import Manifest
 from awa_torch._store.ledger import Snapshot
-from awa_torch._store.running_sum import RunningSum
-from awa_torch._store.tensor_files import READ_ERRORS, TensorFile
-from awa_torch._store.writer import Writer
+from awa_torch._store.means import Means
+from awa_torch._store.tensor_files import open_if_whole, write_tensors
+from awa_torch._store.watching import Witness
+from awa_torch._store.writer import Job, Writer
 
-# Rounding error grows with the length of a float32 sum, so longer segments are folded into their file.
-_LONGEST_SUM = 1024
-
-_Job = Callable[[], None]
-
-
-def _same_bits(first: Tensor, second: Tensor) -> bool:
-    if (first.dtype, first.shape) != (second.dtype, second.shape):
-        return False
-    return torch.equal(first.cpu().reshape(-1).view(torch.uint8), second.reshape(-1).view(torch.uint8))
+_Entries = Mapping[str, Tensor]
 
 
 class Recorder:
-    """The first iterate is stored whole, as the base. Later files leave out entries that still equal it."""
-
     def __init__(
         self, folder: Path, manifest: Manifest, state: ModelState, device: torch.device | None
     ) -> None:
         self.ledger, self._pins = manifest.ledger, manifest.pins
         self.writer = Writer(folder)
-        self._state, self._device = state, device
+        # Batches of classes that `weights_only` loading refuses stay here instead of on disk.
+        self.unsaved_batches: dict[str, Any] = {}
+        self._folder, self._state, self._device = folder, state, device
         self._shapes: Shapes = {}
         self._parameters: set[str] = set()
-        self._moving: set[str] = set()
-        self._sum: RunningSum | None = None
+        self._base = Base(folder, ())
+        self._means: Means | None = None
+        self._witness: Witness | None = None
+        self._staging: dict[str, Tensor] = {}
         self._batch: Any = None
-        self._mid_update = False
-        if self.ledger.base:
-            self._take_up()
-        self._commit([])
-        self.writer.wait()
+        self._lock = threading.RLock()
+        self._busy_with: int | None = None
+        self._owes_pin = False
+        with self._working(self.ledger.step):
+            if self.ledger.base:
+                with self.writer.guard():
+                    self._take_up(self.ledger.base)
+            self._commit([])
+            self.writer.wait()
+
+    @contextmanager
+    def _working(self, step: int) -> Iterator[None]:
+        # Tensors made under inference_mode could not be updated outside it.
+        with self._lock, torch.inference_mode(False), torch.no_grad():
+            try:
+                self._busy_with = step
+                yield
+            finally:
+                self._busy_with = None
+        if self._owes_pin:
+            self._owes_pin = False
+            self.pin()
 
     def step(self, step: int, batch: Any = None) -> None:
         """Note the iterate just after optimizer step `step`, and the batch it trained on if that is wanted."""
         if step <= self.ledger.step:
             return
-        self._mid_update = True
-        previous = self.ledger.step
-        due = self.ledger.advance(step)
-        self._batch = batch
-        with self.writer.guard():
-            if self.ledger.base is None:
-                self._begin()
-            if self._sum is not None:
-                try:
-                    self._add(self._sum)
-                except Exception:
-                    self._sum.reset()
-                    if not self._restart_if_reshaped(previous):
-                        raise
-            if due or (self._sum is not None and self._sum.count >= _LONGEST_SUM):
-                self._restart_if_reshaped(previous)
-                self._snapshot()
-        self._mid_update = False
+        with self._working(step):
+            previous = self.ledger.step
+            due = self.ledger.advance(step)
+            self._batch = batch
+            with self.writer.guard():
+                self._add(previous)
+            if due or (self._means and self._means.full):
+                with self.writer.guard():
+                    self._snapshot(previous, due)
+            if self._witness:
+                with self.writer.guard():
+                    self._witness.note()
 
-    def pin(self) -> None:
-        """Make the present state resumable, and keep its files until a newer checkpoint has been written."""
-        with self.writer.guard():
-            jobs = self._save_partial()
+    def pin(self) -> int:
+        """Make the present state resumable, and return its step. Its files outlive the next checkpoint.
+
+        A signal handler can call this in the middle of any other method. Then it is done once that returns,
+        and resuming finds it in the manifest.
+        """
+        if (step := self._busy_with) is not None:
+            self._owes_pin = True
+            return step
+        with self._working(self.ledger.step):
+            self.writer.wait()
+            if self._means and not self.ledger.partial:
+                with self.writer.guard():
+                    entries = self._state.entries()
+                    if not mismatch(self._shapes, shapes_of(entries)):
+                        self._base.compare(entries)
+                        self._means.save(entries)
             pin = self.ledger.pin()
             # The checkpoint that asks for this is not on disk yet, so the one before it stays pinned.
             self._pins = [*[old for old in self._pins if old["step"] != pin["step"]][-1:], pin]
-            self._commit(jobs)
-        self.writer.wait()
+            self._commit([])
+            self.writer.wait()
+        return self.ledger.step
 
-    def save_ending(self) -> None:
-        """Store the present iterate as the final one. Training may still go on."""
-        with self.writer.guard():
-            if self.ledger.base is None:
-                self._begin()
-            self._restart_if_reshaped(self.ledger.step - 1)
-            self.writer.submit(self._save_partial())
-            self.ledger.final, jobs = self._capture("final", None)
+    def save_ending(self, closing: bool = False) -> None:
+        """Store the present weights as the final ones. Unless `closing`, training may still go on."""
+        with self._working(self.ledger.step):
+            self.writer.wait()
+            jobs: list[Job] = []
+            with self.writer.guard():
+                jobs = self._save_ending(closing)
             self._commit(jobs)
-        self.writer.wait()
+            self.writer.wait()
+            if closing:
+                self._means, self._witness, self._staging = None, None, {}
 
     def close(self) -> None:
-        self.save_ending()
+        self.save_ending(closing=True)
         self.writer.close()
-        self._sum = None
 
-    def _describe_model(self) -> dict[str, Tensor]:
-        entries = self._state.entries()
+    def _describe_model(self, base: str, entries: _Entries) -> None:
+        variables = self._state.variables()
         self._shapes = shapes_of(entries)
-        self._parameters = {
-            name for name, v in self._state.variables().items() if isinstance(v, nn.Parameter)
-        }
-        # Stored with every snapshot, so that each is seen to have diverged.
-        self._moving = {
-            name for name in self._parameters & entries.keys() if not is_sound(entries[name], True)
-        }
+        self._parameters = {name for name in entries if isinstance(variables[name], nn.Parameter)}
+        self._base = Base(self._folder / base, self._parameters)
         if self.ledger.kind == "means":
-            self._sum = RunningSum(self._state, self._device)
-        return entries
+            self._means = Means(
+                self._folder, self.ledger, self._state, self._base, self._parameters, self._device
+            )
+        self._witness = Witness(self._state, variables, entries)
+        self._witness.note()
 
-    def _begin(self) -> None:
+    def _begin(self, entries: _Entries) -> None:
         self.writer.wait()
-        entries = self.writer.stage(self._describe_model().items())
-        self.ledger.base = self.ledger.file_name("base", self.ledger.step)
-        self.writer.submit([partial(self.writer.write, self.ledger.base, entries, self._parameters)])
-        if self._sum is not None:
-            self._sum.follow(self._moving)
+        name = self.ledger.file_name("base", self.ledger.step)
+        self._describe_model(name, entries)
+        self.ledger.base = name
+        with self.writer.guard():
+            self._base.write(entries)
 
-    def _take_up(self) -> None:
-        """Continue a resumed run: relearn what has moved, and put the running sum back bit for bit."""
-        entries = self._describe_model()
-        # An entry can have moved and come back to its first value.
-        for record in (*self.ledger.snapshots[-1:], self.ledger.partial):
-            if file := record and self._open(record.file):
-                self._moving.update(file.shapes.keys() & entries.keys())
-        self._find_moving(entries, None)
-        if self._sum is None:
-            return
-        saved = self.ledger.partial and self._open(self.ledger.partial.file)
-        if not saved:
-            self._sum.follow(self._moving)
-            return
-        self._sum.count, self._sum.first = saved.size, saved.first
-        self._follow_from_base(self._sum, set(saved.sums))
-        self._sum.fill(dict(saved.read(saved.sums)))
+    def _take_up(self, base: str) -> None:
+        """Continue a resumed run: relearn what has moved, and put the means back."""
+        ledger, entries = self.ledger, self._state.entries()
+        self._describe_model(base, entries)
+        newest = filter(None, (*ledger.snapshots[-1:], ledger.carry, ledger.partial))
+        files = [file for record in newest if (file := open_if_whole(self._folder, record.file))]
+        self._base.take_up(entries, {name for file in files for name in file.shapes} if files else None)
+        if self._means:
+            self._means.take_up(entries)
 
-    def _open(self, name: str | None) -> TensorFile | None:
-        self.writer.wait()
-        with suppress(*READ_ERRORS):
-            return TensorFile.open(self.writer.folder / str(name))
-        return None
-
-    def _follow_from_base(self, total: RunningSum, saved: set[str]) -> None:
-        """Start summing further entries mid-segment. Those without a `saved` sum held their base value."""
-        added = [name for name in total.follow(saved) if name not in saved]
-        base = self._open(self.ledger.base)
-        for name, value in base.read(added) if base else self._state.entries().items():
-            if name in added:
-                total.catch_up(name, value)
-
-    def _add(self, total: RunningSum) -> None:
-        if total.thawed:
-            self._follow_from_base(total, set())
-        total.add(self.ledger.step)
-
-    def _restart_if_reshaped(self, origin: int) -> bool:
-        problem = mismatch(self._shapes, shapes_of(self._state.entries()))
+    def _restart_if_reshaped(self, entries: _Entries, origin: int) -> bool:
+        problem = mismatch(self._shapes, shapes_of(entries))
         if problem:
             warn(f"The model changed by step {self.ledger.step} ({problem}); earlier snapshots are left out.")
-            self.ledger.snapshots, self.ledger.origin, self.ledger.partial = [], origin, None
-            self._begin()
-            if self._sum is not None:
-                self._sum.add(self.ledger.step)
+            self.ledger.forget_snapshots()
+            self.ledger.origin = max(origin, 0)
+            self._begin(entries)
         return bool(problem)
 
-    def _find_moving(self, entries: dict[str, Tensor], total: RunningSum | None) -> None:
-        still = [name for name in entries if name not in self._moving]
-        base = self._open(self.ledger.base) if still else None
-        if base is None:
-            self._moving.update(still)
-            return
-        for name, start in base.read(still):
-            unmoved = _same_bits(entries[name], start)
-            if unmoved and total is not None and name in total.sums:
-                mean = total.sums[name].cpu() / total.count
-                unmoved = torch.allclose(mean, start.to(mean.dtype), rtol=1e-4, atol=0)
-            if not unmoved:
-                self._moving.add(name)
+    def _add(self, previous: int) -> None:
+        if self.ledger.base is None:
+            self._begin(self._state.entries())
+        if self._means:
+            try:
+                self._means.add(self.ledger.step)
+            except Exception:
+                if not self._restart_if_reshaped(self._state.entries(), previous):
+                    raise
+                self._means.add(self.ledger.step)
 
-    def _capture(self, prefix: str, total: RunningSum | None) -> tuple[Snapshot, list[_Job]]:
-        """Copy the iterate, or the segment in `total`; return its record and the jobs that write it."""
-        self.writer.wait()  # for the staging memory
+    def _snapshot(self, previous: int, due: bool) -> None:
+        self.writer.wait()  # for the memory that it writes from
         ledger, entries = self.ledger, self._state.entries()
-        self._find_moving(entries, total)
-        sums = {name: value for name, value in total.sums.items() if name in self._moving} if total else {}
-        tensors = self.writer.stage(
-            (name, sums.get(name, entries[name])) for name in entries if name in self._moving
-        )
-        first, size = (total.first, total.count) if total else (ledger.step, 1)
-        header: dict[str, Any] = {"first": first, "last": ledger.step, "size": size}
-        if prefix == "sum":
-            header["sums"] = list(sums)
+        if self._restart_if_reshaped(entries, previous) and self._means:
+            self._means.add(ledger.step)
+        self._base.compare(entries)
+        if self._means:
+            jobs = self._means.snapshot(entries, due)
         else:
-            for name in sums:
-                tensors[name].div_(size)
-        file = ledger.file_name(prefix, *([first] if total else []), ledger.step)
-        jobs: list[_Job] = [partial(self.writer.write, file, tensors, self._parameters, **header)]
-        batch_file = None
-        if self._batch is not None and prefix != "sum":
-            batch_file = ledger.file_name("batch", ledger.step, suffix="pt")
-            jobs.append(partial(self.writer.write_batch, batch_file, self._batch))
-        return Snapshot(first, ledger.step, ledger.attempt, file, batch_file), jobs
+            record, jobs = self._iterate("step", self._stage(self._base.moving(entries)))
+            ledger.add(record)
+        if due:
+            # Training has moved on, so the newest checkpoint is on disk.
+            self._pins = self._pins[-1:]
+            self._commit(jobs)
 
-    def _save_partial(self) -> list[_Job]:
-        # An interrupt in the middle of an update leaves a sum that does not match its count.
-        if self._sum is None or self._sum.count == 0 or self.ledger.partial or self._mid_update:
-            return []
-        self.ledger.partial, jobs = self._capture("sum", self._sum)
+    def _stage(self, tensors: _Entries) -> dict[str, Tensor]:
+        """Copy into the memory of the last write. So there is only ever one copy."""
+        spare, self._staging = self._staging, {}
+        for name, tensor in tensors.items():
+            room = spare.pop(name, None)
+            if room is not None and (room.shape, room.dtype) == (tensor.shape, tensor.dtype):
+                self._staging[name] = room.copy_(tensor)
+            else:
+                self._staging[name] = staged(tensor)
+        return self._staging
+
+    def _iterate(self, prefix: str, tensors: _Entries) -> tuple[Snapshot, list[Job]]:
+        """The record of the present iterate, and the jobs that write first it and then its batch."""
+        ledger, step = self.ledger, self.ledger.step
+        file, batch_file = ledger.file_name(prefix, step), None
+        header = {"first": step, "last": step, "size": 1}
+        jobs: list[Job] = [partial(write_tensors, self._folder / file, tensors, self._parameters, **header)]
+        if self._batch is not None:
+            batch_file = ledger.file_name("batch", step, suffix="pt")
+            if is_plain(self._batch):
+                batch = moved(self._batch, torch.device("cpu"))
+                jobs.append(partial(self.writer.write_batch, batch_file, batch))
+            else:
+                self.unsaved_batches[batch_file] = self._batch
+        return Snapshot(step, step, ledger.attempt, file, batch_file), jobs
+
+    def _save_ending(self, closing: bool) -> list[Job]:
+        ledger, entries = self.ledger, self._state.entries()
+        if ledger.base is None:
+            self._begin(entries)
+        reshaped = self._restart_if_reshaped(entries, ledger.step - 1)
+        if reshaped or (self._witness and self._witness.sees_a_change()):
+            ledger.final_differs = True
+        newly_moved = self._base.compare(entries)
+        with self.writer.guard():
+            self._base.rebuild_if_lost(entries)
+        # The final weights come first, as they matter most when the disk is nearly full.
+        record, (write, *jobs) = self._iterate("final", self._base.moving(entries))
+        with self.writer.guard():
+            write()
+        ledger.final = record
+        if means := self._means:
+            if ledger.final_differs:
+                # Frozen weights that were only changed after the last step are no part of any iterate.
+                late = [n for n in newly_moved if is_averaged(n, entries[n]) and not means.sums(n)]
+                entries = {**entries, **dict(self._base.read(late))}
+            with self.writer.guard():
+                means.save(entries)
+            with self.writer.guard():
+                try:
+                    means.save_ending(entries)
+                finally:
+                    if not closing:
+                        means.take_up(entries)
         return jobs
 
-    def _snapshot(self) -> None:
-        ledger = self.ledger
-        try:
-            snapshot, jobs = self._capture("mean" if self._sum else "step", self._sum)
-        finally:
-            if self._sum is not None:
-                self._sum.reset()
-                self._sum.follow(self._moving)
-        ledger.snapshots.append(snapshot)
-        groups = ledger.groups()
-        ledger.snapshots = [group[-1] for group in groups]
-        if self._sum is not None and any(len(group) > 1 for group in groups):
-            base = self._open(ledger.base)
-            for place, group in enumerate(groups):
-                if len(group) > 1:
-                    file = ledger.file_name("mean", group[0].first, group[-1].last)
-                    ledger.snapshots[place] = replace(group[-1], first=group[0].first, file=file)
-                    jobs.append(partial(self.writer.merge, group, file, base))
-        # Training has moved on, so the newest checkpoint is on disk.
-        self._pins = self._pins[-1:]
-        self._commit(jobs)
-
-    def _commit(self, jobs: list[_Job]) -> None:
-        frozen = replace(self.ledger, snapshots=list(self.ledger.snapshots), facts=dict(self.ledger.facts))
-        jobs.append(partial(self.writer.commit, Manifest(frozen, list(self._pins))))
-        self.writer.submit(jobs)
+    def _commit(self, jobs: list[Job]) -> None:
+        manifest = Manifest(self.ledger.copy(), list(self._pins))
+        if self.unsaved_batches:
+            kept = manifest.files
+            self.unsaved_batches = {name: b for name, b in self.unsaved_batches.items() if name in kept}
+        self.writer.submit([*jobs, partial(self.writer.commit, manifest)])

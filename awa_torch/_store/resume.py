@@ -1,14 +1,17 @@
 """Find a checkpoint's run again, and decide whether to go on in its folder or branch off it."""
 
+import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from awa_torch._messages import warn
-from awa_torch._store.files import link_or_copy
+from awa_torch._store.files import NewerFormatError, check_stamp, link_or_copy
 from awa_torch._store.folder import RESULT, Manifest, remove_scratch
 from awa_torch._store.ledger import Ledger
+from awa_torch._store.tensor_files import open_if_whole
 
 
 def locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None) -> Path | None:
@@ -21,33 +24,74 @@ def locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None) -> 
         *(folder / ending for folder in ancestors for ending in endings),
         recorded,
     ]
-    return next((place for place in places if place.is_dir()), None)
+    return next((place for place in places if os.path.isdir(place)), None)
 
 
-def can_continue(run_dir: Path, manifest: Manifest, ledger: Ledger) -> bool:
+def read_state(saved: Any) -> Ledger:
+    """The ledger in a checkpoint's state. Raise ValueError if the state cannot be used."""
+    check_stamp(saved, "state", "The averaging state in this checkpoint")
+    kinds = {"run_dir": str, "shards": int, "holds_result": bool}
+    if not all(isinstance(saved.get(key), kind) for key, kind in kinds.items()):
+        raise ValueError("The averaging state in this checkpoint is damaged.")
+    return Ledger.from_dict(saved.get("ledger"))
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """A checkpoint names its own files, so resuming can do without the folder's manifest."""
+    try:
+        return Manifest.read(folder)
+    except NewerFormatError:
+        raise
+    except (OSError, ValueError):
+        return None
+
+
+def can_continue(run_dir: Path, manifest: Manifest | None, ledger: Ledger) -> bool:
     """Only an unfinished run is rewound in place, and only to a checkpoint that it kept files for."""
-    pinned = any((pin["attempt"], pin["step"]) == (ledger.attempt, ledger.step) for pin in manifest.pins)
-    return pinned and not (run_dir / RESULT).exists()
+    return bool(manifest and manifest.pin_of(ledger)) and not (run_dir / RESULT).exists()
 
 
-def recover(ledger: Ledger, source: Path, later: Ledger) -> None:
-    """Replace snapshots thinned away since the checkpoint by the survivors from the same past."""
-    lost = [s for s in (*ledger.snapshots, ledger.partial) if s and not (source / s.file).is_file()]
+def as_pinned(ledger: Ledger, manifest: Manifest | None) -> Ledger:
+    """The folder's own record of a checkpoint, which is whole if the checkpoint interrupted a step.
+
+    It also describes this shard, where the checkpoint's describes the leader's.
+    """
+    with suppress(ValueError):
+        if manifest and (pin := manifest.pin_of(ledger)):
+            pinned = Ledger.from_dict(pin.get("ledger"))
+            if ledger.base in (None, pinned.base):
+                return replace(pinned, facts=ledger.facts, final_differs=ledger.final_differs)
+    return ledger
+
+
+def recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
+    """Forget the files that are gone, and use the survivors from the same past."""
+    later = manifest.ledger if manifest else ledger
+    lost = [record for record in dict.fromkeys(ledger.records) if not open_if_whole(source, record.file)]
+    if manifest and manifest.pin_of(ledger) and ledger.planned and ledger.planned == later.planned:
+        # The same plan will thin these again, and must see the same edges to do so.
+        lost = [r for r in lost if r not in ledger.snapshots or r in later.records or r == ledger.carry]
     if not lost:
         return
     kept = [snapshot for snapshot in ledger.snapshots if snapshot not in lost]
-    survivors = [s for s in later.snapshots if s.last <= ledger.step and s.attempt <= ledger.attempt]
+    survivors = [
+        s
+        for s in later.snapshots
+        if s.last <= ledger.step and s.attempt <= ledger.attempt and open_if_whole(source, s.file)
+    ]
     if later.base == ledger.base and survivors:
-        if ledger.kind == "means":
-            kept = [snapshot for snapshot in kept if snapshot.first > survivors[-1].last]
+        # Version 1 merged its means as it thinned them, and a merged one replaces its parts.
+        kept = [s for s in kept if not any(o.first < s.first and s.last <= o.last for o in survivors)]
         kept = sorted({s.last: s for s in (*kept, *survivors)}.values(), key=lambda snapshot: snapshot.last)
     if ledger.partial and (ledger.partial in lost or (kept and ledger.partial.first <= kept[-1].last)):
         ledger.partial = None
+    if ledger.carry in lost:
+        ledger.carry = None
     warn(
         f"{len(lost)} snapshots of this checkpoint are no longer in {source} ({lost[0].file} is one): the run "
         f"has thinned them since, or they were deleted. Going on with {len(kept)} from up to its step."
     )
-    ledger.snapshots = kept
+    ledger.snapshots, ledger.joints = kept, [joint for joint in ledger.joints if joint not in lost]
 
 
 def carry_over(ledger: Ledger, source: Path, target: Path) -> None:
@@ -56,5 +100,5 @@ def carry_over(ledger: Ledger, source: Path, target: Path) -> None:
         return
     for name in ledger.files:
         # A file that is gone is reported when the run finishes.
-        with suppress(FileNotFoundError):
+        with suppress(OSError):
             link_or_copy(source / name, target / name)

@@ -1,66 +1,101 @@
-"""The sum of the iterates since the last snapshot: one fused add a step, and no synchronisation."""
+"""The sum of the latest iterates: one fused add a step for each device and dtype, and no synchronisation."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from awa_torch._model.mixing import is_averaged, summing_dtype
+from awa_torch._messages import warn
+from awa_torch._model.mixing import in_groups, summing_dtype
 from awa_torch._model.state import ModelState
 
+# An accelerator fuses an add only within one dtype, so narrow tensors are first widened, this much at a time.
+_WIDENED_ELEMENTS = 1 << 22
 
-def _summable(tensor: Tensor) -> bool:
-    """Masks of -inf or of the lowest float would overflow."""
-    return bool((tensor.abs().float() < 1e30).all())
+
+@dataclass(frozen=True)
+class _Group:
+    places: list[int]
+    sums: list[Tensor]
+    moves: bool  # the sums are on another device than the model
+    widened: list[Tensor] | None = None
+
+    def add(self, tensors: list[Tensor]) -> None:
+        terms = [tensors[place] for place in self.places]
+        if self.moves:
+            for total, term in zip(self.sums, terms, strict=True):
+                total.add_(term.to(total.device))
+        elif self.widened is not None:
+            torch._foreach_copy_(self.widened, terms)
+            torch._foreach_add_(self.sums, self.widened)
+        elif len(terms) == 1:
+            self.sums[0].add_(terms[0])
+        else:
+            torch._foreach_add_(self.sums, terms)
+
+
+def _widening_groups(sums: Mapping[str, Tensor], places: Mapping[str, int]) -> list[_Group]:
+    sizes = {name: total.numel() for name, total in sums.items()}
+    parts = list(in_groups(sizes, _WIDENED_ELEMENTS))
+    most = max((sum(sizes[name] for name in part) for part in parts if len(part) > 1), default=0)
+    room, groups = next(iter(sums.values())).new_empty(most), []
+    for part in parts:
+        views, start = [], 0
+        for name in part if len(part) > 1 else ():
+            views.append(room.as_strided(sums[name].shape, sums[name].stride(), start))
+            start += sizes[name]
+        groups.append(_Group([places[n] for n in part], [sums[n] for n in part], False, views or None))
+    return groups
 
 
 class RunningSum:
     def __init__(self, state: ModelState, device: torch.device | None) -> None:
-        self._state = state
-        self._device = device
+        self._state, self._device = state, device
         self.sums: dict[str, Tensor] = {}
-        self.count = 0
-        self.first = 0
-        self._frozen: list[nn.Parameter] = []
+        self.count = self.first = self.last = 0
         self._read = state.reader([])
+        self._groups: list[_Group] = []
 
-    def follow(self, moving: Collection[str]) -> list[str]:
-        """Sum whatever trains or has been seen to move. Return the names whose sums start now, at zero."""
-        variables, entries = self._state.variables(), self._state.entries()
-        self._frozen, added = [], []
-        for name, entry in entries.items():
-            variable = variables[name]
-            if name in self.sums or not is_averaged(name, entry) or entry.dtype.itemsize < 2:
-                continue
-            is_parameter = isinstance(variable, nn.Parameter)
-            if is_parameter and not variable.requires_grad and name not in moving:
-                self._frozen.append(variable)
-            elif is_parameter or _summable(entry):
-                self.sums[name] = torch.zeros_like(
-                    entry, dtype=summing_dtype(entry.dtype), device=self._device
+    def _zeros_like(self, entry: Tensor) -> Tensor:
+        dtype = summing_dtype(entry.dtype)
+        try:
+            return torch.zeros_like(entry, dtype=dtype, device=self._device or entry.device)
+        except torch.OutOfMemoryError:
+            self._device = torch.device("cpu")
+            warn(
+                f"The running sum does not fit on {entry.device}. The rest of it is on the CPU, which is slower."
+            )
+            return torch.zeros_like(entry, dtype=dtype, device=self._device)
+
+    def include(self, names: list[str], entries: Mapping[str, Tensor]) -> None:
+        """Start further sums, at zero. If that fails, nothing has changed."""
+        if not names:
+            return
+        sums = self.sums | {name: self._zeros_like(entries[name]) for name in names}
+        places = {name: place for place, name in enumerate(sums)}
+        alike: dict[tuple[torch.device, torch.device, torch.dtype], dict[str, Tensor]] = defaultdict(dict)
+        for name, total in sums.items():
+            alike[total.device, entries[name].device, entries[name].dtype][name] = total
+        groups = []
+        for (device, source, dtype), totals in alike.items():
+            if device == source and device.type != "cpu" and dtype != summing_dtype(dtype):
+                groups += _widening_groups(totals, places)
+            else:
+                groups.append(
+                    _Group([places[name] for name in totals], list(totals.values()), device != source)
                 )
-                added.append(name)
-        self._read = self._state.reader(list(self.sums))
-        return added
-
-    @property
-    def thawed(self) -> bool:
-        return any(parameter.requires_grad for parameter in self._frozen)
+        self._read, self._groups, self.sums = self._state.reader(list(sums)), groups, sums
 
     def add(self, step: int) -> None:
-        if self.sums:
-            with torch.no_grad():
-                tensors = self._read()
-                if self._device is not None:
-                    tensors = [tensor.to(self._device) for tensor in tensors]
-                torch._foreach_add_(list(self.sums.values()), tensors)
+        tensors = self._read()
+        for group in self._groups:
+            group.add(tensors)
         if self.count == 0:
             self.first = step
+        self.last = step
         self.count += 1
-
-    def fill(self, sums: Mapping[str, Tensor]) -> None:
-        for name, value in sums.items():
-            self.sums[name].copy_(value)
 
     def catch_up(self, name: str, value: Tensor) -> None:
         """Add `value` once for each step so far. A product would round unlike an uninterrupted run's sum."""
@@ -70,5 +105,5 @@ class RunningSum:
 
     def reset(self) -> None:
         self.count = 0
-        if self.sums:
-            torch._foreach_zero_(list(self.sums.values()))
+        for group in self._groups:
+            torch._foreach_zero_(group.sums)

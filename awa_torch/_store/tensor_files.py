@@ -2,17 +2,19 @@
 
 import json
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor
 
-from awa_torch._model.mixing import in_groups, mix
+from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summing_dtype
 from awa_torch._store.files import atomically
 
 # Files are mapped a group of entries at a time, and the pages given back before the next. Each group costs
@@ -20,12 +22,48 @@ from awa_torch._store.files import atomically
 _MOST_GROUPS = 32
 _LEAST_GROUP_ELEMENTS = 1 << 18
 
-READ_ERRORS = (OSError, SafetensorError, ValueError, KeyError)
+READ_ERRORS = (OSError, SafetensorError, ValueError, KeyError, TypeError)
 
 
-def write_tensors(path: Path, tensors: Mapping[str, Tensor], **header: Any) -> None:
-    with atomically(path) as scratch:
-        save_file(dict(tensors), scratch, metadata={"awa": json.dumps(header)})
+@cache
+def _dtype_code(dtype: torch.dtype) -> str:
+    sample = save({"sample": torch.empty(0, dtype=dtype, device="cpu")})
+    code: str = json.loads(sample[8:])["sample"]["dtype"]
+    return code
+
+
+def write_tensors(
+    path: Path, tensors: Mapping[str, Tensor], parameters: Collection[str] | None = None, **header: Any
+) -> set[str]:
+    """Write one tensor at a time, where `save_file` would need a copy of them all on the host.
+
+    Given the names of the `parameters`, the header says whether all is finite. Return the names that are not.
+    """
+    # The widest come first, so that every tensor is aligned.
+    names = sorted(tensors, key=lambda name: -tensors[name].dtype.itemsize)
+    layout, start = {}, 0
+    for name in names:
+        tensor = tensors[name]
+        place = [start, start := start + tensor.nbytes]
+        layout[name] = {"dtype": _dtype_code(tensor.dtype), "shape": tensor.shape, "data_offsets": place}
+
+    def heading(finite: bool) -> bytes:
+        return json.dumps(
+            {"__metadata__": {"awa": json.dumps(header | {"finite": finite})}, **layout}
+        ).encode()
+
+    length, unsound = -(-len(heading(False)) // 8) * 8, set()
+    with atomically(path, flushed=False) as scratch, scratch.open("wb") as file:
+        file.seek(8 + length)
+        for name in names:
+            tensor = tensors[name].detach().cpu().contiguous()
+            if parameters is not None and not is_sound(tensor, name in parameters):
+                unsound.add(name)
+            if tensor.numel():
+                file.write(tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data)
+        file.seek(0)
+        file.write(length.to_bytes(8, "little") + heading(not unsound).ljust(length))
+    return unsound
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +77,8 @@ class TensorFile:
     size: int = 1  # how many iterates it is the mean of
     finite: bool = True
     sums: Collection[str] = ()  # entries stored as sums, not yet divided by `size`
+    latest: Collection[str] = ()  # floating entries that a mean holds as they were at its last step
+    whole: bool = True  # False for a base that was rebuilt from the entries that had not moved
     mapped: dict[str, Tensor] | None = None  # given a dict, entries stay mapped in it between reads
 
     @classmethod
@@ -61,15 +101,27 @@ class TensorFile:
         for group in self.groups(names):
             tensors = {} if self.mapped is None else self.mapped
             if unread := [name for name in group if name not in tensors]:
-                with safe_open(self.path, framework="pt") as file:
+                with torch.device("cpu"), safe_open(self.path, framework="pt") as file:
                     tensors.update({name: file.get_tensor(name) for name in unread})
             yield from ((name, tensors[name]) for name in group)
 
 
+def open_if_whole(folder: Path, name: str | None) -> TensorFile | None:
+    with suppress(*READ_ERRORS):
+        return TensorFile.open(folder / name) if name else None
+    return None
+
+
 def mix_files(
-    terms: Sequence[tuple[TensorFile, float]], base: TensorFile | None, names: Collection[str]
+    terms: Sequence[tuple[TensorFile, float]],
+    base: TensorFile | None,
+    names: Collection[str],
+    copied_from: TensorFile | None = None,
 ) -> Iterator[tuple[str, Tensor]]:
-    """The weighted sum of files, entry by entry. Entries that a file leaves out come from `base`."""
+    """The weighted sum of files, entry by entry. Entries that a file leaves out come from `base`.
+
+    Weights add up to 1, and may be negative. What is not averaged comes from `copied_from`.
+    """
 
     def values(file: TensorFile, group: list[str]) -> Iterator[tuple[str, Tensor]]:
         for name, value in file.read([name for name in group if name in file.shapes]):
@@ -77,6 +129,29 @@ def mix_files(
         if base is not None:
             yield from base.read([name for name in group if name not in file.shapes])
 
-    catalogue = TensorFile(Path(), (base.shapes if base else {}) | terms[0][0].shapes)
+    source = copied_from or terms[0][0]
+    latest = {name for file, _ in terms for name in file.latest}
+    combine = _extrapolate if any(weight < 0 for _, weight in terms) else mix
+    catalogue = TensorFile(Path(), (base.shapes if base else {}) | source.shapes)
     for group in catalogue.groups(names):
-        yield from mix((values(file, group), weight) for file, weight in terms).items()
+        averaged = [name for name in group if name not in latest]
+        mixed = combine((values(file, averaged), weight) for file, weight in terms)
+        copied = [name for name in group if name in latest or not is_averaged(name, mixed.get(name))]
+        mixed.update((name, value.clone()) for name, value in values(source, copied))
+        yield from mixed.items()
+
+
+def _extrapolate(terms: Iterable[tuple[Iterable[tuple[str, Tensor]], float]]) -> dict[str, Tensor]:
+    """Large weights of opposite sign would cancel most digits, so they multiply differences instead."""
+    anchors: dict[str, Tensor] = {}
+    sums: dict[str, Tensor] = {}
+    for values, weight in terms:
+        for name, value in values:
+            if not is_averaged(name, value):
+                continue
+            if name not in anchors:
+                anchors[name] = value.to(summing_dtype(value.dtype))
+            elif not torch.equal(value := value.to(anchors[name].dtype), anchors[name]):
+                change = (value - anchors[name]).mul_(weight)
+                sums[name] = change.add_(sums.get(name, anchors[name]))
+    return {name: sums[name] if name in sums else anchor.clone() for name, anchor in anchors.items()}

@@ -1,8 +1,9 @@
 """A stopped run as the list of snapshots that methods see, ending in the final iterate."""
 
+import math
 from collections import defaultdict
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,63 +12,76 @@ from torch import Tensor
 from awa_torch._messages import describe
 from awa_torch._model.ranks import Ranks
 from awa_torch._store.folder import Manifest
-from awa_torch._store.ledger import Ledger, Snapshot
+from awa_torch._store.ledger import Snapshot
+from awa_torch._store.segments import Segment, ending_in, joined_at, of_means
 from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix_files
 
 # A run this small stays mapped, because opening its files costs more than reading them.
 _SMALL_RUN_BYTES = 32 << 20
 
 
-@dataclass(frozen=True)
-class Segment:
-    """The mean of `size` iterates, as a combination of files. `shares` add up to `size`."""
-
-    first: int
-    last: int
-    size: int
-    shares: tuple[tuple[TensorFile, int], ...]
-    batch: str | None = None
-
-    @classmethod
-    def of(cls, file: TensorFile, batch: str | None) -> "Segment":
-        return cls(file.first, file.last, file.size, ((file, file.size),), batch)
-
-    def joined(self, later: "Segment") -> "Segment":
-        return Segment(
-            self.first, later.last, self.size + later.size, self.shares + later.shares, later.batch
-        )
-
-    def without_last(self, final: TensorFile) -> "Segment":
-        return Segment(self.first, self.last - 1, self.size - 1, (*self.shares, (final, -1)))
-
-
 class Timeline:
     """Opening is a collective: every rank ends up with the same list."""
 
-    def __init__(self, folder: Path, ranks: Ranks, names: Collection[str]) -> None:
+    def __init__(
+        self, folder: Path, ranks: Ranks, names: Collection[str], manifest: Manifest | None = None
+    ) -> None:
         self.folder, self._names = folder, names
-        self.manifest = ranks.together(lambda: Manifest.read(folder))
+        self.manifest = manifest or ranks.together(lambda: Manifest.read(folder))
         self.warnings: list[str] = []
         self.unsaved_batches: dict[str, Any] = {}
         ledger = self.manifest.ledger
         self._problems: dict[str, str] = {}
         self._mixtures: dict[tuple[float, ...], dict[str, Tensor]] = {}
         self.base = self._open(ledger.base) if ledger.base else None
-        records = [record for record in (*_thinned(ledger), ledger.partial, ledger.final) if record]
-        files = self._open_on_all_ranks(records, ranks)
+        means = ledger.kind == "means"
+        records = self._means_records() if means else self._iterates_records()
+        everything = [*records, *filter(None, [ledger.final])]
+        files = self._open_all(everything)
+        self._warn(ranks, len(everything) - len(files), [f.last for f in files.values() if not f.finite])
 
         # The stored final iterate is returned when asked for, even if it is NaN.
-        self.final = files.get(ledger.final.file) if ledger.final else None
-        self.ends_with_final = self.final is not None and self.final.finite
-        if diverged := [file.last for file in files.values() if not file.finite]:
-            steps = ", ".join(map(str, dict.fromkeys(diverged)))
-            self.warnings.append(f"Snapshots with NaN or infinite weights were left out (step {steps}).")
-        usable = [
-            Segment.of(files[r.file], r.batch) for r in records if r.file in files and files[r.file].finite
-        ]
-        self.segments = _ending_in(usable, self.final if self.ends_with_final else None, ledger)
-        self.last = self.final or next((s.shares[-1][0] for s in reversed(self.segments)), None)
+        final = files.get(ledger.final.file) if ledger.final else None
+        views = ranks.gather((final is not None, final is not None and final.finite, ledger.final_differs))
+        self.final = final if all(view[0] for view in views) else None
+        self.ends_with_final = all(view[1] for view in views)
+        # Whether the final weights are no iterate, so that means of iterates must leave them out.
+        self._final_apart = means and self.ends_with_final and any(view[2] for view in views)
+        usable = [(files[r.file], r.batch) for r in records if r.file in files and files[r.file].finite]
+        if means:
+            segments = self._between_edges([file for file, _ in usable], ranks)
+        else:
+            segments = [Segment.of(file, batch) for file, batch in usable]
+        spans = ranks.gather({(segment.last, segment.size) for segment in segments})
+        segments = [s for s in segments if all((s.last, s.size) in found for found in spans)]
+        ending = Segment.of(final, ledger.final.batch) if final and ledger.final else None
+        self.segments = ending_in(
+            segments, ending if self.ends_with_final else None, not self._final_apart, ledger.limit
+        )
+        self.last = self.final or (self.segments[-1].file if self.segments else None)
         self.varying = list(dict.fromkeys(name for file in files.values() for name in file.shapes))
+
+    def _iterates_records(self) -> list[Snapshot]:
+        """At the spacing that leaves room for the final one."""
+        ledger = self.manifest.ledger
+        return ledger.thinned(ledger.snapshots)[: ledger.limit - 1] if ledger.final else ledger.snapshots
+
+    def _means_records(self) -> list[Snapshot]:
+        """The ending includes the running sum, and as a rule the mean that this follows on from."""
+        ledger = self.manifest.ledger
+        tail = [ledger.carry, ledger.partial]
+        if (ending := ledger.ending) and self._open(ending.file):
+            tail = [ledger.carry if ledger.carry and ledger.carry.first != ending.first else None, ending]
+        records = dict.fromkeys([*ledger.snapshots, *ledger.joints, *filter(None, tail)])
+        return sorted(records, key=lambda record: record.last)
+
+    def _between_edges(self, files: Sequence[TensorFile], ranks: Ranks) -> list[Segment]:
+        """A file that is no snapshot, or that some rank lacks, is no edge."""
+        ledger = self.manifest.ledger
+        segments = of_means(files, ledger.diverged)
+        lasts = [segment.last for segment in segments]
+        edges = {snapshot.last for snapshot in ledger.snapshots}.intersection(lasts).union(lasts[-1:])
+        return joined_at(segments, set.intersection(*ranks.gather(edges)))
 
     def _open(self, name: str) -> TensorFile | None:
         try:
@@ -78,71 +92,66 @@ class Timeline:
             self._problems[name] = f"is truncated or damaged ({describe(error)})"
         return None
 
-    def _open_on_all_ranks(self, records: list[Snapshot], ranks: Ranks) -> dict[str, TensorFile]:
+    def _open_all(self, records: Sequence[Snapshot]) -> dict[str, TensorFile]:
         opened = [file for record in records if (file := self._open(record.file))]
-        if self.base is None:
-            opened = [file for file in opened if all(name in file.shapes for name in self._names)]
-        views = ranks.gather({file.path.name: (file.first, file.size, file.finite) for file in opened})
+        if self.base is None or not self.base.whole:
+            needed = set(self._names).difference(self.base.shapes if self.base else ())
+            if self.base and not all(needed <= file.shapes.keys() for file in opened):
+                self._problems[self.base.path.name] = "was lost, and could be rebuilt only in part"
+            opened = [file for file in opened if needed <= file.shapes.keys()]
         self._small = sum(file.path.stat().st_size for file in opened) <= _SMALL_RUN_BYTES
-        files = {}
-        for file in opened:
-            seen = [view.get(file.path.name) for view in views]
-            if all(view and view[:2] == (file.first, file.size) for view in seen):
-                finite = all(view and view[2] for view in seen)
-                files[file.path.name] = replace(file, finite=finite, mapped={} if self._small else None)
-        problems = {
-            name: problem for found in ranks.gather(self._problems) for name, problem in found.items()
-        }
-        if problems:
-            name, problem = next(iter(problems.items()))
-            self.warnings.append(
-                f"{len(records) - len(files)} snapshots were left out: {self.folder / name} {problem}."
-            )
-        return files
+        return {file.path.name: replace(file, mapped={} if self._small else None) for file in opened}
+
+    def _warn(self, ranks: Ranks, lost: int, diverged: list[int]) -> None:
+        views = ranks.gather((self._problems, lost, [*self.manifest.ledger.diverged, *diverged]))
+        if problems := [problem for view in views for problem in view[0].items()]:
+            (name, problem), count = problems[0], max(view[1] for view in views)
+            self.warnings.append(f"{count} snapshots were left out: {self.folder / name} {problem}.")
+        if steps := ", ".join(map(str, sorted({step for view in views for step in view[2]}))):
+            self.warnings.append(f"Snapshots with NaN or infinite weights were left out (step {steps}).")
 
     def __len__(self) -> int:
         return len(self.segments)
 
+    def _shares(self, weights: Tensor) -> list[float]:
+        shares: list[float] = weights.tolist()
+        if self._final_apart and len(shares) > 1 and shares[-1]:
+            *iterates, final = shares
+            if math.isclose(iterates[-1] / self.segments[-2].size, final, rel_tol=1e-9):
+                return [*(share / (1 - final) for share in iterates), 0.0]
+        return shares
+
     def terms(self, weights: Tensor) -> list[tuple[TensorFile, float]]:
-        coefficients: dict[TensorFile, float] = defaultdict(float)
-        for segment, weight in zip(self.segments, weights.tolist(), strict=True):
-            for file, share in segment.shares if weight else ():
-                coefficients[file] += weight * share / segment.size
-        # The final iterate cancels out of a window that holds both it and the segment cut short of it.
-        return [(file, weight) for file, weight in coefficients.items() if abs(weight) > 1e-15]
+        return _terms(self.segments, self._shares(weights))
 
     def mixture(self, weights: Tensor) -> dict[str, Tensor]:
         """The entries that vary over the run, weighted."""
         key = tuple(weights.tolist())
-        mixture = self._mixtures.get(key) or dict(mix_files(self.terms(weights), self.base, self.varying))
+        if key in self._mixtures:
+            return self._mixtures[key]
+        shares = self._shares(weights)
+        heaviest = self.segments[max(range(len(shares)), key=lambda place: (shares[place], place))]
+        mixture = dict(mix_files(self.terms(weights), self.base, self.varying, heaviest.file))
         # A winner is needed again in the next round. Only a small model's are worth their memory.
-        if (len(self._mixtures) + 1) * sum(
-            t.nbytes for t in mixture.values()
-        ) <= _SMALL_RUN_BYTES and self._small:
+        size = sum(tensor.nbytes for tensor in mixture.values())
+        if self._small and (len(self._mixtures) + 1) * size <= _SMALL_RUN_BYTES:
             self._mixtures[key] = mixture
         return mixture
 
     def whole(self, file: TensorFile) -> dict[str, Tensor]:
-        return dict(mix_files([(file, 1.0)], self.base, self.shapes(file)))
+        """A stored model. Where the newest snapshot stands in for the final iterate, that snapshot."""
+        stands_in = file is self.last and self.final is None
+        terms = _terms(self.segments[-1:], [1.0]) if stands_in else [(file, 1.0)]
+        return dict(mix_files(terms, self.base, self.shapes(file), file))
 
     def shapes(self, file: TensorFile) -> dict[str, tuple[int, ...]]:
         return (self.base.shapes if self.base else {}) | file.shapes
 
 
-def _thinned(ledger: Ledger) -> list[Snapshot]:
-    """Iterates at the spacing that leaves room for the final one."""
-    if ledger.kind == "means" or ledger.final is None:
-        return ledger.snapshots
-    return [group[-1] for group in ledger.groups()][: ledger.limit - 1]
-
-
-def _ending_in(segments: list[Segment], final: TensorFile | None, ledger: Ledger) -> list[Segment]:
-    """Give the final iterate a segment of its own, so that the list splits the run without overlap."""
-    if final is not None and len(segments) > 1 and segments[-2].last == final.last:
-        *earlier, before, alone = segments
-        segments = [*earlier, *([before.without_last(final)] if before.size > 1 else []), alone]
-    while len(segments) > ledger.limit:
-        # Fine steps matter most at the two ends of a run.
-        middle = len(segments) // 2
-        segments[middle - 1 : middle + 1] = [segments[middle - 1].joined(segments[middle])]
-    return segments
+def _terms(segments: Sequence[Segment], weights: Sequence[float]) -> list[tuple[TensorFile, float]]:
+    parts: dict[TensorFile, list[float]] = defaultdict(list)
+    for segment, weight in zip(segments, weights, strict=True):
+        for file, share in segment.shares if weight else ():
+            parts[file].append(weight * share / segment.size)
+    # Within a window the files cancel, all but those at its two edges.
+    return [(file, sum(p)) for file, p in parts.items() if abs(sum(p)) > 1e-12 * sum(map(abs, p))]

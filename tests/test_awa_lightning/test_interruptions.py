@@ -197,7 +197,7 @@ def test_a_full_disk_never_ends_training(tmp_path, method, space_returns, monkey
 
     ours, trajectory = callback(method=method, max_snapshots=8), Trajectory()
     fill, free = (
-        RaiseAt(7, lambda: monkeypatch.setattr(tensor_files, "save_file", fail)),
+        RaiseAt(7, lambda: monkeypatch.setattr(tensor_files, "atomically", fail)),
         RaiseAt(13, monkeypatch.undo),
     )
     kept = (

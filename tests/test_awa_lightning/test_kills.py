@@ -8,9 +8,11 @@ import signal
 import torch
 
 import awa_torch as awa
-from rigs import METHODS, assert_same_result
+from rigs import assert_same_result
 from toys import assert_same_state
-from victim import train
+from victim import LIMITS, train
+
+METHODS = list(LIMITS)
 
 
 def in_a_process(folder, method, plan=None):
@@ -34,7 +36,7 @@ def test_killed_runs_resume_to_the_uninterrupted_result(tmp_path):
     for method in METHODS:
         in_a_process(tmp_path / method, method)
     while kills < int(os.environ.get("AWA_KILLS", "6")) or runs < len(METHODS):
-        method, folder = METHODS[runs % 2], tmp_path / f"run-{runs}"
+        method, folder = METHODS[runs % len(METHODS)], tmp_path / f"run-{runs}"
         for _ in range(3):
             plan = (
                 generator.randint(1, 48),

@@ -84,7 +84,8 @@ def test_all_weight_on_one_snapshot_is_that_snapshot(tmp_path, kind):
         states.append(state_of(model))
 
     record(model, tmp_path, 3, change, method=Given([0, 1, 0], kind), train_data=batches()).finish()
-    assert_same_state(model, states[1])
+    # Among means, an iterate is the difference of two files.
+    torch.testing.assert_close(state_of(model), states[1], rtol=0, atol=1e-6 if kind == "means" else 0)
 
 
 class TwoArguments(nn.Module):

@@ -124,6 +124,7 @@ def test_a_nan_score_is_left_out_and_ends_the_guarantee(tmp_path):
 )
 def test_a_damaged_snapshot_is_named_and_left_out(tmp_path, method, damage, cause):
     averager = record(Clock(), tmp_path, 6, method=method)
+    averager.state_dict()  # waits for the writer
     victim = snapshot_files(averager)[2]
     damage(victim)
     with pytest.warns(awa.AwaWarning, match=f"{victim.name} {cause}"):
@@ -205,12 +206,12 @@ class TestFormatVersion1:
     @pytest.mark.parametrize("name", ["run.json", "result.json", "state.json"])
     def test_newer_versions_are_refused(self, folder, name):
         for path in folder.rglob(name):
-            path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+            path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
         averager = record(Clock(), folder, 0)
         attempts = {
             "run.json": lambda: averager.finish(run_dir=folder / "means"),
             "result.json": lambda: awa.Result.read(folder / "means"),
             "state.json": lambda: averager.load_state_dict(json.loads((folder / "state.json").read_text())),
         }
-        with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
             attempts[name]()

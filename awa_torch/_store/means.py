@@ -1,0 +1,224 @@
+"""Record the means of a run: a sum beside the model, folded now and then into a mean on the host."""
+
+import math
+from collections.abc import Collection, Mapping
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from awa_torch._model.mixing import is_averaged, is_sound
+from awa_torch._model.state import ModelState
+from awa_torch._store.base import Base
+from awa_torch._store.ledger import Ledger, Snapshot
+from awa_torch._store.running_mean import LARGEST_SUMMED, RunningMean, can_sum, peaks
+from awa_torch._store.running_sum import RunningSum
+from awa_torch._store.tensor_files import open_if_whole, write_tensors
+from awa_torch._store.watching import fetched
+from awa_torch._store.writer import Job
+
+# Rounding error grows with the length of a float32 sum.
+_LONGEST_SUM = 1024
+
+_Entries = Mapping[str, Tensor]
+
+
+class Means:
+    """The writer reads the mean's own memory, so it must be idle for every call but `add`.
+
+    An error or an interrupt can leave the sum or the mean half updated. The next call then starts it anew.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        ledger: Ledger,
+        state: ModelState,
+        base: Base,
+        parameters: Collection[str],
+        device: torch.device | None,
+    ) -> None:
+        self._folder, self._ledger, self._state, self._base = folder, ledger, state, base
+        self._parameters, self._device = parameters, device
+        self._sum, self._mean = RunningSum(state, device), RunningMean()
+        self._frozen: dict[str, nn.Parameter] = {}
+        self._sum_is_torn, self._mean_is_torn = True, False
+
+    @property
+    def full(self) -> bool:
+        return self._sum.count >= _LONGEST_SUM
+
+    def _new_sum(
+        self, entries: _Entries, unsummed: Collection[str] = (), summed: Collection[str] = ()
+    ) -> None:
+        """Sum whatever trains or has been seen to move."""
+        variables = self._state.variables()
+        self._sum = RunningSum(self._state, self._device)
+        floating = [name for name, entry in entries.items() if can_sum(name, entry)]
+        self._frozen = {
+            name: variables[name]
+            for name in floating
+            if name in self._parameters
+            and not variables[name].requires_grad
+            and (name in unsummed or not self._base.moves(name))
+        }
+        buffers = peaks({name: entries[name] for name in floating if name not in self._parameters})
+        masks = [name for name, peak in buffers.items() if not peak < LARGEST_SUMMED]
+        left_out = {*self._frozen, *masks, *unsummed}.difference(summed)
+        self._frozen = {name: frozen for name, frozen in self._frozen.items() if name in left_out}
+        self._sum.include([name for name in floating if name not in left_out], entries)
+
+    def _mend(self) -> None:
+        if self._mean_is_torn:
+            self._mean, self._mean_is_torn = RunningMean(), False
+        if self._sum_is_torn:
+            self._new_sum(self._state.entries())
+            self._sum_is_torn = False
+
+    def take_up(self, entries: _Entries) -> None:
+        """Put the sum and the mean back from their files, bit for bit."""
+        self._sum_is_torn = self._mean_is_torn = True
+        carry, saved = (
+            open_if_whole(self._folder, record.file if record else None)
+            for record in (self._ledger.carry, self._ledger.partial)
+        )
+        if carry:
+            self._mean.load(carry)
+            self._mean_is_torn = False
+        if saved:
+            self._new_sum(entries, saved.shapes.keys() - saved.sums, saved.sums)
+            total = self._sum
+            total.count, total.first, total.last = saved.size, saved.first, saved.last
+            for name, value in saved.read(saved.sums):
+                total.sums[name].copy_(value)
+            self._catch_up([name for name in total.sums if name not in saved.sums], entries)
+            self._sum_is_torn = False
+        self._mend()
+
+    def _catch_up(self, names: list[str], entries: _Entries) -> None:
+        """These sums begin late, and their entries held their first values until now."""
+        unread = set(names)
+        for name, value in self._base.read(names):
+            self._sum.catch_up(name, value)
+            unread.remove(name)
+        for name in unread:
+            self._sum.catch_up(name, entries[name])
+
+    def _include(self, names: list[str], entries: _Entries) -> None:
+        self._sum.include(names, entries)
+        self._frozen = {name: frozen for name, frozen in self._frozen.items() if name not in self._sum.sums}
+
+    def add(self, step: int) -> None:
+        self._mend()
+        self._sum_is_torn = True
+        if thawed := [name for name, parameter in self._frozen.items() if parameter.requires_grad]:
+            entries = self._state.entries()
+            self._include(thawed, entries)
+            self._catch_up(thawed, entries)
+        self._sum.add(step)
+        self._sum_is_torn = False
+
+    def _moving(self, entries: _Entries) -> dict[str, Tensor]:
+        """The sums, or else the present values, of the entries that have moved, even if only to come back."""
+        total = self._sum
+        strayed = {}
+        for name, value in total.sums.items():
+            if not self._base.moves(name):
+                mean = value / total.count
+                strayed[name] = ~torch.isclose(mean, entries[name].to(mean), rtol=1e-4, atol=0).all()
+        self._base.note_moved(name for name, found in fetched(strayed).items() if found)
+        return {name: total.sums.get(name, entry) for name, entry in self._base.moving(entries).items()}
+
+    def _record(self) -> Snapshot:
+        mean, ledger = self._mean, self._ledger
+        file = ledger.file_name("mean", mean.first, mean.last)
+        return Snapshot(mean.first, mean.last, ledger.attempt, file)
+
+    def _write(self, record: Snapshot) -> Job:
+        return partial(write_tensors, self._folder / record.file, self._mean.tensors, **self._mean.header)
+
+    def _save_mean(self) -> None:
+        carry = self._ledger.carry
+        saved = carry and carry.last == self._mean.last and open_if_whole(self._folder, carry.file)
+        if self._mean.size and not saved:
+            record = self._record()
+            self._write(record)()
+            self._ledger.carry = record
+
+    def _fold(self, entries: _Entries, ending: bool = False) -> bool:
+        """Move the sum into the mean, unless it has diverged. The caller starts the sum again."""
+        total, mean, ledger = self._sum, self._mean, self._ledger
+        values = self._moving(entries)
+        self._sum_is_torn = True
+        for name in values.keys() & total.sums.keys():
+            values[name].div_(total.count)
+        scales = peaks({name: value for name, value in values.items() if can_sum(name, value)})
+        if not all(math.isfinite(scale) for name, scale in scales.items() if name in self._parameters):
+            return False
+        latest = mean.latest | {
+            name
+            for name, value in values.items()
+            if is_averaged(name, value)
+            and not (name in scales and (name in self._parameters or scales[name] < LARGEST_SUMMED))
+        }
+        if not all(is_sound(entries[name], False) for name in latest & values.keys()):
+            return False
+        values.update((name, entries[name]) for name in latest & values.keys())
+        scales = {name: scale for name, scale in scales.items() if name not in latest}
+
+        self._mean_is_torn = True
+        for name, value in self._base.read([n for n in scales if mean.size and n not in mean.tensors]):
+            mean.start_from(name, value)
+        if mean.dwarfs(scales):
+            self._save_mean()
+            if not ending and ledger.carry and ledger.carry not in ledger.snapshots:
+                ledger.joints = [*ledger.joints, ledger.carry]
+            mean.size = 0
+        mean.latest = latest
+        mean.fold(values, scales, total.first, total.last, total.count)
+        self._mean_is_torn = False
+        return True
+
+    def snapshot(self, entries: _Entries, due: bool) -> list[Job]:
+        """Empty the sum. If a snapshot is `due`, enter it in the ledger and return the job that writes it."""
+        self._mend()
+        ledger, total = self._ledger, self._sum
+        if total.count:
+            if not self._fold(entries):
+                ledger.note_diverged(total.last)
+            total.reset()
+            moving = self._base.moving(entries)
+            new = [name for name in moving if name not in total.sums and name not in self._mean.latest]
+            self._include([name for name in new if can_sum(name, moving[name])], entries)
+            self._sum_is_torn = False
+        if not (due and self._mean.size) or any(s.last == self._mean.last for s in ledger.snapshots):
+            return []
+        record = self._record()
+        ledger.add(record)
+        ledger.carry = record
+        return [self._write(record)]
+
+    def save(self, entries: _Entries) -> None:
+        """Write what resuming needs."""
+        self._mend()
+        self._save_mean()
+        ledger, total = self._ledger, self._sum
+        if total.count and not ledger.partial:
+            values, file = self._moving(entries), ledger.file_name("sum", total.first, total.last)
+            header = {"first": total.first, "last": total.last, "size": total.count}
+            sums = [name for name in values if name in total.sums]
+            write_tensors(self._folder / file, values, self._parameters, **header, sums=sums)
+            ledger.partial = Snapshot(total.first, total.last, ledger.attempt, file)
+
+    def save_ending(self, entries: _Entries) -> None:
+        """Write the mean up to the present step. That uses up the sum, so `take_up` is needed to go on."""
+        self._mend()
+        if self._sum.count and self._fold(entries, ending=True):
+            self._mean_is_torn = True
+            record = self._record()
+            self._write(record)()
+            self._ledger.ending = record
+
+    def sums(self, name: str) -> bool:
+        return name in self._sum.sums

@@ -1,0 +1,84 @@
+"""What recording asks of an accelerator."""
+
+import pytest
+import torch
+from torch import nn
+
+from awa_torch._store.watching import Fingerprints
+from recordings import Tape, Wave
+
+KINDS = pytest.mark.parametrize("kind", ["iterates", "means"])
+
+
+def mostly_frozen(device):
+    model = Wave()
+    model.backbone = nn.Linear(300, 300).requires_grad_(False)
+    model.teacher = nn.Parameter(torch.zeros(8), requires_grad=False)
+    return model.to(device)
+
+
+@KINDS
+def test_frozen_weights_reach_the_host_once_and_plain_steps_never_wait(tmp_path, device, meter, kind):
+    meter.has_float64 = False
+    model, waiting = mostly_frozen(device), []
+    tape = Tape(tmp_path, model=model, kind=kind, every=4)
+    for step in range(1, 23):
+        model.teacher.data.fill_(step)
+        before = meter.synchronisations
+        tape.put(step)
+        tape.recording.step(step, batch=[model.teacher.detach()])
+        waiting += [step] * (meter.synchronisations > before)
+    saved = tape.recording.state_dict()
+    tape.crash()
+    tape = Tape(tmp_path, model=model, saved=saved, kind=kind, every=4).run_to(25).stop()
+    assert waiting == [1, 4, 8, 12, 16, 20]
+    assert 1 < meter.bytes_to_host / sum(p.nbytes for p in model.backbone.parameters()) < 1.02
+    assert meter.off_main_thread == 0
+    assert tape.window(2, 3, "teacher").tolist() == pytest.approx([12 if kind == "iterates" else 10.5] * 8)
+    tape.assert_true_means()
+
+
+@KINDS
+@pytest.mark.parametrize("sum_device", [None, "cpu"])
+def test_a_run_resumes_bit_for_bit_under_a_default_device(tmp_path, device, kind, sum_device):
+    options = {"kind": kind, "limit": 4, "sum_device": sum_device}
+    straight = Tape(tmp_path, model=Wave().to(device), **options).run_to(15).stop()
+    with torch.device(device):
+        broken = Tape(tmp_path, **options).run_to(11, 11)
+        broken.crash()
+        resumed = Tape(tmp_path, saved=broken.saved, **options).run_to(15).stop()
+        assert resumed.window(0, 2).device.type == "cpu"
+        resumed.assert_same_as(straight)
+    resumed.assert_true_means()
+
+
+def test_mixed_dtypes_keep_the_fused_add(tmp_path, device, monkeypatch):
+    model, calls, real = Wave(), [], torch._foreach_add_
+    model.wide, model.narrow = (
+        nn.Linear(3, 3),
+        nn.Conv2d(3, 3, 2).to(torch.bfloat16, memory_format=torch.channels_last),
+    )
+    tape = Tape(tmp_path, model=model.to(device), every=4).run_to(1)
+
+    def noted(sums, terms):
+        calls.append({tensor.dtype for tensor in (*sums, *terms)})
+        assert [total.stride() for total in sums] == [term.stride() for term in terms]
+        real(sums, terms)
+
+    monkeypatch.setattr(torch, "_foreach_add_", noted)
+    first = model.narrow.weight.detach().cpu().float()
+    model.narrow.weight.data.mul_(2)
+    tape.run_to(5).stop()
+    assert calls == [{torch.float32}] * 8
+    torch.testing.assert_close(tape.window(0, 1, "narrow.weight"), 1.75 * first)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int64, torch.bool])
+def test_fingerprints_match_the_hosts_and_notice_rearrangements(device, dtype):
+    fingerprints, tensor = Fingerprints(), (torch.arange(40_000) % 7).to(dtype).view(200, 200)
+    first = fingerprints.of(tensor)
+    assert torch.equal(fingerprints.of(tensor.to(device)).cpu(), first)
+    poked = tensor.clone()
+    poked[-1, -1] = 0
+    for other in (tensor.roll(1, 0), tensor.t(), poked, ~tensor if dtype is torch.bool else -tensor):
+        assert not torch.equal(fingerprints.of(other.to(device)).cpu(), first)

@@ -1,0 +1,85 @@
+"""Record a model and read its windows back, with no scoring in between."""
+
+import math
+
+import torch
+from torch import nn
+
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._store.ledger import Ledger
+from awa_torch._store.recording import Recording
+from awa_torch._store.timeline import Timeline
+
+
+def wavy(step):
+    return (1 + 0.1 * torch.sin(0.37 * step + torch.arange(8.0, dtype=torch.float64, device="cpu"))).float()
+
+
+class Wave(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(8))
+
+
+class Tape:
+    """A recording of a model whose `weight` is `path(step)`."""
+
+    def __init__(self, folder, path=wavy, *, model=None, saved=None, **options):
+        options = {"kind": "means", "every": 1, "limit": 32, "plan": math.inf, "may_stop": False} | options
+        self.model, self.path = model or Wave(), path
+        self.state, step = ModelState(self.model), saved["ledger"]["step"] if saved else 0
+        if saved:
+            self.put(step)
+        ledger = Ledger(options["kind"], options["every"], options["limit"], step, step)
+        plan = options["plan"], options["may_stop"]
+        ledger.plan(*plan)
+        device = options.get("sum_device")
+        self.recording = Recording(self.state, Ranks(), folder, ledger, device, saved, None, *plan)
+
+    def put(self, step):
+        self.model.weight.data.copy_(self.path(step))
+
+    def run_to(self, last, checkpoint_every=None):
+        for step in range(self.recording.ledger.step + 1, last + 1):
+            self.put(step)
+            self.recording.step(step)
+            if checkpoint_every and step % checkpoint_every == 0:
+                self.saved = self.recording.state_dict()
+        return self
+
+    def stop(self):
+        self.recording.close()
+        self.timeline = Timeline(self.recording.folder, Ranks(), self.state.variables())
+        return self
+
+    def crash(self):
+        """Leave the folder as a kill would, once the write under way is over."""
+        self.recording._recorder.writer.close()
+        self.recording._unlock()
+
+    @property
+    def steps(self):
+        return [segment.last for segment in self.timeline.segments]
+
+    def weights(self, start, stop):
+        sizes = [s.size * (start <= place < stop) for place, s in enumerate(self.timeline.segments)]
+        return torch.tensor(sizes, dtype=torch.float64, device="cpu") / sum(sizes)
+
+    def window(self, start, stop, name="weight"):
+        mixture = self.timeline.mixture(self.weights(start, stop))
+        return (self.timeline.whole(self.timeline.last) | mixture)[name]
+
+    def true_mean(self, first, last):
+        return torch.stack([self.path(step).double() for step in range(first, last + 1)]).mean(0)
+
+    def assert_true_means(self, rtol=1e-5):
+        for place, segment in enumerate(self.timeline.segments):
+            assert segment.size == segment.last - segment.first + 1
+            expected = self.true_mean(segment.first, segment.last)
+            torch.testing.assert_close(self.window(place, place + 1).double(), expected, rtol=rtol, atol=0)
+
+    def assert_same_as(self, other):
+        assert self.steps == other.steps
+        for place in range(len(self.steps)):
+            assert torch.equal(self.window(place, place + 1), other.window(place, place + 1))
