@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from awa_torch._messages import warn
 from awa_torch._model.batches import is_plain, moved
+from awa_torch._model.folding import refolded
 from awa_torch._model.mixing import Shapes, is_averaged, mismatch, shapes_of
 from awa_torch._model.state import ModelState, staged
 from awa_torch._store.base import Base
@@ -217,6 +218,9 @@ class Recorder:
         ledger, entries = self.ledger, self._state.entries()
         if ledger.base is None:
             self._begin(entries)
+        if closing:
+            # Pruning that has been made permanent since the last step is stored as training had it.
+            entries = refolded(entries, {name: shape or () for name, shape in self._shapes.items()})
         reshaped = self._restart_if_reshaped(entries, ledger.step - 1)
         if reshaped or (self._witness and self._witness.sees_a_change()):
             ledger.final_differs = True

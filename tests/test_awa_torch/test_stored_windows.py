@@ -2,10 +2,12 @@
 
 import itertools
 import math
+import warnings
 
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 import awa_torch as awa
 from awa_torch._store import tensor_files
@@ -13,6 +15,7 @@ from awa_torch._store.ledger import Ledger, Snapshot
 from awa_torch._store.schedule import WINDOW_EDGES
 from awa_torch.methods import _windows
 from recordings import Tape, Wave, wavy
+from toys import record
 
 
 @pytest.fixture
@@ -187,6 +190,20 @@ def test_a_change_is_told_from_rounding(tmp_path, kind, factor):
     tape = Tape(tmp_path, kind=kind).run_to(3)
     tape.model.weight.data.mul_(factor)
     assert tape.stop().recording.changed_since_last_step == (factor == 1.001)
+
+
+@pytest.mark.parametrize("method", ["bern", "tournament"])
+def test_pruning_made_permanent_after_the_last_step_keeps_the_run(tmp_path, method):
+    model = nn.Linear(2, 2, bias=False)
+    prune.custom_from_mask(model, "weight", torch.eye(2))
+    averager = record(model, tmp_path, 5, lambda m, step: m.weight_orig.fill_(step), method=method)
+    prune.remove(model, "weight")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", awa.AwaWarning)
+        averager.finish()
+    for which, value in (("uniform", 3), ("final", 5)):
+        averager.load(which)
+        torch.testing.assert_close(model.weight.data, value * torch.eye(2))
 
 
 def test_after_a_kill_the_newest_stretch_stands_in_for_the_final_iterate(tmp_path):
