@@ -59,3 +59,18 @@ def test_the_race_finishes_a_run_that_the_first_release_stored(tmp_path, kind):
     result = record(model, tmp_path, 0).finish(run_dir=folder, method="race", loss_fn=distance_from(0))
     assert model.time.item() == pytest.approx(4 if kind == "iterates" else 1.5)
     assert awa.Result.read(folder).details == result.details
+
+
+@pytest.mark.parametrize(
+    "loss_fn", [awa.losses.zero_one, awa.losses.brier, awa.losses.capped(cross_entropy, 3)]
+)
+def test_a_loss_known_to_be_bounded_gets_the_exact_promise_and_the_report_says_what_won(tmp_path, loss_fn):
+    ours = callback(method="race", loss_fn=loss_fn)
+    fit(tmp_path, ours)
+    assert ours.result.guarantee_kind == "exact"
+    assert "won a race of" in str(ours.result)
+
+
+@pytest.mark.parametrize("method", ["race", "tournament"])
+def test_the_report_says_when_all_candidates_tie(tmp_path, method):
+    assert "tied on every example" in str(record(Clock(), tmp_path, 8, method=method).finish())
