@@ -1,6 +1,7 @@
 """The host for a plain PyTorch loop."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -8,22 +9,58 @@ from typing import Any, Literal
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from awa_torch._messages import warn
+from awa_torch._model.checksums import check_replicas
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.rendezvous import all_ranks_come
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.options import Settings, show_options
 from awa_torch._run.result import Result
+from awa_torch._scoring.wrapped_loaders import plain_loader
 from awa_torch._store.disk import local_dirpath
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 
+# Ranks that train one model reach its first step together, but may take their time over a checkpoint.
+_PATIENCE_AT_A_STEP, _PATIENCE_AT_A_RESUME = 10, 60
+
 
 class _Loop(Host):
     def __init__(self, model: nn.Module, training: Iterable[Any] | None, verbose: bool) -> None:
-        super().__init__(model, any(isinstance(m, DistributedDataParallel) for m in model.modules()))
-        self._training, self.shows_progress = training, verbose
+        self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
+        super().__init__(model, distributed=bool(self._wrappers))
+        self._training, self.shows_progress = plain_loader(training), verbose
 
     def data(self) -> Data:
         return Data(self._training, training_remedy="Give Averager train_data= to recompute them.")
+
+    @contextmanager
+    def validating(self) -> Iterator[None]:
+        """Fabric's model calls DDP, whose next forward pass would broadcast buffers, on those ranks that have one."""
+        syncing = [wrapper for wrapper in self._wrappers if wrapper.require_forward_param_sync]
+        for wrapper in syncing:
+            wrapper.require_forward_param_sync = False
+        try:
+            yield
+        finally:
+            for wrapper in syncing:
+                wrapper.require_forward_param_sync = True
+
+    def join_other_ranks(self, dirpath: Path, patience: float) -> None:
+        """An unwrapped model may be one of several replicas, this rank's own, or averaged on one rank only."""
+        everyone = Ranks.of_process_group(sharded=False, device=self.state.device)
+        if self.ranks.size == everyone.size:
+            return
+        if not all_ranks_come(str(dirpath), patience):
+            warn(
+                f"Not every rank has an Averager for {dirpath}, so rank {everyone.rank} averages alone, and the ranks "
+                "may end with different weights. Make one on every rank, with the same dirpath."
+            )
+            return
+        with suppress(ValueError):  # the ranks train different models
+            check_replicas(self.state, everyone)
+            self.ranks = everyone
 
 
 class Averager:
@@ -50,13 +87,24 @@ class Averager:
         _SIGNATURE.bind(self, model, dirpath, **options)
         settings, self._dirpath = Settings(**options), local_dirpath(dirpath)
         plan = Plan(streams=one_pass, one_pass=one_pass)
-        self._run = Run(settings, _Loop(model, train_data, settings.verbose), plan)
+        self._host = _Loop(model, train_data, settings.verbose)
+        self._run = Run(settings, self._host, plan)
         self._run.check(holdout_may_come_later=True)
 
     @property
     def run_dir(self) -> Path | None:
         """This run's folder, once it has one."""
         return self._run.run_dir
+
+    def _start(self, saved: Mapping[str, Any] | None, patience: float) -> None:
+        run = self._run
+        if run.settings.holdout is None and (needing := run.settings.needing_holdout(run.streams)):
+            warn(
+                f"The method {needing[0].name!r} needs held-out data, and there is none yet. Pass holdout= a "
+                "DataLoader of examples that training does not use, here or to finish()."
+            )
+        self._host.join_other_ranks(self._dirpath, patience)
+        run.start(self._dirpath, saved, (saved or {}).get("ledger", {}).get("step", 0))
 
     def step(self, batch: Any = None) -> None:
         """Call after each optimizer step. The first call checks that the snapshots will fit on disk."""
@@ -68,7 +116,7 @@ class Averager:
                 )
             run.see_batch(batch)
         if run.recording is None:
-            run.start(self._dirpath)
+            self._start(None, _PATIENCE_AT_A_STEP)
         elif not run.recording.open:
             raise RuntimeError('This run has finished. To train on, load("final") and make a new Averager.')
         run.step(run.steps_taken + 1)
@@ -103,7 +151,7 @@ class Averager:
         if self._run.recording is not None:
             raise RuntimeError("This Averager has already recorded steps. Resume with a new one.")
         if state:
-            self._run.start(self._dirpath, state, state.get("ledger", {}).get("step", 0))
+            self._start(state, _PATIENCE_AT_A_RESUME)
 
 
 _SIGNATURE = show_options(Averager.__init__, without=["curves_every_n_steps", "monitor", "mode", "as_best"])

@@ -12,6 +12,7 @@ from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
 from awa_torch._model.rules import check_rules
 from awa_torch._scoring.loaders import can_peek, check_loader
+from awa_torch._scoring.wrapped_loaders import plain_loader
 from awa_torch.methods import Method
 
 ROWS = ("final", "uniform", "adaptive")
@@ -116,6 +117,7 @@ class Settings(Options):
         if self.loss_fn is not None and not callable(self.loss_fn):
             raise TypeError(f"loss_fn must be a function (module, batch) -> losses, not {self.loss_fn!r}.")
         if self.holdout is not None:
+            self.holdout = plain_loader(self.holdout)
             check_loader(self.holdout, "holdout")
         check_option(self.combine, "combine", ["average", "select"])
         check_count(self.max_snapshots, "max_snapshots", 2)

@@ -131,6 +131,7 @@ def test_a_damaged_snapshot_is_named_and_left_out(tmp_path, method, damage, caus
         assert averager.finish().steps == [1, 2, 4, 5, 6]
 
 
+@pytest.mark.filterwarnings("ignore:.*there is none yet")
 def test_finishing_that_fails_keeps_the_weights_and_can_be_tried_again(tmp_path):
     model = Clock()
     averager = record(model, tmp_path, 4, holdout=None, method="bern")
