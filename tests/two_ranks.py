@@ -3,6 +3,7 @@
 Each rank saves what it saw in FOLDER, for the test to compare.
 """
 
+import math
 import os
 import sys
 import warnings
@@ -18,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import awa_torch as awa
 from awa_lightning import withhold_second_half
+from regressors import WAYS, lines
 from rigs import METHODS, Classifier, callback, fit
 from toys import batches, blobs
 
@@ -68,7 +70,7 @@ def main(strategy, folder):
     seen, rank = {}, int(os.environ.get("LOCAL_RANK", "0"))
     warnings.simplefilter("ignore")
 
-    def run(name, ours, *others, batchnorm=False, **options):
+    def run(name, ours, *others, batchnorm=False, model=None, **options):
         chosen = ModelParallelStrategy(2, 1) if strategy == "fsdp" else strategy
         options = {
             "devices": 2,
@@ -76,7 +78,7 @@ def main(strategy, folder):
             "train": batches(96, batch_size=4),
             "val": batches(101, 1),
         } | options
-        model, _ = fit(folder / name, ours, *others, model=Sharded(batchnorm), **options)
+        model, made = fit(folder / name, ours, *others, model=model or Sharded(batchnorm), **options)
         result = ours.result
         seen[name] = {
             "state": whole(model),
@@ -87,6 +89,8 @@ def main(strategy, folder):
                 for key in ("steps", "weights", "scores", "losses", "selected_step", "notes")
             },
             "kind": result.guarantee_kind,
+            "logged": float(made.callback_metrics.get(result.measure, math.nan)),
+            "best": getattr(made.checkpoint_callback, "best_model_path", None),
         }
         ours.load(model, "final")
         seen[name]["final"] = whole(model)
@@ -112,9 +116,28 @@ def main(strategy, folder):
         run("one pass", callback(), max_epochs=1, val=None)
         run("split", callback(), train=withhold_second_half(blobs(), 2, batch_size=4), val=None)
         run("one rank fails", callback(loss_fn=fails_on_rank_1), val=batches(50, 1))
+        run(
+            "race",
+            callback(method="race", max_snapshots=6),
+            batchnorm=True,
+            val=batches(70, 1),
+            enable_checkpointing=True,
+        )
+        run("exact race", callback(method="race", max_snapshots=6, loss_fn=awa.losses.zero_one))
         own = batches(30 + 25 * rank, 5 + rank)
         run("uneven streams", callback(method="bern", max_snapshots=4, holdout=list(own)))
     if strategy == "ddp":
+        for number, way in enumerate(WAYS):
+            ours = callback(method=["race", "bern"][number % 2], max_snapshots=2, **dict(way.options))
+            run(way.__name__, ours, model=way(), train=lines(), val=lines(72, 1), max_epochs=1)
+        uneven = list(lines(64 + 16 * rank, rank))
+        run(
+            "own figure, uneven streams",
+            callback(max_snapshots=4, holdout=uneven),
+            model=WAYS[0](),
+            train=lines(),
+            val=None,
+        )
         shard = DataLoader(range(1000 * rank, 1000 * rank + (40 if rank else 13)), 4)
         run("opposite", callback(method="bern", loss_fn=opposite_loss, holdout=shard, combine="select"))
     if strategy == "fsdp":

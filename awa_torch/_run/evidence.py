@@ -23,7 +23,7 @@ from awa_torch._scoring.loaders import batches_of, can_peek, is_dealt, is_indexe
 from awa_torch._scoring.measure import Measure, Sample
 from awa_torch._scoring.peeking import EMPTY, identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
-from awa_torch._scoring.units import Samples, Singles
+from awa_torch._scoring.units import FEWEST_UNITS, Samples, Singles
 from awa_torch._store.timeline import Timeline
 
 _HELD_OUT_PROVISO = "the held-out examples are independent draws that did not influence training"
@@ -181,7 +181,8 @@ class Evidence:
             needing[0].report_fraction if settings.report_fraction is None else settings.report_fraction
         )
         # Choosing comes first: every snapshot should have a unit before any is set aside.
-        aside = min(math.floor(fraction * total), total - len(self._timeline))
+        needed = max(len(self._timeline), FEWEST_UNITS if isinstance(units, Samples) else 0)
+        aside = min(math.floor(fraction * total), total - needed)
         if aside < 2:
             return pool, replace(
                 pool, label=f"{pool.label} that also chose the weights, so the comparison flatters them"

@@ -18,7 +18,7 @@ from awa_torch._scoring.measure import Measure, weighted_mean
 # The numbers of the examples in each step of a small validation epoch.
 _Unit = Sequence[Tensor]
 
-_MOST_UNITS, _ENOUGH_UNITS, _FEWEST_UNITS = 200, 50, 20
+_MOST_UNITS, _ENOUGH_UNITS, FEWEST_UNITS = 200, 50, 20
 _LARGE_ENOUGH, _POOLED_SIZE = 32, 16
 
 
@@ -57,7 +57,7 @@ class Samples:
         size = max(
             math.ceil(total / _MOST_UNITS),
             min(total // _ENOUGH_UNITS, step_size, _LARGE_ENOUGH),
-            min(total // _FEWEST_UNITS, _POOLED_SIZE) if self._measure.pooled else 0,
+            min(total // FEWEST_UNITS, _POOLED_SIZE) if self._measure.pooled else 0,
             min(2 * ranks, step_size),  # code that squeezes its tensors breaks on a batch of one
         )
         order = shuffled(total, torch.Generator().manual_seed(derived_seed(self._evaluator.seed, "units")))

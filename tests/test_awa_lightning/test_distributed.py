@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import two_ranks
+from regressors import WAYS
 from rigs import METHODS, Classifier, callback, fit
 from toys import assert_same_state, batches
 
@@ -90,6 +91,18 @@ def test_resuming_and_curves_change_nothing(ranks, method):
     resumed, straight = ranks[0][f"{method}-resumed"], ranks[0][f"{method}-straight"]
     assert resumed["steps"] == straight["steps"]
     assert_same_state(resumed["state"], straight["state"])
+
+
+def test_the_ranks_share_a_race_and_a_modules_own_validation(ranks):
+    seen = ranks[0]
+    assert (seen["race"]["kind"], seen["exact race"]["kind"]) == ("asymptotic", "exact")
+    assert seen["race"]["best"] == ranks[1]["race"]["best"]
+    assert Path(seen["race"]["best"]).stem.endswith("-awa")
+    assert Path(seen["race"]["best"]).exists()
+    for way in WAYS if "opposite" in seen else ():
+        assert seen[way.__name__]["losses"]["final"] == pytest.approx(
+            seen[way.__name__]["logged"], rel=1e-5
+        ), way
 
 
 def test_a_failure_on_one_rank_reaches_all_and_keeps_the_weights(ranks):

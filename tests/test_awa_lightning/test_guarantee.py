@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader, RandomSampler
 
 import awa_torch as awa
 from awa_lightning import withhold_second_half
-from rigs import callback, fit
-from toys import numbers
+from rigs import Classifier, callback, fit
+from toys import batches, numbers
 
 
 class Witness(pl.LightningModule):
@@ -199,3 +199,44 @@ def test_a_pass_resumed_midway_ends_the_guarantee(tmp_path):
     run(tmp_path, awa.methods.OnlineToBatch, saver, max_steps=10, max_epochs=1, enable_checkpointing=True)
     _, result = run(tmp_path, max_epochs=1, ckpt_path=saver.best_model_path)
     assert "resumed" in result.guarantee
+
+
+class ManualPlateau(Classifier):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, batch, index):
+        self.optimizers().zero_grad()
+        self.manual_backward(super().training_step(batch, index))
+        self.optimizers().step()
+
+    def configure_optimizers(self):
+        optimizer = super().configure_optimizers()
+        return [optimizer], [torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)]
+
+
+@pytest.mark.parametrize("separate", [False, True])
+@pytest.mark.parametrize("steering", ["EarlyStopping", "ReduceLROnPlateau"])
+def test_a_lapse_is_stored_with_the_run(tmp_path, steering, separate):
+    options = {"method": "tournament", "loss_fn": awa.losses.brier, "max_snapshots": 4}
+    ours = callback(holdout=batches(160, 2) if separate else None, **options)
+    stoppers = [EarlyStopping("val_loss")] if steering == "EarlyStopping" else []
+    fit(tmp_path, ours, *stoppers, model=Classifier() if stoppers else ManualPlateau())
+    assert (steering in ours.result.guarantee) != separate
+
+    def again(holdout):
+        return callback(**options).finish(Classifier(), run_dir=ours.run_dir, holdout=holdout).guarantee
+
+    assert steering in again(batches(160, 1))
+    assert (steering in again(batches(160, 2))) != separate
+
+
+def test_validating_on_one_of_several_training_loaders_ends_the_guarantee(tmp_path):
+    class Two(Classifier):
+        def training_step(self, batch, index):
+            return sum(Classifier.training_step(self, part, index) for part in batch.values())
+
+    ours, val = callback(method="race", max_snapshots=4), batches(160, 1)
+    fit(tmp_path, ours, model=Two(), train={"a": batches(), "b": val}, val=val)
+    assert "also in the training data" in ours.result.guarantee
