@@ -104,7 +104,8 @@ class Averager:
                 "DataLoader of examples that training does not use, here or to finish()."
             )
         self._host.join_other_ranks(self._dirpath, patience)
-        run.start(self._dirpath, saved, (saved or {}).get("ledger", {}).get("step", 0))
+        ledger = (saved or {}).get("ledger")
+        run.start(self._dirpath, saved, ledger.get("step", 0) if isinstance(ledger, Mapping) else 0)
 
     def step(self, batch: Any = None) -> None:
         """Call after each optimizer step. The first call checks that the snapshots will fit on disk."""

@@ -53,6 +53,7 @@ class Host:
     """The defaults suit a plain loop."""
 
     shows_progress = prints_result = False
+    has_closing_hooks = False  # in which a model may swap weights in on purpose
     validates_itself = False  # it has `own_measure`
     prefers_own_measure = False  # even to a 0/1 loss that fits
     keep_final_because: str | None = None

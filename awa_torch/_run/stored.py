@@ -24,6 +24,7 @@ from awa_torch._store.timeline import Timeline
 
 # Holds the reason, in the folder of a run whose ranks ended with different weights.
 _NOT_REPLICAS = "ranks-differ.txt"
+_CHANGED = 'The weights were changed after the last step, and "final" is the model as it was then left.'
 
 
 class StoredRun:
@@ -115,6 +116,9 @@ class StoredRun:
         except BaseException:
             restore()
             raise
+        if recording is not None and any(self._ranks.gather(recording.changed_since_last_step)):
+            result.notes.append(_CHANGED)
+            warnings = warnings if self._host.has_closing_hooks else [*warnings, _CHANGED]
         return self._publish(result, warnings)
 
     def _check_replicas(self) -> None:

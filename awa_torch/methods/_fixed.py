@@ -30,7 +30,7 @@ class Uniform(_Fixed):
 
 
 class Tail(_Fixed):
-    """The mean of the last `fraction` of the snapshots, as in SWA and LAWA. No guarantee."""
+    """The mean of the last `fraction` of the recorded iterates, as in SWA and LAWA. No guarantee."""
 
     name = "tail"
 
@@ -39,7 +39,9 @@ class Tail(_Fixed):
         self.fraction = fraction
 
     def choose(self, scorer: Scorer) -> Choice:
-        start = int((baselines.tail(len(scorer), self.fraction) == 0).sum())
+        # Snapshots may be means of stretches of unequal length. Rounded, or 0.07 * 100 would be more than 7.
+        wanted = round(self.fraction * sum(scorer.sizes), 9)
+        start = max(start for start in range(len(scorer)) if sum(scorer.sizes[start:]) >= wanted)
         return Choice(scorer.mean_of(start, len(scorer)), against="a tail average looks at no scores")
 
 

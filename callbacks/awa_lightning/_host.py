@@ -38,7 +38,7 @@ def _flattened(loaders: Any) -> list[Any]:
 
 
 class TrainerHost(Host):
-    prints_result = validates_itself = True
+    prints_result = validates_itself = has_closing_hooks = True
 
     def __init__(
         self,

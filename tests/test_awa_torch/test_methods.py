@@ -116,3 +116,9 @@ def test_the_table_has_the_paired_standard_error(tmp_path):
 def test_bad_settings_are_refused_at_once(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         awa.Averager(Clock(), tmp_path, **{"loss_fn": half, "holdout": numbers()} | options)
+
+
+@pytest.mark.parametrize(("fraction", "start"), [(0.25, 2), (0.26, 1), (0.01, 4), (1, 0)])
+def test_a_tail_is_a_share_of_the_iterates_however_they_are_stored(fraction, start):
+    scorer = awa.methods.Scorer([50, 75, 95, 99, 100], [50, 25, 20, 4, 1], 0, None, torch.Generator())
+    assert torch.equal(awa.methods.Tail(fraction).choose(scorer).weights, scorer.mean_of(start, 5))

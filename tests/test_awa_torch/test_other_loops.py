@@ -95,3 +95,12 @@ def test_ranks_that_do_not_share_a_model_average_alone(ranks):
     first, second = (rank["independent"] for rank in ranks)
     assert first["run"] != second["run"]
     assert not torch.equal(first["state"]["0.weight"], second["state"]["0.weight"])
+
+
+@pytest.mark.parametrize("method", ["bern", "race"])
+def test_weights_loaded_after_the_last_step_are_called_out(tmp_path, method):
+    model = Clock()
+    averager = record(model, tmp_path, 6, method=method)
+    model.load_state_dict(Clock().state_dict())
+    with pytest.warns(awa.AwaWarning, match="changed after the last step"):
+        averager.finish()
