@@ -103,6 +103,13 @@ class Ledger:
                 reached = multiple
         return kept
 
+    def passing(self) -> list[Snapshot]:
+        """The snapshots that a run which keeps to its plan will not end with."""
+        if (edges := self._edges) is None:
+            return []
+        wanted = edges.wanted_of([snapshot.last - self.origin for snapshot in self.snapshots])
+        return [snapshot for snapshot in self.snapshots if snapshot.last - self.origin not in wanted]
+
     def add(self, snapshot: Snapshot) -> None:
         """Thinning only forgets files. It spares a mean that no later one includes."""
         snapshots = [*self.snapshots, snapshot]

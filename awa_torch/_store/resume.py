@@ -70,7 +70,9 @@ def recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
     lost = [record for record in dict.fromkeys(ledger.records) if not open_if_whole(source, record.file)]
     if manifest and manifest.pin_of(ledger) and ledger.planned and ledger.planned == later.planned:
         # The same plan will thin these again, and must see the same edges to do so.
-        lost = [r for r in lost if r not in ledger.snapshots or r in later.records or r == ledger.carry]
+        # After one resume the manifest names them too, although their files are gone.
+        thinned = {*ledger.passing(), *(s for s in ledger.snapshots if s not in later.records)}
+        lost = [record for record in lost if record not in thinned or record == ledger.carry]
     if not lost:
         return
     kept = [snapshot for snapshot in ledger.snapshots if snapshot not in lost]

@@ -48,14 +48,15 @@ class PlannedEdges:
     def is_due(self, previous: int, position: int) -> bool:
         return bisect_right(self._marks, position) > bisect_right(self._marks, previous)
 
+    def wanted_of(self, positions: Sequence[int]) -> set[int | None]:
+        """The step counter can jump past a mark, so the next edge stands for it."""
+        return {next((edge for edge in positions if edge >= mark), None) for mark in self._wanted}
+
     def thinned(self, positions: Sequence[int]) -> list[int]:
         """Drop the edges that leave the shortest gaps, but never the newest."""
         edges = [0, *positions]
-        wanted = set()
         # Once the run is well past its plan, the planned windows no longer matter.
-        if edges[-1] < self._position(5 / 4):
-            # The step counter can jump past a mark, so the next edge stands for it.
-            wanted = {next((edge for edge in edges if edge >= mark), None) for mark in self._wanted}
+        wanted = self.wanted_of(positions) if edges[-1] < self._position(5 / 4) else set()
         while len(edges) - 1 > HELD_EDGES:
             spare = [place for place in range(1, len(edges) - 1) if edges[place] not in wanted]
             if not spare:

@@ -104,6 +104,15 @@ def test_a_planned_run_resumes_bit_for_bit(tmp_path, saved_at, crash_at):
     resumed.assert_same_as(Tape(tmp_path, plan=200).run_to(200).stop())
 
 
+def test_a_planned_run_resumes_twice_from_a_checkpoint_whose_edges_were_thinned(tmp_path):
+    broken = Tape(tmp_path, plan=200).run_to(50)
+    saved = broken.recording.state_dict()
+    broken.run_to(190).crash()
+    Tape(tmp_path, saved=saved, plan=200).run_to(51).crash()
+    resumed = Tape(tmp_path, saved=saved, plan=200).run_to(200).stop()
+    resumed.assert_same_as(Tape(tmp_path, plan=200).run_to(200).stop())
+
+
 def test_an_extended_run_follows_its_new_plan(tmp_path):
     saved = Tape(tmp_path, plan=100).run_to(100).stop().recording.state_dict()
     tape = Tape(tmp_path, saved=saved, plan=320).run_to(320).stop()
