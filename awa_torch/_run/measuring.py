@@ -134,7 +134,7 @@ def confirm(
         for load in models:
             load()
             if loss_fn := _judge(evaluator, examples):
-                return replace(UNCONFIRMED, loss_fn=loss_fn)
+                return _own_without_labels(settings, host, sample) or replace(UNCONFIRMED, loss_fn=loss_fn)
     if host.validates_itself:
         with suppress(UnmeasurableError, LossFailedError):
             return _own(settings, host, sample())
@@ -142,6 +142,30 @@ def confirm(
         "the default 0/1 loss does not evidently fit this model, which is no better than always guessing one "
         "label. Pass a loss_fn, or loss_fn=awa_torch.losses.zero_one if this is a classifier"
     )
+
+
+def _own_without_labels(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Measure | None:
+    """The host's own figure, if the labels play no part in it. Outputs then match them only by accident."""
+    if not host.validates_itself:
+        return None
+    model = host.state.model
+
+    def figure(measure: Measure, given: Sample, relabel: Callable[[Tensor], Tensor]) -> float | None:
+        assert measure.of_unit is not None
+        evaluator = _evaluator(host, zero_one, given)
+        with evaluator.eval_mode(model), buffers_preserved(model), creating_on(host.users_device):
+            inputs, labels = evaluator.prepare(cloned(given.batch))
+            return measure.of_unit([([inputs, relabel(labels).to(labels.dtype)], 1)], False)
+
+    with suppress(Exception), own_randomness(0, host.state.device):
+        given = sample()
+        measure, figures = _own(settings, host, given), []
+        for relabel in (torch.clone, torch.zeros_like, torch.logical_not):
+            with own_randomness(0, host.state.device):
+                figures.append(host.ranks.together(partial(figure, measure, given, relabel)))
+        if all(host.ranks.gather(figures[0] == figures[1] == figures[2])):
+            return measure
+    return None
 
 
 def _judge(evaluator: Evaluator, examples: Examples) -> _LossFn | None:

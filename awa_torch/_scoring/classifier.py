@@ -62,7 +62,25 @@ def fitting_loss(found: list[Predictions]) -> _LossFn | None:
     informed = _clearly_above(
         torch.cat([p.log_likelihoods for p in found]), (counts / counts.sum()).log()[labels]
     )
-    return zero_one if _clearly_above(right, lucky) or (informed and right.mean() > lucky.mean()) else None
+    if informed and right.mean() > lucky.mean():
+        return zero_one
+    return (
+        zero_one if _clearly_above(right, lucky) and not _means_other_labels(guesses, labels, lucky) else None
+    )
+
+
+def _means_other_labels(guesses: Tensor, labels: Tensor, lucky: Tensor) -> bool:
+    """Whether most of the lead is to be had by renaming the outputs.
+
+    The argmax of any good code says much about the label, and for some classes it is the label by accident.
+    """
+    renamed = guesses.clone()
+    for half, other in ((slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))):
+        for guess in guesses[other].unique():
+            renamed[half][guesses[half] == guess] = labels[other][guesses[other] == guess].mode().values
+    right, right_if_renamed = (guesses == labels).double(), (renamed == labels).double()
+    halfway = (right_if_renamed.mean() + lucky.mean()) / 2
+    return _clearly_above(right_if_renamed, right) and bool(right.mean() < halfway)
 
 
 def _clearly_above(values: Tensor, others: Tensor) -> bool:

@@ -14,6 +14,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import awa_torch as awa
+from awa_torch._scoring.classifier import Predictions, fitting_loss
 from regressors import WAYS, AtTheEnd, MetricObject, Regressor, lines
 from rigs import Classifier, Trajectory, callback, fit, trainer
 from toys import assert_same_state, batches, blobs
@@ -310,6 +311,27 @@ def test_an_autoencoder_is_not_taken_for_a_classifier(tmp_path):
         fit(tmp_path, ours, trajectory, model=mute)
     assert_same_state(mute, trajectory.last)
     assert ours.result.guarantee_kind == "none"
+
+
+class LuckyCode(Autoencoder):
+    def forward(self, inputs):
+        return 0.01 * self.net(inputs) + nn.functional.pad(inputs[:, :3], (0, 5))
+
+
+def test_a_code_that_matches_the_labels_is_no_classifier_if_validation_ignores_them(tmp_path):
+    ours = callback(max_snapshots=4)
+    fit(tmp_path, ours, model=LuckyCode())
+    assert ours.result.measure == "val_loss"
+
+
+def test_outputs_that_would_do_far_better_under_other_names_are_no_classifiers():
+    labels = torch.arange(500).remainder(10).sort().values.unsqueeze(1)
+
+    def loss_if(right):
+        guesses = torch.where(labels < right, labels, right + (labels + 1) % (10 - right))
+        return fitting_loss([Predictions(labels, guesses, torch.full((500, 1), -5.0), None)])
+
+    assert (loss_if(right=3), loss_if(right=7)) == (None, awa.losses.zero_one)
 
 
 def test_a_classifier_keeps_the_zero_one_loss_even_if_its_end_is_wrecked(tmp_path):
