@@ -1,9 +1,10 @@
 """What a model derives from its weights, and so must derive again when they are replaced."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,11 @@ from torch.nn.utils.weight_norm import WeightNorm
 from awa_torch._model.encoding import is_dtensor
 
 _POWER_ITERATIONS = 50
+
+# Takes a cache, by its name, from a module.
+Drop = Callable[[nn.Module, str], None]
+# Kept here, since anything set on a module would end up in the user's pickles.
+_CACHES: WeakKeyDictionary[nn.Module, dict[str, Drop]] = WeakKeyDictionary()
 
 
 def reacts_to_mode(model: nn.Module) -> bool:
@@ -54,8 +60,16 @@ def _weight_hooks(model: nn.Module) -> Iterator[tuple[nn.Module, Any]]:
                 yield module, hook
 
 
+def drop_at_loads(caches: Iterable[tuple[nn.Module, str]], drop: Drop) -> None:
+    for module, name in caches:
+        _CACHES.setdefault(module, {})[name] = drop
+
+
 @torch.no_grad()
 def derive_again(model: nn.Module) -> None:
+    for module in model.modules() if _CACHES else ():
+        for name, drop in _CACHES.get(module, {}).items():
+            drop(module, name)
     torch.clear_autocast_cache()
     getattr(parametrize, "_cache", {}).clear()
     for module, hook in _weight_hooks(model):

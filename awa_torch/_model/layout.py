@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Hashable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 from torch import Tensor, nn
@@ -14,6 +14,11 @@ from awa_torch._model.encoding import is_stored_as_bytes
 def canonical(key: str) -> str:
     """The same name with or without torch.compile."""
     return key.replace("_orig_mod.", "")
+
+
+def holder_of(model: nn.Module, path: str) -> Any:
+    """The module that holds the tensor at `path`. TorchScript has no `get_submodule`."""
+    return reduce(getattr, path.split(".")[:-1], model)
 
 
 def accepts(function: Callable[..., Any], keyword: str) -> bool:

@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 
 from awa_torch._messages import describe
 from awa_torch._model.encoding import decode, holds, is_stored_as_bytes, plain
-from awa_torch._model.layout import Layout, accepts
+from awa_torch._model.layout import Layout, accepts, holder_of
 
 
 def load_entries(model: nn.Module, layout: Layout, entries: Mapping[str, Tensor], exact: bool) -> None:
@@ -92,7 +92,7 @@ def _overwrite(model: nn.Module, path: str, live: Any, stored: Tensor) -> Any:
         with torch.inference_mode(live.is_inference()), torch.no_grad():
             plain(live.detach()).copy_(stored)
     elif not isinstance(live, nn.Parameter):
-        owner, _, key = path.rpartition(".")
-        setattr(model.get_submodule(owner), key, decode(key, stored, live).to(live, copy=True))
-        return model.get_buffer(path)
+        holder, key = holder_of(model, path), path.rpartition(".")[2]
+        setattr(holder, key, decode(key, stored, live).to(live, copy=True))
+        return getattr(holder, key)
     return live

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from awa_torch._checks import check_option
+from awa_torch._model.layout import holder_of
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.state import ModelState
 
@@ -75,7 +76,8 @@ def _drifts(final: Tensor, earlier: Sequence[Tensor]) -> bool:
     if any(((final.norm(dim=axis) - 1).abs() < 1e-2).all() for axis in axes):
         return False
     variance = min(float(final.var(axis).mean()) for axis in axes)
-    changes = [(final - table)[~torch.isclose(final, table.float(), rtol=1e-4)] for table in earlier]
+    # Of a long queue only a part is new, and the rest differs by rounding at most.
+    changes = [(final - table)[(final - table).square() > 1e-6 * variance] for table in earlier]
     return all(float(change.square().mean()) < _MOST_DRIFT * variance for change in changes if len(change))
 
 
@@ -131,10 +133,7 @@ class Treatment:
         if name in self._paths:
             return isinstance(variable, nn.Parameter)
         with suppress(AttributeError):
-            if (
-                hasattr(self._model.get_submodule(owner_of(name)), name.rpartition(".")[2])
-                and variable is not None
-            ):
+            if hasattr(holder_of(self._model, name), name.rpartition(".")[2]) and variable is not None:
                 return False  # an attribute that its module adds to the state dict, as a metric does
         # A part of a weight that has been folded since, or the state dict's own rendering of some weights.
         return variable is None or bool(self._layout.omitted)
@@ -151,7 +150,7 @@ class Treatment:
         """The buffers that evidently follow the weights."""
         final = self._final
         buffers = {
-            name: self._model.get_submodule(owner_of(self._paths[name]))
+            name: holder_of(self._model, self._paths[name])
             for name in names
             if name in self._paths and is_averaged(name, final[name])
         }

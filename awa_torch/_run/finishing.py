@@ -22,7 +22,7 @@ from awa_torch._run.table import Table
 from awa_torch._scoring.candidates import Candidates
 from awa_torch._scoring.classifier import zero_one_of_probability
 from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
-from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, reseed
+from awa_torch._scoring.isolation import Memento, creating_on, default_device, derived_seed, reseed
 from awa_torch._scoring.measure import Squash
 from awa_torch._scoring.training_batches import TrainingBatches
 from awa_torch._store.timeline import Timeline
@@ -76,7 +76,10 @@ class Finishing:
         self._keep_final_because = host.keep_final_because
         if len(timeline) < 2:
             self._keep_final_because = self._keep_final_because or "there was no second snapshot"
+        attributes = Memento(evaluator.model, buffer_values=False)
         self._gather()
+        attributes.restore()  # or a cache might hold an earlier snapshot's weights
+        self._candidates.find_caches(self._short_pass(self._evidence.report))
         if bar and host.ranks.leads:
             evaluator.bar = cleanup.enter_context(
                 tqdm(desc="awa: scoring", unit="example", total=0, leave=False)
@@ -238,13 +241,15 @@ class Finishing:
                 self._ranks.together(partial(keep, name))
             add(name)
         self._evaluator.bar = None
-        pool = table.report or (self._evidence.main if self._settings.scores_anything else None)
-        some = torch.arange(
-            min(len(pool.numbers), math.ceil(_EXAMPLES_TO_CHECK / pool.units.size)) if pool else 0
-        )
-        self._candidates.load_checked(
-            models["adaptive"], partial(pool.losses, some) if pool and len(some) else None
-        )
+        self._candidates.load_checked(models["adaptive"], self._short_pass(table.report))
+
+    def _short_pass(self, report: Pool | None) -> Callable[[], object] | None:
+        """A call that runs the model on a few examples, if there are any."""
+        pool = report or (self._evidence.main if self._settings.scores_anything else None)
+        if pool is None or not len(pool.numbers):
+            return None
+        count = min(len(pool.numbers), math.ceil(_EXAMPLES_TO_CHECK / pool.units.size))
+        return partial(pool.losses, torch.arange(count))
 
     def _warn(self, main: _Outcome, table: Table) -> None:
         self.warnings += main.choice.warnings

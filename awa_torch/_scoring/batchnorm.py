@@ -1,6 +1,5 @@
 """Recompute normalisation statistics, which do not average the way weights do."""
 
-from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from awa_torch._model.state import ModelState, staged
 from awa_torch._scoring.evaluator import Evaluator
+from awa_torch._scoring.training_batches import TrainingBatches
 
 
 class Norm(NamedTuple):
@@ -32,12 +32,13 @@ def norm_layers(state: ModelState) -> list[Norm]:
     return found
 
 
-def refresh(norms: list[Norm], evaluator: Evaluator, batches: Iterable[Any]) -> dict[str, Tensor]:
+def refresh(norms: list[Norm], evaluator: Evaluator, batches: TrainingBatches) -> dict[str, Tensor]:
     """The layers' statistics on `batches`, of which every rank has equally many. It leaves buffers changed.
 
     Dropout stays off, as it will be at inference. Layers that are never reached are left out.
     """
     ranks = evaluator.ranks
+    batches.suit(evaluator)
     seen = {norm.layer: 0 for norm in norms}
     momenta = {layer: layer.momentum for layer in seen}
 

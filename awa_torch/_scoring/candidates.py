@@ -1,7 +1,7 @@
 """Put any mixture of a run's snapshots into the model, exactly as it would be returned."""
 
-from collections.abc import Callable, Collection, Iterable
-from functools import cached_property, partial
+from collections.abc import Callable, Collection
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -13,8 +13,10 @@ from awa_torch._model.mixing import is_sound
 from awa_torch._model.rules import StateRules, Treatment, with_companions
 from awa_torch._model.state import ModelState
 from awa_torch._scoring.batchnorm import Norm, norm_layers, refresh
+from awa_torch._scoring.caches import find_caches
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.soundness import Peaks, UnsoundResultError, fault, watch
+from awa_torch._scoring.training_batches import TrainingBatches
 from awa_torch._store.timeline import Timeline
 
 
@@ -28,11 +30,11 @@ class Candidates:
         self,
         timeline: Timeline,
         evaluator: Evaluator,
-        training: Callable[[], Iterable[Any]] | None,
+        training: Callable[[], TrainingBatches] | None,
         rules: StateRules | None = None,
     ) -> None:
         self._timeline, self._state, self._evaluator = timeline, ModelState(evaluator.model), evaluator
-        self._fetch_training, self._ranks = training, evaluator.ranks
+        self._training, self._ranks = training and cache(training), evaluator.ranks
         # Measured once for each mixture, so that the model returned is the model scored.
         self._statistics: dict[tuple[float, ...], dict[str, Tensor]] = {}
         self.problem: str | None = None if training else "there was no training data to measure them on"
@@ -84,11 +86,6 @@ class Candidates:
         moving, frozen = self._ranks.gather((moving, frozen))[0]
         return [norm for norm in norms if norm.mean in moving], frozen
 
-    @cached_property
-    def _training(self) -> Iterable[Any]:
-        assert self._fetch_training is not None
-        return self._fetch_training()
-
     @property
     def notes(self) -> list[str]:
         """What a reader would take to have been averaged, and was not."""
@@ -104,6 +101,12 @@ class Candidates:
     def looks_ahead(self) -> bool:
         """Whether single snapshots take anything from the final iterate, and so from later training."""
         return bool(self._treatment.always_kept or self._treatment.pruned)
+
+    def find_caches(self, forward: Callable[[], Any] | None) -> None:
+        """From here on, no load leaves a cache that `forward` shows the model to keep."""
+        if forward is not None:
+            self.load_final()
+            find_caches(self._state, forward, self._ranks)
 
     def load_final(self) -> None:
         self._state.load(self._final(), self._ranks)
@@ -126,9 +129,9 @@ class Candidates:
             return
         key = tuple(weights.tolist())
         self._load_mean(entries | self._statistics.get(key, {}))
-        if self._norms and key not in self._statistics and self.problem is None:
+        if self._norms and key not in self._statistics and self._training and self.problem is None:
             try:
-                self._statistics[key] = refresh(self._norms, self._evaluator, self._training)
+                self._statistics[key] = refresh(self._norms, self._evaluator, self._training())
             except Exception as error:
                 self.problem = f"measuring them on training data failed ({error})"
             # Those passes may have moved any buffer.
@@ -150,7 +153,7 @@ class Candidates:
 
     def load_checked(self, weights: Tensor, forward: Callable[[], Any] | None) -> None:
         """Load the result, or raise if it is broken. `forward` runs the model on one batch, if there is any."""
-        if forward is None and self._fetch_training is not None:
+        if forward is None and self._training is not None:
             forward = self._call_on_training_batch
         is_final = self._is_one_iterate(weights) and bool(weights[-1])
         problem = None if is_final or forward is None else self._fault_in_outputs(weights, forward)
@@ -161,7 +164,8 @@ class Candidates:
                 raise UnsoundResultError(f"The chosen model is broken: {found}.")
 
     def _call_on_training_batch(self) -> Any:
-        return self._evaluator.call(next(iter(self._training)))
+        assert self._training is not None
+        return self._evaluator.call(next(iter(self._training())))
 
     def _fault_in_entries(self) -> str | None:
         variables, entries = self._state.variables(), self._state.entries()

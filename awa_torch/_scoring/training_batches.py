@@ -3,7 +3,8 @@
 import copy
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from awa_torch._model.batches import cloned, count_rows, is_plain, leaves, moved, size_in_bytes
 from awa_torch._model.ranks import Ranks
+from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._store.files import SCRATCH_PREFIX
 
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
@@ -73,6 +75,13 @@ def _draws(loader: DataLoader[Any], count: int, ranks: Ranks) -> list[Any]:
     return chosen
 
 
+def _loaders_in(collection: object) -> list[Any]:
+    parts = list(collection.values()) if isinstance(collection, Mapping) else collection
+    if isinstance(parts, list | tuple) and all(isinstance(part, DataLoader) for part in parts):
+        return list(parts)
+    return []
+
+
 def _stand_in(loader: Any, count: int, ranks: Ranks, stack: ExitStack) -> Iterable[Any]:
     """An iterable of our own that gives such batches as `loader` does, or failing that `loader` itself."""
     if hasattr(loader, "flattened") and hasattr(loader, "iterables"):  # Lightning's CombinedLoader
@@ -80,8 +89,7 @@ def _stand_in(loader: Any, count: int, ranks: Ranks, stack: ExitStack) -> Iterab
         combined.flattened = [_stand_in(part, count, ranks, stack) for part in loader.flattened]
         # It gives each batch with two indices.
         return (batch for batch, *_ in combined)
-    parts = list(loader.values()) if isinstance(loader, Mapping) else loader
-    if isinstance(parts, list | tuple) and parts and all(isinstance(part, DataLoader) for part in parts):
+    if parts := _loaders_in(loader):
         together = zip(*(_stand_in(part, count, ranks, stack) for part in parts), strict=False)
         return (
             dict(zip(loader, b, strict=True)) if isinstance(loader, Mapping) else list(b) for b in together
@@ -116,6 +124,8 @@ class TrainingBatches:
     ) -> None:
         self._scratch, self._cleanup = scratch, cleanup
         self._spool: Path | None = None
+        self._may_need_splitting = bool(_loaders_in(getattr(loader, "iterables", loader)))
+        self._parts: list[Any] = []
         batches = ranks.together(lambda: self._fetch(loader, -(-count // ranks.size), ranks))
         self._batches = batches[: min(ranks.gather(len(batches)))]
         if not self._batches:
@@ -144,7 +154,24 @@ class TrainingBatches:
             torch.save(moved(batch, torch.device("cpu")), file)
         return Path(file.name)
 
+    def suit(self, evaluator: Evaluator) -> None:
+        """If the loss cannot take a batch of several loaders, give it those loaders' batches that it can take."""
+        if not self._may_need_splitting:
+            return
+        self._may_need_splitting = False
+
+        def takes(batch: Any) -> bool:
+            with suppress(Exception), evaluator.eval_mode(evaluator.model):
+                evaluator.ranks.together(partial(evaluator.call, cloned(batch)))
+                return True
+            return False
+
+        if not takes(first := next(iter(self))):
+            keys = list(first) if isinstance(first, Mapping) else range(len(first))
+            self._parts = [key for key in keys if takes(first[key])]
+
     def __iter__(self) -> Iterator[Any]:
         """Copies, as the model may edit its batch in place."""
-        for batch in self._batches:
-            yield torch.load(batch, weights_only=True) if isinstance(batch, Path) else cloned(batch)
+        for kept in self._batches:
+            batch = torch.load(kept, weights_only=True) if isinstance(kept, Path) else cloned(kept)
+            yield from [batch[key] for key in self._parts] or [batch]

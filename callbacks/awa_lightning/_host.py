@@ -118,7 +118,7 @@ class TrainerHost(Host):
         trainer, validation = self._trainer, self._validation_loader()
         training: Any = trainer.train_dataloader if self._training is None else self._training
         if self._training is None and _is_collection(training):
-            training = CombinedLoader(training, "min_size")
+            training = CombinedLoader(training, "max_size_cycle")
         steps = None
         if validation is not None and (
             isinstance(trainer.limit_val_batches, int) or trainer.limit_val_batches < 1
