@@ -121,9 +121,7 @@ class Case:
     def test_training_is_unchanged(self, run, plain):
         assert not differing(run.weights("final"), plain["weights"])
 
-    def test_final_agrees_with_the_librarys_figure(self, method, plain, tmp_path):
-        run = self._run_in(tmp_path, **METHODS[method], report_fraction=0)
-        assert_finished(run, method)
+    def test_final_agrees_with_the_librarys_figure(self, run, plain):
         result = run.callback.result
         assert result.measure in self.measures
         assert result.mode == self.mode

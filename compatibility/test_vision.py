@@ -52,7 +52,6 @@ class TestSegmentation(ModuleCase):
     measures = ("valid_dataset_iou",)
     mode = "max"
     needs_monitor = True
-    tolerance = 0.03  # the mean IoU of small samples is not the IoU of them all
 
     def fit(self, callbacks):
         training = DataLoader(TensorDataset(*blobs(80, 16, seed=0)), 8, shuffle=True)

@@ -30,13 +30,13 @@ class Options:
         max_snapshots: The most snapshots to keep. A longer run halves their number and doubles their spacing.
         every_n_steps: The spacing to start with, in optimizer steps.
         dirpath: Where each run gets its folder. By default `awa` under the logger's directory.
-        seed: Fixes how examples are dealt, and any draw.
+        seed: With the run itself, fixes how examples are dealt and any draw.
         compare: Further methods to measure over the same snapshots.
         report_fraction: The share of held-out examples set aside for the table. By default the method's.
         max_holdout_examples: The most held-out examples to use. By default all, or 10,000 of a stream.
         batchnorm_examples: Training examples on which BatchNorm statistics are recomputed; 0 averages them.
         state_rules: Patterns of state dict keys, each with "average" or "keep" (as training left it).
-        sum_device: Where the tournament keeps its running sum, such as "cpu". By default with the model.
+        sum_device: Where the running sum of a race is kept, such as "cpu". By default with the model.
         curves_every_n_steps: Also measure and log the losses during training, this often.
         verbose: Print the disk estimate and the table.
         monitor: A name that validation logs, to score by.
