@@ -101,6 +101,15 @@ class Memento:
         if buffer_values:
             self._tensors |= {id(b): (b, b.detach().clone()) for b in model.buffers() if _is_copyable(b)}
 
+    @classmethod
+    def of_attributes(cls, holder: object) -> "Memento":
+        """The lists, dicts and meters of an object that is no module."""
+        memento = cls(nn.Module())
+        for name, value in vars(holder).items():
+            if not isinstance(value, Tensor | nn.Module) and "dataset" not in name:
+                memento._note(value, depth=3)
+        return memento
+
     def _note(self, value: Any, depth: int) -> None:
         if isinstance(value, Tensor):
             if (

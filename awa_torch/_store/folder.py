@@ -37,7 +37,9 @@ def find_run_dir(path: str | PathLike[str]) -> Path:
     path = Path(path).absolute()
     if _shard_dirs(path):
         return path
-    runs = sorted(run for run in (*path.glob("run-*"), *path.glob("awa/run-*")) if _shard_dirs(run))
+    runs = sorted(
+        run for place in (".", "awa", "_awa") for run in (path / place).glob("run-*") if _shard_dirs(run)
+    )
     if not runs:
         raise FileNotFoundError(
             f"{path} holds no awa-torch run. Pass the run-* folder that training reported."

@@ -1,11 +1,5 @@
 """Averager in accelerate's and Fabric's loops."""
 
-import os
-import socket
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 from accelerate import Accelerator
@@ -14,6 +8,7 @@ from lightning import Fabric
 from torch.utils.data import DataLoader
 
 import awa_torch as awa
+from processes import on_two_ranks
 from toys import Clock, assert_same_state, half, record
 
 WRAPPERS = {
@@ -49,32 +44,7 @@ def test_missing_held_out_data_is_announced_at_the_first_step(tmp_path):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("loops")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {"PATH": os.environ["PATH"], "PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
-    shared |= {
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
-        "WORLD_SIZE": "2",
-        "LOCAL_WORLD_SIZE": "2",
-    }
-    shared |= {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    command = [sys.executable, Path(__file__).parents[1] / "two_loops.py", folder]
-    with (folder / "log.txt").open("w") as log:
-        processes = [
-            subprocess.Popen(command, env=shared | {"RANK": rank, "LOCAL_RANK": rank}, stdout=log, stderr=log)
-            for rank in "01"
-        ]
-    try:
-        assert [process.wait(200) for process in processes] == [0, 0], (folder / "log.txt").read_text()[
-            -4000:
-        ]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"rank-{rank}.pt", weights_only=True) for rank in range(2)]
+    return on_two_ranks("two_loops.py", tmp_path_factory.mktemp("loops"))
 
 
 @pytest.mark.xdist_group("two loops")
