@@ -36,7 +36,7 @@ def test_the_studies_run(tmp_path, monkeypatch, study):
 def test_the_benchmarks_run(tmp_path):
     benchmark(["--quick", "--output", str(tmp_path)])
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
-    assert len(rows) == 20
+    assert len(rows) == 22
     assert all(isinstance(row["ratio"], float) for row in rows)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 import awa_torch as awa
+from awa_experiments.benchmarks.disk_cost import disk
 from awa_experiments.benchmarks.finishing_cost import averaging, choice
 from awa_experiments.benchmarks.measuring import Setup
 from awa_experiments.benchmarks.memory import memory, scaling
@@ -18,7 +19,7 @@ from awa_experiments.benchmarks.training_cost import running_mean, training_time
 from awa_experiments.summary import markdown_table, write_results
 
 _GROUPS = {
-    g.__name__: g for g in (training_time, running_mean, choice, averaging, memory, strategies, scaling)
+    g.__name__: g for g in (training_time, running_mean, disk, choice, averaging, memory, strategies, scaling)
 }
 
 
@@ -35,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     torch.manual_seed(0)
     rows = []
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The result measures worse", awa.AwaWarning)
+        warnings.filterwarnings("ignore", "The result measures worse|.* needs held-out data", awa.AwaWarning)
         for name in options.only:
             for row in _GROUPS[name](Setup(options.quick, options.output)):
                 print(f"{row.what}: {row.ratio:.3f} ({row.measured})", flush=True)

@@ -23,7 +23,7 @@ from awa_experiments.benchmarks.measuring import (
 )
 from awa_experiments.datasets import CONTEXT, Table
 from awa_experiments.splits import loader
-from awa_torch.methods import GreedySoup, Scorer, Tournament
+from awa_torch.methods import GreedySoup, Race, Scorer
 
 
 def _cheapest_soup(scorer: Scorer) -> None:
@@ -55,7 +55,7 @@ def choice(setup: Setup) -> Iterator[Row]:
         *(("cnn", f"CNN, BatchNorm on {count:,} examples", images, count) for count in (2048, 512)),
     ]
     for name, label, holdout, batchnorm_examples in cases[: setup.pick(len(cases), 2)]:
-        model, ours = models.build(name, holdout), Tournament("t" if holdout is text else "sign")
+        model, ours = models.build(name, holdout), Race()
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
             averager = awa.Averager(
                 model,
@@ -73,12 +73,10 @@ def choice(setup: Setup) -> Iterator[Row]:
                 [_time_choice(averager, choose) for choose in choosers] for _ in range(setup.pick(3, 1))
             ]
             floor = _time_choice(averager, _cheapest_soup)
-        tournament, soup = map(statistics.median, zip(*rounds, strict=True))
-        cheapest = f"the cheapest possible soup: {floor / tournament:.1f} times"
-        measured = f"{duration(soup)} against {duration(tournament)}; {cheapest}"
-        yield Row(
-            f"Greedy soup against the tournament, {label}", measured, soup / tournament, 8, at_least=True
-        )
+        race, soup = map(statistics.median, zip(*rounds, strict=True))
+        cheapest = f"the cheapest possible soup: {floor / race:.1f} times"
+        measured = f"{duration(soup)} against {duration(race)}; {cheapest}"
+        yield Row(f"Greedy soup against the race, {label}", measured, soup / race, 6, at_least=True)
 
 
 def _touch_every_byte(run_dir: Path) -> None:

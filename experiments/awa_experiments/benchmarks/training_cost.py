@@ -1,6 +1,5 @@
 """What recording costs while training."""
 
-import ctypes
 import multiprocessing
 import os
 import signal
@@ -46,32 +45,25 @@ class _Announce(pl.Callback):
         self._parent.recv()
 
 
-def _keep_freed_memory() -> None:
-    """By the luck of its heap's layout, glibc can cost a process a tenth of its time in page faults."""
-    trim_threshold, mmap_threshold = -1, -3
-    libc = ctypes.CDLL(None)
-    libc.mallopt(trim_threshold, 2**31 - 1)
-    libc.mallopt(mmap_threshold, 32 << 20)
-
-
-def _train(parent: Connection, recipe: Training, folder: Path | None) -> None:
+def _train(parent: Connection, recipe: Training, method: str, folder: Path | None) -> None:
     torch.set_num_threads(1)
-    _keep_freed_memory()
     shape = (3, 32, 32) if recipe.model == "resnet18" else (1, 28, 28)
     holdout = loader(random_table(64, *shape), recipe.batch_size)
     ours: list[pl.Callback] = (
-        [AdaptiveWeightedAveraging(holdout=holdout, dirpath=folder, verbose=False)] if folder else []
+        [AdaptiveWeightedAveraging(method=method, holdout=holdout, dirpath=folder, verbose=False)]
+        if folder
+        else []
     )
     Learner(recipe, random_table(20_000, *shape), 0).fit([_Announce(parent, ours), *ours])
 
 
-def _race(recipe: Training, folder: Path) -> tuple[float, float]:
+def _in_turns(recipe: Training, method: str, folder: Path) -> tuple[float, float]:
     """Seconds without and with the callback. The two processes take short turns, so drift hits both alike."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
     pipes = [context.Pipe() for _ in range(2)]
     runners = [
-        context.Process(target=_train, args=(pipe[1], recipe, place))
+        context.Process(target=_train, args=(pipe[1], recipe, method, place))
         for pipe, place in zip(pipes, (None, folder), strict=True)
     ]
     seconds = [0.0, 0.0]
@@ -107,23 +99,25 @@ def training_time(setup: Setup) -> Iterator[Row]:
         "small CNN": Training("cnn", setup.pick(10_000, 8), 64, "adamw", 1e-3, accelerator="cpu"),
         "ResNet-18": Training("resnet18", 120, 16, accelerator="cpu"),
     }
-    for name, recipe in list(recipes.items())[: setup.pick(2, 1)]:
-        races = []
+    cases = [(name, method) for name in recipes for method in ("race", "online_to_batch")]
+    for name, method in cases[: setup.pick(len(cases), 1)]:
+        recipe = recipes[name]
+        pairs = []
         for _ in range(setup.pick(3, 1)):
             with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
-                races.append(_race(recipe, Path(folder)))
-        ratios = sorted(watched / plain for plain, watched in races)
-        plain = statistics.median(plain for plain, _ in races)
+                pairs.append(_in_turns(recipe, method, Path(folder)))
+        ratios = sorted(watched / plain for plain, watched in pairs)
+        plain = statistics.median(plain for plain, _ in pairs)
         measured = f"{duration(plain)} without; ratios {ratios[0]:.3f} to {ratios[-1]:.3f}"
         yield Row(
-            f"Training {name} for {recipe.steps:,} steps, against no callback",
+            f"Training {name} for {recipe.steps:,} steps with {method}, against no callback",
             measured,
             statistics.median(ratios),
             1.01,
         )
 
 
-class _Idle(pl.LightningModule):
+class Idle(pl.LightningModule):
     """Takes optimizer steps at almost no cost."""
 
     def __init__(self, network: nn.Module) -> None:
@@ -156,10 +150,10 @@ def running_mean(setup: Setup) -> Iterator[Row]:
     for name, network in (networks if setup.quick else {"ResNet-18": models.resnet18(), **networks}).items():
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
-            averager = awa.Averager(network, folder, method="tournament", every_n_steps=10**6, verbose=False)
+            averager = awa.Averager(network, folder, method="race", every_n_steps=10**6, verbose=False)
             both = _BothUpdates(averager)
             quiet_trainer(accelerator="cpu", max_epochs=1, callbacks=[both]).fit(
-                _Idle(network), range(setup.pick(200, 4))
+                Idle(network), range(setup.pick(200, 4))
             )
             averager.finish(method="final")
         ours, ema = (statistics.median(both.seconds[key][2:]) for key in ("ours", "ema"))
