@@ -23,7 +23,7 @@ class Data:
         development: Measure on a sixth of the training data instead of the test set, for choosing settings.
     """
 
-    name: Literal["digits", "fashion_mnist", "cifar10", "text", "diamonds"] = "digits"
+    name: Literal["digits", "fashion_mnist", "cifar10", "text", "diamonds", "reviews"] = "digits"
     folder: str | None = None
     download: bool = True
     holdout: int = 300
@@ -36,7 +36,8 @@ class Data:
         _require(self.train is None or self.train > 0, "data.train must be at least 1.")
         _require(0 <= self.label_noise <= 1, "data.label_noise must lie between 0 and 1.")
         _require(
-            not self.label_noise or self.is_classification, f"data.label_noise does not apply to {self.name}."
+            not self.label_noise or (self.is_classification and self.name != "reviews"),
+            f"data.label_noise does not apply to {self.name}.",
         )
 
     @property
@@ -49,31 +50,33 @@ class Training:
     """The model and its optimisation.
 
     Args:
-        model: The architecture.
+        model: The architecture. "minilm" is pretrained, and is fine-tuned by the Trainer of transformers.
         steps: Optimizer steps. None makes one pass over the data.
         batch_size: Examples in each step.
         optimizer: SGD or AdamW.
         learning_rate: The rate at the start.
         momentum: For SGD.
         weight_decay: As the optimizer defines it.
-        schedule: "cosine" decays to 0; "cooldown" does so linearly over the last fifth; "spike" is constant
-            but 12 times higher from 85% to 86% of the run.
+        schedule: "cosine" and "linear" decay to 0; "cooldown" does so linearly over the last fifth; "spike" is
+            constant but 12 times higher from 85% to 86% of the run.
         clip_norm: Clip the gradient's norm to this.
         augment: Flip and shift images at random.
         accelerator: As for Lightning's Trainer.
+        bf16: Fine-tune in mixed precision. Other models ignore it.
     """
 
-    model: Literal["linear", "mlp", "cnn", "resnet18", "transformer"] = "mlp"
+    model: Literal["linear", "mlp", "cnn", "resnet18", "transformer", "minilm"] = "mlp"
     steps: int | None = 600
     batch_size: int = 16
     optimizer: Literal["sgd", "adamw"] = "sgd"
     learning_rate: float = 0.1
     momentum: float = 0.9
     weight_decay: float = 0.0
-    schedule: Literal["constant", "cosine", "cooldown", "spike"] = "constant"
+    schedule: Literal["constant", "cosine", "linear", "cooldown", "spike"] = "constant"
     clip_norm: float | None = 10.0
     augment: bool = False
     accelerator: str = "auto"
+    bf16: bool = False
 
     def __post_init__(self) -> None:
         _require(self.steps is None or self.steps > 0, "training.steps must be at least 1.")
@@ -138,6 +141,14 @@ class Config:
             self.data.holdout > 0 or not self.peers.enabled,
             "The peers need held-out data; raise data.holdout.",
         )
+        if self.data.name == "reviews" or self.training.model == "minilm":
+            recipe = self.data.name, self.training.model, self.training.optimizer, self.peers.enabled
+            _require(
+                recipe == ("reviews", "minilm", "adamw", True)
+                and self.training.schedule in ("constant", "cosine", "linear"),
+                "reviews and minilm go together, with peers, adamw and a constant, cosine or linear schedule; see "
+                "configs/head_to_head/fine-tuning.yaml.",
+            )
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Config":

@@ -17,7 +17,7 @@ from awa_experiments.comparison import compare_three
 from awa_experiments.config import Config
 from awa_experiments.head_to_head.trainings import OURS, trainings
 from awa_experiments.plots import plot_comparison
-from awa_experiments.splits import split
+from awa_experiments.splits import Splits, split
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results, write_results
 
 
@@ -49,6 +49,14 @@ def _table(losses: dict[str, list[float]], unit: Unit, reference: str) -> str:
     return markdown_table(rows)
 
 
+def _parts(config: Config, folder: Path) -> dict[str, Callable[[Config, Splits, int], dict[str, Any]]]:
+    if config.training.model == "minilm":
+        from awa_experiments.head_to_head.fine_tuning import fine_tune  # only this task needs transformers
+
+        return {"main": fine_tune}
+    return trainings(config) if config.peers.enabled else {"three": partial(compare_three, folder=folder)}
+
+
 def run(config: Config) -> None:
     if config.threads:
         torch.set_num_threads(config.threads)
@@ -56,7 +64,7 @@ def run(config: Config) -> None:
     folder = Path(config.output) / config.name
     finished = folder / "finished" / _settings_key(config)
     finished.mkdir(parents=True, exist_ok=True)
-    parts = trainings(config) if config.peers.enabled else {"three": partial(compare_three, folder=folder)}
+    parts = _parts(config, folder)
 
     runs = []
     for number, seed in enumerate(config.seeds, 1):

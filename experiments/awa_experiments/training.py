@@ -75,6 +75,8 @@ class Learner(pl.LightningModule):
         return models.training_loss(self.network, (inputs, targets)).mean()
 
     def rate_factor(self, progress: float) -> float:
+        if self._recipe.schedule == "linear":
+            return 1 - progress
         if self._recipe.schedule == "cooldown":
             return min(1.0, 5 * (1 - progress))
         return (1 + math.cos(math.pi * progress)) / 2 if self._recipe.schedule == "cosine" else 1.0

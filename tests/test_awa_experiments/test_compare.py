@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tokenizers
 import torch
 import torchvision
+import transformers
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from awa_experiments import datasets, runner
@@ -20,7 +22,9 @@ from awa_experiments.splits import split
 from awa_experiments.summary import Estimate
 
 ROOT = Path(__file__).parents[2]
-CONFIGS = sorted(path for path in (ROOT / "configs").rglob("*.yaml") if path.stem != "lightning_cli")
+CONFIGS = sorted(
+    path for path in (ROOT / "configs").rglob("*.yaml") if path.stem not in ("lightning_cli", "fine-tuning")
+)
 random = np.random.default_rng(0)
 
 
@@ -183,3 +187,33 @@ def test_help_and_the_missing_extra(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "jsonargparse", None)
     assert main([]) == 1
     assert 'pip install ".[experiments]"' in capsys.readouterr().err
+
+
+def test_fine_tuning_runs_on_a_stand_in_for_the_pretrained_model(tmp_path):
+    model_folder, table = tmp_path / "gt_all_minilm_l6_v2" / "model", tmp_path / "movie_reviews" / "data"
+    words = ["[PAD]", "bad", "good", *map(str, range(100))]
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(
+        model_folder
+    )
+    tokenizer = tokenizers.Tokenizer(tokenizers.models.WordLevel({word: n for n, word in enumerate(words)}))
+    tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    tokenizer.save(str(model_folder / "tokenizer.json"))
+    rows = [f"{words[1 + label]} {n},{label},rotten_tomatoes" for n in range(100) for label in (0, 1)]
+    table.mkdir(parents=True)
+    (table / "combined_movie_reviews.csv").write_text(
+        "\n".join(["text,label,source", "long,0,imdb", *rows, *rows])
+    )
+    assert [part.size for part in datasets.load("reviews", str(tmp_path))] == [150, 50]
+
+    config = Path(__file__).parents[2] / "configs" / "head_to_head" / "fine-tuning.yaml"
+    changes = ["--seeds=[0]", "--data.holdout=40", "--training.steps=24", "--training.learning_rate=0.02"]
+    places = [
+        f"--output={tmp_path}",
+        f"--data.folder={tmp_path}",
+        "--max_snapshots=4",
+        "--training.bf16=false",
+    ]
+    assert main(["--config", str(config), *changes, *places]) == 0
+    (run,) = json.loads((tmp_path / "fine-tuning" / "results.json").read_text())["runs"]
+    assert max(run["losses"][label] for label in ("race", "load_best_model_at_end", "online-to-batch")) < 0.2

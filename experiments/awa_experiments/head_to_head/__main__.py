@@ -15,7 +15,18 @@ from awa_experiments.plots import ACCENT, MUTED
 from awa_experiments.runner import losses_by_label
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results
 
-_ORDER = ["constant", "cosine", "short", "noise", "mild", "spike", "cnn", "transformer", "regression"]
+_ORDER = [
+    "constant",
+    "cosine",
+    "short",
+    "noise",
+    "mild",
+    "spike",
+    "cnn",
+    "transformer",
+    "regression",
+    "fine-tuning",
+]
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from awa_torch.methods import EMA, Best, Choice, GreedySoup, Method, Race, Score
 
 OURS, TOURNAMENT, PAPER = "race", "tournament", "online-to-batch"
 ALSO_TRAINED = ", also trained on the held-out data"
-_FIXED = {
+FIXED = {
     "uniform average": Uniform(),
     "EMA 0.99 over snapshots": EMA(0.99),
     "EMA 0.999 over snapshots": EMA(0.999),
@@ -57,19 +57,23 @@ class _MeasuredEMA(EMAWeightAveraging):
         pl_module.load_state_dict(trained)
 
 
-class _Watched(Method):
+class Watched(Method):
     """Counts the examples that a method scores, and lets the ranked methods share their measurements."""
 
     def __init__(self, method: Method, known: dict[Any, Tensor] | None = None) -> None:
         self._method, self._known = method, known
-        self.name, self.needs_bounded_loss = method.name, method.needs_bounded_loss
+        self.name, self.snapshots, self.needs_bounded_loss = (
+            method.name,
+            method.snapshots,
+            method.needs_bounded_loss,
+        )
         # The peers choose on every held-out example; ours sets some aside, as it does by default.
         self.report_fraction = method.report_fraction if known is None else 0.0
-        self.scored = 0
+        self.scored = 0.0
 
     def choose(self, scorer: Scorer) -> Choice:
         def losses(weights: Tensor, examples: Tensor) -> Tensor:
-            self.scored += len(examples)
+            self.scored += len(examples) * scorer.unit_size
             known, key = {} if self._known is None else self._known, tuple(weights.tolist())
             if key not in known:
                 known[key] = scorer.losses(weights, examples)
@@ -91,6 +95,7 @@ class _Run:
     def averager(self, method: str) -> Iterator[awa.Averager]:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The result measures worse")
+            warnings.filterwarnings("ignore", ".* needs held-out data")  # each finish brings its own
             yield awa.Averager(
                 self.model,
                 folder,
@@ -111,7 +116,7 @@ class _Run:
             averager.finish(
                 method="final"
             )  # stores the trained weights before another averager replaces them
-        for label, method in _FIXED.items():
+        for label, method in FIXED.items():
             means.finish(method=method)
             self.record(label)
 
@@ -137,13 +142,13 @@ def _with_holdout(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
         for examples in [*(size for size in config.peers.holdout_sizes if size < full), full]:
             known: dict[Any, Tensor] = {}
             for label, peer in RANKED.items():
-                run.choose(means, label, _Watched(peer, known), examples)
+                run.choose(means, label, Watched(peer, known), examples)
             run.choose(means, TOURNAMENT, tournament, examples)
-            ours = _Watched(Race())
+            ours = Watched(Race())
             winner = run.choose(means, OURS, ours, examples).summary
         known = {}
         for label, peer in RANKED.items():
-            run.choose(iterates, f"{label} of plain iterates", _Watched(peer, known), full)
+            run.choose(iterates, f"{label} of plain iterates", Watched(peer, known), full)
         run.choose(iterates, PAPER, "online_to_batch", full, models.bounded_loss(splits.train))
     return {"losses": run.losses, "winner": winner, "passes": ours.scored / full}
 
