@@ -13,8 +13,9 @@ from torch import Tensor
 
 from awa_torch._model.batches import fingerprint, moved
 from awa_torch._rules.bracket import shuffled
+from awa_torch._run.confirming import JUDGED_EXAMPLES, confirm
 from awa_torch._run.host import Data, Host
-from awa_torch._run.measuring import JUDGED_EXAMPLES, UNCONFIRMED, confirm, find_measure
+from awa_torch._run.measuring import UNCONFIRMED, find_measure
 from awa_torch._run.options import Settings
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.examples import DEFAULT_STREAM_LIMIT, Examples, IndexedExamples, StreamedExamples

@@ -13,9 +13,9 @@ from tqdm.auto import tqdm
 
 from awa_torch._messages import describe
 from awa_torch._rules.strategies import select
+from awa_torch._run.confirming import NotAClassifierError
 from awa_torch._run.evidence import Evidence, Pool
 from awa_torch._run.host import Data, Host
-from awa_torch._run.measuring import NotAClassifierError
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
 from awa_torch._run.table import Table

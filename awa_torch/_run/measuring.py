@@ -3,7 +3,7 @@
 1. `loss_fn`. 2. `monitor`. 3. Except for the race, the 0/1 loss where it evidently fits. 4. The host's own figure.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,9 +15,7 @@ from torch import Tensor
 from awa_torch._model.batches import cloned
 from awa_torch._run.host import Host
 from awa_torch._run.options import Settings
-from awa_torch._scoring.classifier import Predictions, fitting_loss, predict
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError, checked_losses
-from awa_torch._scoring.examples import Examples
 from awa_torch._scoring.isolation import buffers_preserved, creating_on, own_randomness, weights_preserved
 from awa_torch._scoring.measure import Batches, Measure, Sample, UnmeasurableError, weighted_mean
 from awa_torch.losses import _LossFn, zero_one
@@ -26,20 +24,15 @@ from awa_torch.methods._base import check_bounded
 
 # Stands for the 0/1 loss until the trained model has shown that it fits.
 UNCONFIRMED = Measure("0/1 loss", zero_one)
-JUDGED_EXAMPLES = 512
 
 
-class NotAClassifierError(UnmeasurableError):
-    """The default 0/1 loss turned out to mean nothing, and the host has no figure of its own."""
-
-
-def _evaluator(host: Host, loss_fn: _LossFn, sample: Sample) -> Evaluator:
+def evaluator_for(host: Host, loss_fn: _LossFn, sample: Sample) -> Evaluator:
     evaluator = host.evaluator(loss_fn)
     return evaluator.for_training_batches() if sample.prepared else evaluator
 
 
 def _call(host: Host, loss_fn: _LossFn, sample: Sample) -> Any:
-    evaluator = _evaluator(host, loss_fn, sample)
+    evaluator = evaluator_for(host, loss_fn, sample)
     with evaluator.eval_mode(evaluator.model), buffers_preserved(evaluator.model):
         return host.ranks.together(lambda: evaluator.call(cloned(sample.batch)))
 
@@ -65,8 +58,8 @@ def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> 
     return measure
 
 
-def _own(settings: Settings, host: Host, sample: Sample) -> Measure:
-    evaluator = _evaluator(host, zero_one, sample)
+def own_measure(settings: Settings, host: Host, sample: Sample) -> Measure:
+    evaluator = evaluator_for(host, zero_one, sample)
     with evaluator.eval_mode(evaluator.model), creating_on(host.users_device):
         ready = sample._replace(batch=evaluator.prepare(cloned(sample.batch)))
         return host.ranks.together(lambda: host.own_measure(settings.monitor, settings.mode, ready))
@@ -76,7 +69,7 @@ def _first_that_applies(settings: Settings, host: Host, sample: Sample) -> Measu
     if settings.loss_fn is not None:
         return _given(settings, host, settings.loss_fn, sample)
     if settings.monitor is not None:
-        return _own(settings, host, sample)
+        return own_measure(settings, host, sample)
 
     def classifier() -> Measure:
         _call(host, zero_one, sample)
@@ -87,9 +80,9 @@ def _first_that_applies(settings: Settings, host: Host, sample: Sample) -> Measu
     if not (isinstance(settings.main, Race) or host.prefers_own_measure):
         with suppress(LossFailedError, RuntimeError):  # the latter is another rank's failure
             return classifier()
-        return _own(settings, host, sample)
+        return own_measure(settings, host, sample)
     try:
-        return _own(settings, host, sample)
+        return own_measure(settings, host, sample)
     except (UnmeasurableError, LossFailedError):
         with suppress(LossFailedError, RuntimeError):
             return classifier()
@@ -115,68 +108,3 @@ def rehearse(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Me
         creating_on("cpu"),
     ):
         return find_measure(settings, host, lambda: host.ranks.together(sample))
-
-
-def confirm(
-    settings: Settings,
-    host: Host,
-    sample: Callable[[], Sample],
-    data: Callable[[], tuple[Evaluator, Examples]],
-    models: Iterable[Callable[[], None]],
-) -> Measure:
-    """The 0/1 loss if one of the `models` clearly beats guessing on the `data`, else the host's own figure.
-
-    The final iterate is not enough, as it may be the one that a late spike has wrecked.
-    """
-    with suppress(LossFailedError, RuntimeError):
-        evaluator, examples = data()
-        evaluator = replace(evaluator, loss_fn=predict)  # type: ignore[arg-type]
-        for load in models:
-            load()
-            if loss_fn := _judge(evaluator, examples):
-                return _own_without_labels(settings, host, sample) or replace(UNCONFIRMED, loss_fn=loss_fn)
-    if host.validates_itself:
-        with suppress(UnmeasurableError, LossFailedError):
-            return _own(settings, host, sample())
-    raise NotAClassifierError(
-        "the default 0/1 loss does not evidently fit this model, which is no better than always guessing one "
-        "label. Pass a loss_fn, or loss_fn=awa_torch.losses.zero_one if this is a classifier"
-    )
-
-
-def _own_without_labels(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Measure | None:
-    """The host's own figure, if the labels play no part in it. Outputs then match them only by accident."""
-    if not host.validates_itself:
-        return None
-    model = host.state.model
-
-    def figure(measure: Measure, given: Sample, relabel: Callable[[Tensor], Tensor]) -> float | None:
-        assert measure.of_unit is not None
-        evaluator = _evaluator(host, zero_one, given)
-        with evaluator.eval_mode(model), buffers_preserved(model), creating_on(host.users_device):
-            inputs, labels = evaluator.prepare(cloned(given.batch))
-            return measure.of_unit([([inputs, relabel(labels).to(labels.dtype)], 1)], False)
-
-    with suppress(Exception), own_randomness(0, host.state.device):
-        given = sample()
-        measure, figures = _own(settings, host, given), []
-        for relabel in (torch.clone, torch.zeros_like, torch.logical_not):
-            with own_randomness(0, host.state.device):
-                figures.append(host.ranks.together(partial(figure, measure, given, relabel)))
-        if all(host.ranks.gather(figures[0] == figures[1] == figures[2])):
-            return measure
-    return None
-
-
-def _judge(evaluator: Evaluator, examples: Examples) -> _LossFn | None:
-    found: list[Predictions] = []
-    generator = torch.Generator().manual_seed(evaluator.seed)
-    numbers = torch.randperm(len(examples), generator=generator)[:JUDGED_EXAMPLES].sort().values
-    with evaluator.eval_mode(evaluator.model), buffers_preserved(evaluator.model):
-        evaluator.visit(
-            examples,
-            numbers,
-            lambda piece: found.append(evaluator.call(piece.batch)),
-            evaluator.ranks.sharded,
-        )
-    return fitting_loss([part for parts in evaluator.ranks.gather(found) for part in parts])

@@ -58,15 +58,15 @@ def fitting_loss(found: list[Predictions]) -> _LossFn | None:
         right_as_probability = ((output > 0.5) == labels).double()
         if ((output >= 0) & (output <= 1)).all() or _clearly_above(right_as_probability, right):
             return zero_one_of_probability if _clearly_above(right_as_probability, lucky) else None
+    likelihoods, by_frequency = (
+        torch.cat([p.log_likelihoods for p in found]),
+        (counts / counts.sum()).log()[labels],
+    )
+    if likelihoods.mean() <= by_frequency.mean() and _means_other_labels(guesses, labels, lucky):
+        return None
     # A classifier that has barely trained shows itself sooner in its probabilities than in its guesses.
-    informed = _clearly_above(
-        torch.cat([p.log_likelihoods for p in found]), (counts / counts.sum()).log()[labels]
-    )
-    if informed and right.mean() > lucky.mean():
-        return zero_one
-    return (
-        zero_one if _clearly_above(right, lucky) and not _means_other_labels(guesses, labels, lucky) else None
-    )
+    informed = _clearly_above(likelihoods, by_frequency)
+    return zero_one if _clearly_above(right, lucky) or (informed and right.mean() > lucky.mean()) else None
 
 
 def _means_other_labels(guesses: Tensor, labels: Tensor, lucky: Tensor) -> bool:

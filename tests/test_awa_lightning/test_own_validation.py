@@ -334,6 +334,12 @@ def test_outputs_that_would_do_far_better_under_other_names_are_no_classifiers()
     assert (loss_if(right=3), loss_if(right=7)) == (None, awa.losses.zero_one)
 
 
+def test_a_classifier_that_has_learnt_nothing_keeps_the_zero_one_loss(tmp_path):
+    ours = callback(max_snapshots=2)
+    fit(tmp_path, ours, model=Classifier(lr=1e-6), max_epochs=1)
+    assert ours.result.measure == "0/1 loss"
+
+
 def test_a_classifier_keeps_the_zero_one_loss_even_if_its_end_is_wrecked(tmp_path):
     ours = callback(method="tournament")
     model, _ = fit(tmp_path, ours, Wreck(), model=Classifier(lr=0.5))
