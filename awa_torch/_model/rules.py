@@ -115,6 +115,7 @@ class Treatment:
         self.always_kept = masks | {name for name, rule in self.named.items() if rule == "keep"}
         self.kept = self.always_kept | (set(others) - self._tracking(others, late))
         self.pruned = {name: zeros for name in weights if (zeros := self._pruned(name)) is not None}
+        self._final = {}  # a whole copy of the model
 
     def _is_mask(self, name: str) -> bool:
         variable = self._layout.variables.get(name)

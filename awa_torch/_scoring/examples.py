@@ -142,11 +142,11 @@ class IndexedExamples(Examples):
 
     def _selections(self, own: Sequence[int], size: int) -> list[list[int]]:
         """Positions in `own`, a batch at a time."""
+        if self._group is None:
+            return [list(range(start, min(start + size, len(own)))) for start in range(0, len(own), size)]
         grouped = defaultdict(list)
         for position, number in enumerate(own):
-            grouped[position // size if self._group is None else self._group[self._indices[number]]].append(
-                position
-            )
+            grouped[self._group[self._indices[number]]].append(position)
         return list(grouped.values())
 
     def _own_batches(self) -> list[Tensor]:
@@ -168,7 +168,11 @@ class IndexedExamples(Examples):
         next(pieces, None)  # reaching the end keeps the batches
 
     def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]:
-        selections = self._selections(own.tolist(), self._batch_size)
+        selections: list[Any] = [
+            slice(at, at + self._batch_size) for at in range(0, len(own), self._batch_size)
+        ]
+        if self._group is not None:
+            selections = self._selections(own.tolist(), self._batch_size)
         return len(selections), self._read([(own[chosen].tolist(), places[chosen]) for chosen in selections])
 
     def _read(self, wanted: list[tuple[list[int], Tensor]]) -> Iterator[Piece]:

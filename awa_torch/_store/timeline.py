@@ -124,17 +124,17 @@ class Timeline:
     def terms(self, weights: Tensor) -> list[tuple[TensorFile, float]]:
         return _terms(self.segments, self._shares(weights))
 
-    def mixture(self, weights: Tensor) -> dict[str, Tensor]:
-        """The entries that vary over the run, weighted."""
+    def mixture(self, weights: Tensor, names: Collection[str] | None = None) -> dict[str, Tensor]:
+        """The entries that vary over the run, weighted: at least those named, and by default all."""
         key = tuple(weights.tolist())
         if key in self._mixtures:
             return self._mixtures[key]
         shares = self._shares(weights)
         heaviest = self.segments[max(range(len(shares)), key=lambda place: (shares[place], place))]
-        mixture = dict(mix_files(self.terms(weights), self.base, self.varying, heaviest.file))
+        mixture = dict(mix_files(self.terms(weights), self.base, names or self.varying, heaviest.file))
         # A winner is needed again in the next round. Only a small model's are worth their memory.
         size = sum(tensor.nbytes for tensor in mixture.values())
-        if self._small and (len(self._mixtures) + 1) * size <= _SMALL_RUN_BYTES:
+        if self._small and not names and (len(self._mixtures) + 1) * size <= _SMALL_RUN_BYTES:
             self._mixtures[key] = mixture
         return mixture
 
