@@ -150,6 +150,7 @@ class Finishing:
             ends_with_final=self._timeline.ends_with_final,
             bounded=bounded and measure.of_unit is None,
             unit_size=pool.units.size if pool else 1,
+            mark_long_shot=self._candidates.mark_long_shot,
         )
 
     def _choose(self, method: Method, pool: Pool | None) -> _Outcome:

@@ -32,7 +32,9 @@ def norm_layers(state: ModelState) -> list[Norm]:
     return found
 
 
-def refresh(norms: list[Norm], evaluator: Evaluator, batches: TrainingBatches) -> dict[str, Tensor]:
+def refresh(
+    norms: list[Norm], evaluator: Evaluator, batches: TrainingBatches, rough: bool = False
+) -> dict[str, Tensor]:
     """The layers' statistics on `batches`, of which every rank has equally many. It leaves buffers changed.
 
     Dropout stays off, as it will be at inference. Layers that are never reached are left out.
@@ -61,7 +63,7 @@ def refresh(norms: list[Norm], evaluator: Evaluator, batches: TrainingBatches) -
     hooks = [layer.register_forward_pre_hook(weigh_batch, with_kwargs=True) for layer in seen]
     try:
         with evaluator.eval_mode(evaluator.model):
-            for batch in batches:
+            for batch in batches.some() if rough else batches:
                 ranks.together(partial(evaluator.call, batch))
             own = measured()
     finally:

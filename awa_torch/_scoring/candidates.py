@@ -37,6 +37,7 @@ class Candidates:
         self._training, self._ranks = training and cache(training), evaluator.ranks
         # Measured once for each mixture, so that the model returned is the model scored.
         self._statistics: dict[tuple[float, ...], dict[str, Tensor]] = {}
+        self._long_shots: set[tuple[float, ...]] = set()
         self.problem: str | None = None if training else "there was no training data to measure them on"
         self.averaged_statistics = False
 
@@ -65,7 +66,7 @@ class Candidates:
         return (torch.arange(len(self._timeline), device="cpu") == index).double()
 
     def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
-        mixture = self._timeline.mixture(self._only(index))
+        mixture = self._timeline.mixture(self._only(index), names)
         return {name: mixture[name] for name in names}
 
     def _late(self, names: Collection[str]) -> list[dict[str, Tensor]]:
@@ -108,6 +109,10 @@ class Candidates:
             self.load_final()
             find_caches(self._state, forward, self._ranks)
 
+    def mark_long_shot(self, weights: Tensor) -> None:
+        """Most such candidates go out at once, so theirs are rougher statistics. One that wins keeps them."""
+        self._long_shots.add(tuple(weights.tolist()))
+
     def load_final(self) -> None:
         self._state.load(self._final(), self._ranks)
 
@@ -131,7 +136,9 @@ class Candidates:
         self._load_mean(entries | self._statistics.get(key, {}))
         if self._norms and key not in self._statistics and self._training and self.problem is None:
             try:
-                self._statistics[key] = refresh(self._norms, self._evaluator, self._training())
+                self._statistics[key] = refresh(
+                    self._norms, self._evaluator, self._training(), key in self._long_shots
+                )
             except Exception as error:
                 self.problem = f"measuring them on training data failed ({error})"
             # Those passes may have moved any buffer.

@@ -1,6 +1,7 @@
 """Batches as training drew them, fetched once and without moving the user's loaders or generators on."""
 
 import copy
+import math
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,6 +22,8 @@ from awa_torch._store.files import SCRATCH_PREFIX
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
 _MOST_INDICES = 1_000_000  # a sampler may never end
 _USUAL_BATCH_SIZE = 32
+# Training's own running statistics, at torch's momentum, amount to about 20 batches.
+_ROUGH_SHARE, _FEWEST_ROUGH = 0.25, 512
 
 
 def _rows(batch: Any) -> int:
@@ -126,10 +129,15 @@ class TrainingBatches:
         self._spool: Path | None = None
         self._may_need_splitting = bool(_loaders_in(getattr(loader, "iterables", loader)))
         self._parts: list[Any] = []
+        self._examples = 0
         batches = ranks.together(lambda: self._fetch(loader, -(-count // ranks.size), ranks))
         self._batches = batches[: min(ranks.gather(len(batches)))]
         if not self._batches:
             raise ValueError("the training data gave no examples")
+        fetched = sum(ranks.gather(self._examples))
+        self._rough_count = math.ceil(
+            len(self._batches) * max(_ROUGH_SHARE, _FEWEST_ROUGH / min(count, fetched))
+        )
 
     def _fetch(self, loader: Iterable[Any], count: int, ranks: Ranks) -> list[Any]:
         several: list[Any] = []
@@ -140,8 +148,8 @@ class TrainingBatches:
                 used += size_in_bytes(batch)
                 kept = self._spooled(batch) if used > _MEMORY_BUDGET and is_plain(batch) else cloned(batch)
                 (several if _rows(batch) > 1 else single).append(kept)
-                count -= _rows(batch)
-                if count <= 0:
+                self._examples += _rows(batch)
+                if self._examples >= count:
                     break
         # One example left over at the end of an epoch has no variance.
         return several if len(several) >= len(single) else several + single
@@ -171,7 +179,14 @@ class TrainingBatches:
             self._parts = [key for key in keys if takes(first[key])]
 
     def __iter__(self) -> Iterator[Any]:
-        """Copies, as the model may edit its batch in place."""
-        for kept in self._batches:
+        return self._copies(self._batches)
+
+    def some(self) -> Iterator[Any]:
+        """Enough for rough statistics, and equally many on each rank."""
+        return self._copies(self._batches[: self._rough_count])
+
+    def _copies(self, batches: list[Any]) -> Iterator[Any]:
+        """The model may edit its batch in place."""
+        for kept in batches:
             batch = torch.load(kept, weights_only=True) if isinstance(kept, Path) else cloned(kept)
             yield from [batch[key] for key in self._parts] or [batch]

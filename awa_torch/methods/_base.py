@@ -42,6 +42,7 @@ class Scorer:
         ends_with_final: False if the final iterate was lost to a crash or was NaN.
         bounded: The loss is known beforehand to lie in [0, 1].
         unit_size: Above 1, each numbered "example" is a batch of about this many, with one loss.
+        mark_long_shot: Says, before it is scored, that a mixture is unlikely to win and so worth less work.
     """
 
     steps: Sequence[int]
@@ -55,6 +56,7 @@ class Scorer:
     ends_with_final: bool = True
     bounded: bool = False
     unit_size: float = 1
+    mark_long_shot: Callable[[Tensor], None] | None = None
 
     def __len__(self) -> int:
         return len(self.steps)

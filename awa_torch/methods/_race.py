@@ -17,6 +17,7 @@ from awa_torch.methods._contest import TIED, Candidates, Contest, Incumbent, nam
 # A unit at most doubles a mass, so fewer than these cannot lift a light candidate, however good it is.
 _FEWEST_UNITS = 16
 _HISTORY_POINTS = 64
+_LONG_SHOT = 0.75  # of an even share of the mass
 
 
 class Race(Contest):
@@ -73,7 +74,16 @@ class Race(Contest):
             return 1
         return math.ceil(min(_FEWEST_UNITS / max(scorer.examples, 1), scorer.unit_size))
 
+    def _mark_long_shots(self, scorer: Scorer) -> None:
+        """The mean of the whole run is never one, since it also stands in the table."""
+        field, masses = self._field(scorer)
+        spared = [scorer.mean_of(0, len(scorer)), self._incumbent(scorer)]
+        for weights in field[masses * len(masses) < _LONG_SHOT]:
+            if scorer.mark_long_shot and not any(torch.equal(weights, other) for other in spared):
+                scorer.mark_long_shot(weights)
+
     def choose(self, scorer: Scorer) -> Choice:
+        self._mark_long_shots(scorer)
         field, baseline = self._runners(scorer)
         exact = scorer.bounded if self.bounded is None else self.bounded
         course = _Course(scorer, field, baseline, exact, self._repeats(scorer, exact))

@@ -2,6 +2,7 @@
 
 import os
 import random
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -15,7 +16,7 @@ import awa_torch as awa
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring import training_batches
 from toys import Endless, batches, blobs, mlp
-from training import train
+from training import cross_entropy, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 
@@ -137,3 +138,33 @@ def test_a_loss_for_one_loaders_batches_gets_each_loaders_that_it_takes(tmp_path
     train(model, tmp_path, epochs=1, train_data=CombinedLoader(loaders, "max_size_cycle"))[0].finish()
     inputs = torch.cat([blobs(32, seed).tensors[0] for seed in (2, 3)])
     assert_close(model[1].running_mean, model[0](inputs).mean(0))
+
+
+@pytest.mark.parametrize(("examples", "rough"), [(4096, 1024), (1024, 512), (256, 256)])
+def test_the_races_long_shots_are_measured_on_fewer_examples_and_returned_as_scored(
+    tmp_path, examples, rough
+):
+    model, measured, scored = mlp(nn.BatchNorm1d(8)), Counter(), {}
+
+    def loss(module, batch):
+        key = module[0].weight.sum().item()
+        if len(batch[0]) == 128:
+            measured[key] += 128
+        else:
+            scored[key] = module[1].running_mean.clone()
+        return cross_entropy(module, batch)
+
+    def halves(steps):
+        return torch.eye(2).repeat_interleave(len(steps) // 2, 1) / (len(steps) // 2)
+
+    race = awa.methods.Race(halves, baseline=[0.9, 0.1])
+    options = {
+        "train_data": batches(examples, 2, 128),
+        "batchnorm_examples": 4096,
+        "holdout": batches(600, 1, 100),
+    }
+    result = train(model, tmp_path, method=race, loss_fn=loss, lr=0.3, **options)[0].finish()
+    winner = model[0].weight.sum().item()
+    assert (result.details["champion"], measured[winner]) == (1, rough)
+    assert list(measured.values()).count(examples) >= 2
+    assert torch.equal(model[1].running_mean, scored[winner])
