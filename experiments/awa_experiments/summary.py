@@ -32,14 +32,15 @@ class Unit(NamedTuple):
     name: str
     scale: float
     digits: int
+    short_name: str
 
     @classmethod
     def of(cls, data_name: str) -> "Unit":
         special = {
-            "text": cls("test cross-entropy, nats", 1, 4),
-            "diamonds": cls("test squared error x 1000", 1000, 3),
+            "text": cls("test cross-entropy, nats", 1, 4, "nats"),
+            "diamonds": cls("test squared error x 1000", 1000, 3, "MSE x 1000"),
         }
-        return special.get(data_name, cls("test error, %", 100, 2))
+        return special.get(data_name, cls("test error, %", 100, 2, "error, %"))
 
     def show(self, estimate: Estimate, signed: bool = False) -> str:
         return estimate.show(self.digits, self.scale, signed)

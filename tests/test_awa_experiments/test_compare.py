@@ -101,7 +101,8 @@ def test_every_config_runs_on_small_generated_files(path, tmp_path):
     (run,) = json.loads(Path("out", config.name, "results.json").read_text())["runs"]
     assert all(loss >= 0 for loss in run["losses"].values())
     if config.peers.enabled:
-        write_page(["--runs", "out", "--page", "page.md", "--summary", "summary.md"])
+        write_page(["--runs", "out", "--page", "page.md", "--summary", "summary.md", "--picture", "few.png"])
+        assert Path("few.png").read_bytes().startswith(b"\x89PNG")
         page = Path("page.md").read_text()
         assert {"race", "tournament", "online-to-batch", "race @ 12"} <= set(run["losses"])
         assert ("decay over the last fifth" in page) == config.peers.cooldown

@@ -1,19 +1,14 @@
 """Gather the head-to-head results into tables and a plot: python -m awa_experiments.head_to_head"""
 
 import argparse
-import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from matplotlib.figure import Figure
-
-from awa_experiments.head_to_head.trainings import ALSO_TRAINED, OURS, PAPER, RANKED, TOURNAMENT, sized
-from awa_experiments.plots import ACCENT, MUTED
-from awa_experiments.runner import losses_by_label
-from awa_experiments.summary import Estimate, Unit, markdown_table, read_results
+from awa_experiments.head_to_head.picture import draw_losses
+from awa_experiments.head_to_head.tasks import Task
+from awa_experiments.head_to_head.trainings import ALSO_TRAINED, PAPER, RANKED, TOURNAMENT, sized
+from awa_experiments.summary import markdown_table, read_results
 
 _ORDER = [
     "constant",
@@ -27,61 +22,25 @@ _ORDER = [
     "regression",
     "fine-tuning",
 ]
-
-
-@dataclass(frozen=True)
-class Task:
-    config: dict[str, Any]
-    runs: list[dict[str, Any]]
-
-    @property
-    def name(self) -> str:
-        return "".join(c if c.isalnum() or c in " -" else f"\\{c}" for c in self.config["name"])
-
-    @property
-    def unit(self) -> Unit:
-        return Unit.of(self.config["data"]["name"])
-
-    @property
-    def losses(self) -> dict[str, list[float]]:
-        return losses_by_label(self.runs)
-
-    @property
-    def ours(self) -> str:
-        """Results from before there was a race have the tournament in its place."""
-        return OURS if OURS in self.losses else TOURNAMENT
-
-    @property
-    def means(self) -> dict[str, float]:
-        """Of the methods that trained on the same data and had all of the held-out set. Diverged is infinite."""
-        means = {
-            k: statistics.fmean(v) for k, v in self.losses.items() if ALSO_TRAINED not in k and " @ " not in k
-        }
-        return {label: math.inf if math.isnan(mean) else mean for label, mean in means.items()}
-
-    @property
-    def winner(self) -> str:
-        return min(self.means, key=self.means.__getitem__)
-
-    def regret(self, label: str) -> float:
-        return 100 * (self.means[label] / max(min(self.means.values()), 1e-12) - 1)
-
-    def loss(self, label: str) -> str:
-        return self.unit.show(Estimate.of(self.losses[label])) if label in self.losses else ""
-
-    def gap(self, label: str, reference: str | None = None) -> str:
-        reference = reference or self.ours
-        if label == reference or label not in self.losses:
-            return ""
-        return self.unit.show(Estimate.paired(self.losses[label], self.losses[reference]), signed=True)
+_BEST_KNOWN = [
+    "final iterate",
+    "Lightning EMA 0.99",
+    "Lightning EMA 0.999",
+    "Lightning SWA",
+    "best snapshot of plain iterates",
+    "load_best_model_at_end",
+    "greedy soup",
+    "schedule-free",
+    PAPER,
+]
 
 
 def _by_task(tasks: list[Task]) -> str:
     shown = ["final iterate", PAPER, TOURNAMENT]
-    rows = [["Task", "Seeds", tasks[0].ours, *shown, "Winner", "its gap", "Passes"]]
+    rows = [["Task", "Seeds", tasks[0].ours, *shown, "Winner", "its gap", "Best on more data", "Passes"]]
     for task in tasks:
         passes = f"{max(run['passes'] for run in task.runs):.1f}"
-        gaps = [*map(task.gap, shown), task.winner, task.gap(task.winner)]
+        gaps = [*map(task.gap, shown), task.winner, task.gap(task.winner), task.gap(task.best_on_more_data)]
         rows.append([task.name, str(len(task.runs)), task.loss(task.ours), *gaps, passes])
     return markdown_table(rows)
 
@@ -122,37 +81,10 @@ def _every_method(task: Task) -> str:
     return f"### {task.name}\n\n{markdown_table(rows)}\n\nThe {task.ours} returned: {winners}."
 
 
-def _plot(tasks: list[Task], path: Path) -> None:
-    labels, figure = list(_regrets(tasks)), Figure(figsize=(9, 5.5), layout="constrained")
-    axes = figure.subplots()
-    for number, task in enumerate(tasks):
-        rows = [row for row, label in enumerate(labels) if label in task.means]
-        axes.scatter(
-            [task.regret(labels[row]) for row in rows], rows,
-            marker="osv^DPX*<>"[number % 10], s=30, alpha=0.75, label=task.name,
-            color=[ACCENT if labels[row] == task.ours else MUTED for row in rows],
-        )  # fmt: skip
-    axes.set_xscale("symlog", linthresh=1)
-    axes.set_xticks([0, 1, 10, 100], ["0", "1", "10", "100"])
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set(
-        xlabel="test loss above that of the task's best method, %",
-        ylim=(len(labels) - 0.5, -0.5),
-        xlim=(-0.08, None),
-    )
-    axes.grid(axis="y", alpha=0.2)
-    for handle in axes.legend(
-        frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="task"
-    ).legend_handles:
-        if handle is not None:
-            handle.set(color=MUTED)
-    figure.savefig(path, dpi=110)
-
-
 def _write_page(tasks: list[Task], page: Path, whole: bool) -> None:
     plot, ours = page.with_suffix(".png"), tasks[0].ours
     page.parent.mkdir(parents=True, exist_ok=True)
-    _plot(tasks, plot)
+    draw_losses(tasks, list(_regrets(tasks)), plot)
     units: dict[str, list[str]] = {}
     for task in tasks:
         units.setdefault(task.unit.name, []).append(task.name)
@@ -163,10 +95,10 @@ def _write_page(tasks: list[Task], page: Path, whole: bool) -> None:
         "are in [the benchmark's description](head-to-head.md). Figures are means ± standard errors over seeds, "
         f"and lower is better. A signed figure is that method's loss minus the {ours}'s, paired by seed. The units "
         f"are {named_units}.",
-        f"![Regret of each method on each task]({plot.name})",
+        f"![The test loss of each method on each task]({plot.name})",
         "## Each task",
-        "The winner has the lowest mean among methods trained on the same data. Passes are the examples that the "
-        f"{ours} scored, over the size of the held-out set.",
+        "The winner has the lowest mean among methods trained on the same data. The best on more data also "
+        f"trained on the held-out set. Passes are the examples that the {ours} scored, over the size of the held-out set.",
         _by_task(tasks),
         "## Regret",
         "How far a method's mean loss is above the winner's on a task, as a percentage of that loss.",
@@ -189,6 +121,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--page", type=Path, default=Path("runs/head_to_head/results.md"), help="the plot goes beside it"
     )
     parser.add_argument("--summary", type=Path, help="also write this page, without the table of each task")
+    parser.add_argument("--picture", type=Path, help="also draw the best-known methods alone, to this file")
     options = parser.parse_args(arguments)
     try:
         found = [read_results(path, "comparison") for path in sorted(options.runs.glob("*/results.json"))]
@@ -207,6 +140,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     _write_page(tasks, options.page, whole=True)
     if options.summary:
         _write_page(tasks, options.summary, whole=False)
+    if options.picture:
+        draw_losses(tasks, [*_BEST_KNOWN, tasks[0].ours], options.picture)
 
 
 if __name__ == "__main__":
