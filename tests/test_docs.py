@@ -14,6 +14,7 @@ import pytest
 
 import awa_lightning
 import awa_torch as awa
+import awa_transformers
 from awa_experiments.cli import parse_config
 
 ROOT = Path(__file__).parents[1]
@@ -65,9 +66,13 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_has_every_public_name():
-    modules = (awa, awa.baselines, awa.losses, awa.methods, awa.theory, awa_lightning)
+    modules = (awa, awa.baselines, awa.losses, awa.methods, awa.theory, awa_lightning, awa_transformers)
     names = {name for module in modules for name in module.__all__}
-    for made in (awa.Averager, awa_lightning.AdaptiveWeightedAveraging):
+    for made in (
+        awa.Averager,
+        awa_lightning.AdaptiveWeightedAveraging,
+        awa_transformers.AdaptiveWeightedAveraging,
+    ):
         names |= set(inspect.signature(made).parameters)
     names |= {field.name for field in fields(awa.Result)}
     code = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs" / "api.md").read_text()))
