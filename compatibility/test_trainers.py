@@ -94,7 +94,9 @@ def test_training_is_unchanged_and_the_table_has_the_trainers_figure(make):
         trainer.train()
     assert logged(trainer) == logged(trainers[0])
     assert ours.result.guarantee_kind == "asymptotic", str(ours.result)
+    # In-batch negatives depend on the batches, which sentence-transformers draws anew for each evaluation.
+    tolerance = 0.05 if make is embeddings else 1e-4
     for which in ("adaptive", "final"):
-        assert ours.result.losses[which] == pytest.approx(trainer.evaluate()["eval_loss"], 1e-4)
+        assert ours.result.losses[which] == pytest.approx(trainer.evaluate()["eval_loss"], tolerance)
         ours.load(trainer.model, "final")
     torch.testing.assert_close(trainer.model.state_dict(), trainers[0].model.state_dict(), rtol=0, atol=0)

@@ -98,7 +98,8 @@ def _write_page(tasks: list[Task], page: Path, whole: bool) -> None:
         f"![The test loss of each method on each task]({plot.name})",
         "## Each task",
         "The winner has the lowest mean among methods trained on the same data. The best on more data also "
-        f"trained on the held-out set. Passes are the examples that the {ours} scored, over the size of the held-out set.",
+        f"trained on the held-out set. Passes are the examples that the {ours} scored, over the size of "
+        "that set.",
         _by_task(tasks),
         "## Regret",
         "How far a method's mean loss is above the winner's on a task, as a percentage of that loss.",
