@@ -29,13 +29,18 @@ def arm(kind, count):
     sys.addaudithook(lambda event, arguments: event == kind and next(events, None) is None and die())
 
 
+def step_of(checkpoint):
+    return int(checkpoint.stem.removeprefix("step=").removesuffix("-awa"))
+
+
 def train(folder, method, plan):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", awa.AwaWarning)
     warnings.filterwarnings("ignore", "The result measures worse")
-    newest = max(folder.glob("*.ckpt"), key=lambda path: int(path.stem.partition("=")[2]), default=None)
-    done = int(newest.stem.partition("=")[2]) if newest else 0
+    # Once the race has finished, the newest checkpoint is the one that holds its result.
+    newest = max(folder.glob("*.ckpt"), key=lambda path: (step_of(path), len(path.name)), default=None)
+    done = step_of(newest) if newest else 0
     killer = [RaiseAt(min(done + plan[0], 72), lambda: arm(*plan[1:]))] if plan else []
     ours, saver = callback(method=method, max_snapshots=LIMITS[method]), ModelCheckpoint(folder, "{step}")
     options = {"max_epochs": 6, "enable_checkpointing": True, "ckpt_path": newest}
