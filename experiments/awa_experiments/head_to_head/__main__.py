@@ -29,6 +29,7 @@ _BEST_KNOWN = [
     "Lightning SWA",
     "best snapshot of plain iterates",
     "load_best_model_at_end",
+    "top 5",
     "greedy soup",
     "schedule-free",
     PAPER,
