@@ -10,11 +10,19 @@ from typing import Any
 
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from awa_experiments.benchmarks.measuring import Row, Setup, in_fresh_process, random_table, stack_of_layers
+from awa_experiments.benchmarks.measuring import (
+    Row,
+    Setup,
+    in_fresh_process,
+    random_table,
+    require_scored,
+    stack_of_layers,
+)
 from awa_experiments.benchmarks.training_cost import Idle
 from awa_experiments.splits import loader
 from awa_experiments.training import quiet_trainer
 from awa_lightning import AdaptiveWeightedAveraging
+from awa_torch.losses import zero_one
 
 _EPOCHS = 30
 _MODEL_FILES = (".safetensors", ".ckpt")
@@ -46,12 +54,15 @@ def _copies(parent: Path, method: str, steps: int, checkpoint_epochs: int | None
 
         sys.addaudithook(count)
         holdout = loader(random_table(200, 500))
-        callback = AdaptiveWeightedAveraging(method=method, holdout=holdout, dirpath=ours, verbose=False)
+        callback = AdaptiveWeightedAveraging(
+            zero_one, method=method, holdout=holdout, dirpath=ours, verbose=False
+        )
         saver = ModelCheckpoint(folder, every_n_epochs=checkpoint_epochs or 0)
         trainer = quiet_trainer(
             accelerator="cpu", max_epochs=_EPOCHS, callbacks=[callback, saver], enable_checkpointing=True
         )
         trainer.fit(model, range(steps // _EPOCHS))
+    require_scored(callback.result)
     size = sum(parameter.nbytes for parameter in model.parameters())
     return peak / size, written / size
 

@@ -103,7 +103,13 @@ def averaging(setup: Setup) -> Iterator[Row]:
     with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
         holdout = loader(random_table(2, setup.pick(1000, 50)))
         averager = awa.Averager(
-            model, folder, method=WithScorer(measure), holdout=holdout, every_n_steps=2, verbose=False
+            model,
+            folder,
+            loss_fn=awa.losses.zero_one,
+            method=WithScorer(measure),
+            holdout=holdout,
+            every_n_steps=2,
+            verbose=False,
         )
         wander(model, averager, 64)
         averager.finish()

@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import math
 import multiprocessing
 import statistics
 import time
@@ -91,12 +92,21 @@ def random_table(examples: int, *shape: int) -> Table:
 
 @torch.no_grad()
 def wander(model: nn.Module, averager: awa.Averager, steps: int) -> None:
-    """Stand in for training: move every parameter and statistic, with no extra memory."""
+    """Stand in for training: move every parameter and statistic, with no extra memory.
+
+    The drift in all is the same for any length, as more would blow up the outputs of a deep stack.
+    """
     for step in range(steps):
         for tensor in model.state_dict().values():
             if tensor.is_floating_point():
-                tensor.mul_(1 + 0.01 * (-1) ** step).add_(1e-5)
+                tensor.mul_(1 + 0.01 * (-1) ** step).add_(1e-5 * (64 / steps))
         averager.step()
+
+
+def require_scored(result: awa.Result | None) -> None:
+    """A finish that gave up would pass for a cheap one."""
+    if result is None or not math.isfinite(result.losses["adaptive"]):
+        raise RuntimeError(f"The benchmark's run was not scored, so its costs mean nothing:\n{result}")
 
 
 class WithScorer(Method):

@@ -15,6 +15,7 @@ from awa_experiments.benchmarks.measuring import (
     in_fresh_process,
     peak_above,
     random_table,
+    require_scored,
     resident_bytes,
     stack_of_layers,
     wander,
@@ -35,15 +36,22 @@ def _cost(parent: Path, method: str, parameters: int, snapshots: int, examples: 
         floor = resident_bytes()
         with peak_above(floor) as peak:
             averager = awa.Averager(
-                model, folder, method=method, holdout=holdout, max_snapshots=snapshots, verbose=False
+                model,
+                folder,
+                loss_fn=awa.losses.zero_one,
+                method=method,
+                holdout=holdout,
+                max_snapshots=snapshots,
+                verbose=False,
             )
             wander(model, averager, 2 * snapshots)  # long enough to thin once and fill up again
             averager.state_dict()
             training = peak()
         with peak_above(floor) as peak:
             start = time.perf_counter()
-            averager.finish()
+            result = averager.finish()
             seconds, finishing = time.perf_counter() - start, peak()
+    require_scored(result)
     return Cost(sum(parameter.nbytes for parameter in model.parameters()), training, finishing, seconds)
 
 

@@ -150,6 +150,7 @@ def running_mean(setup: Setup) -> Iterator[Row]:
     for name, network in (networks if setup.quick else {"ResNet-18": models.resnet18(), **networks}).items():
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
+            warnings.filterwarnings("ignore", "The weights were changed")  # by the EMA
             averager = awa.Averager(network, folder, method="race", every_n_steps=10**6, verbose=False)
             both = _BothUpdates(averager)
             quiet_trainer(accelerator="cpu", max_epochs=1, callbacks=[both]).fit(
