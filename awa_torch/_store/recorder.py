@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -55,8 +55,7 @@ class Recorder:
     @contextmanager
     def _working(self, step: int) -> Iterator[None]:
         # Tensors made under inference_mode could not be updated outside it.
-        ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
-        with self._lock, ordinary, torch.no_grad():
+        with self._lock, torch.inference_mode(False), torch.no_grad():
             try:
                 self._busy_with = step
                 yield

@@ -3,9 +3,9 @@
 The background thread is given tensors on the host only, since some devices abort if two threads use them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +18,6 @@ from awa_torch._store.folder import Manifest
 Job = Callable[[], object]
 
 
-class _Guard:
-    """It is entered at every step, where a generator's context costs several times as much."""
-
-    def __init__(self, note: Callable[[Exception], None]) -> None:
-        self._note = note
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if isinstance(error, Exception):
-            self._note(error)
-        return isinstance(error, Exception)
-
-
 class Writer:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -42,7 +27,6 @@ class Writer:
         self._flushed: set[str] = set()
         self._failures: list[str] = []
         self._reported: set[str] = set()
-        self._guard = _Guard(self._note_failure)
 
     def submit(self, steps: list[Job]) -> None:
         """Run the steps in order. A step that fails does not stop the rest."""
@@ -54,12 +38,13 @@ class Writer:
             with self.guard():
                 step()
 
-    def guard(self) -> AbstractContextManager[None]:
-        return self._guard
-
-    def _note_failure(self, error: Exception) -> None:
-        self.last_failure = describe(error)
-        self._failures.append(self.last_failure)
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.last_failure = describe(error)
+            self._failures.append(self.last_failure)
 
     def wait(self) -> None:
         if self._job is not None:
