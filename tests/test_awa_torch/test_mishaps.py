@@ -70,6 +70,7 @@ def test_an_interrupt_anywhere_in_a_step_leaves_true_means(tmp_path, step):
         tape, lines = Tape(tmp_path, every=4).run_to(step - 1), itertools.count()
         with suppress(KeyboardInterrupt), at_each_line_of_the_store(interrupt):
             tape.run_to(step)
+        assert torch.is_grad_enabled()
         if next(lines) <= target:
             break
         tape.recording.step(step)
