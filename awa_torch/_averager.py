@@ -18,7 +18,7 @@ from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.options import Settings, show_options
 from awa_torch._run.result import Result
 from awa_torch._scoring.wrapped_loaders import plain_loader
-from awa_torch._store.disk import local_dirpath
+from awa_torch._store import local_dirpath
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 

@@ -20,6 +20,4 @@ from awa_torch._scoring.measure import (
     weighted_mean,
 )
 from awa_torch._scoring.wrapped_loaders import plain_loader
-from awa_torch._store.disk import local_dirpath
-from awa_torch._store.files import atomically
-from awa_torch._store.folder import find_run_dir
+from awa_torch._store import atomically, find_run_dir, local_dirpath

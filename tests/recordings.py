@@ -7,9 +7,9 @@ from torch import nn
 
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store.ledger import Ledger
-from awa_torch._store.recording import Recording
-from awa_torch._store.timeline import Timeline
+from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.reading.timeline import Timeline
+from awa_torch._store.recording.lifecycle import Recording
 
 
 def wavy(step):
@@ -55,7 +55,7 @@ class Tape:
 
     def crash(self):
         """Leave the folder as a kill would, once the write under way is over."""
-        self.recording._recorder.writer.close()
+        self.recording._snapshotter.writer.close()
         self.recording._unlock()
 
     @property

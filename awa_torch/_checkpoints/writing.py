@@ -10,7 +10,7 @@ from awa_torch._checkpoints.mixing import Mixture
 from awa_torch._checkpoints.pickles import save_torch
 from awa_torch._checkpoints.reading import MAIN, Checkpoint
 from awa_torch._checkpoints.weight_files import TorchFile, WeightFile, write_safetensors
-from awa_torch._store.files import atomically
+from awa_torch._store import atomically
 
 
 @dataclass

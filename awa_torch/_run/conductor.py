@@ -22,10 +22,7 @@ from awa_torch._scoring.loaders import can_peek, is_indexed, share_examples
 from awa_torch._scoring.measure import Sample
 from awa_torch._scoring.peeking import identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
-from awa_torch._store.disk import check_disk
-from awa_torch._store.folder import find_run_dir
-from awa_torch._store.ledger import Ledger
-from awa_torch._store.recording import Recording
+from awa_torch._store import Ledger, Recording, check_disk, find_run_dir
 
 _REPEATS_WARNING = (
     f"There is no held-out data and training can repeat examples, so no guarantee holds: {Lapse.REPEATS.value}. "

@@ -25,7 +25,7 @@ from awa_torch._scoring.measure import Measure, Sample
 from awa_torch._scoring.peeking import EMPTY, identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
 from awa_torch._scoring.units import FEWEST_UNITS, Samples, Singles
-from awa_torch._store.timeline import Timeline
+from awa_torch._store import Timeline
 
 _HELD_OUT_PROVISO = "the held-out examples are independent draws that did not influence training"
 _TRAINING_PROVISO = "the training examples are distinct, independent draws"

@@ -25,7 +25,7 @@ from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarante
 from awa_torch._scoring.isolation import Memento, creating_on, default_device, derived_seed, reseed
 from awa_torch._scoring.measure import Squash
 from awa_torch._scoring.training_batches import TrainingBatches
-from awa_torch._store.timeline import Timeline
+from awa_torch._store import Timeline
 from awa_torch.losses import _is_bounded
 from awa_torch.methods import Choice, Final, Method, Race, Scorer
 from awa_torch.methods._base import NothingUsableError

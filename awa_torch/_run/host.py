@@ -18,7 +18,7 @@ from awa_torch._run.options import Settings
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.isolation import default_device, evaluating
 from awa_torch._scoring.measure import Measure, Mode, Sample
-from awa_torch._store.files import atomically
+from awa_torch._store import atomically
 from awa_torch.losses import _LossFn
 
 

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from awa_torch._scoring.guarantee import Kind
 from awa_torch._scoring.measure import Mode
-from awa_torch._store.files import read_json, write_json
-from awa_torch._store.folder import RESULT, find_run_dir
+from awa_torch._store import RESULT, find_run_dir, read_json, write_json
 
 _VECTORS = ("weights", "scores", "baseline")
 _TABLES = ("losses", "differences", "standard_errors")

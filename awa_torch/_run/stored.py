@@ -17,10 +17,7 @@ from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
 from awa_torch._scoring.isolation import buffers_preserved, own_randomness
 from awa_torch._scoring.soundness import UnsoundResultError
-from awa_torch._store.folder import shard_dir
-from awa_torch._store.recording import Recording
-from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, write_tensors
-from awa_torch._store.timeline import Timeline
+from awa_torch._store import READ_ERRORS, Recording, TensorFile, Timeline, shard_dir, write_tensors
 
 # Holds the reason, in the folder of a run whose ranks ended with different weights.
 _NOT_REPLICAS = "ranks-differ.txt"

@@ -17,7 +17,7 @@ from awa_torch._scoring.caches import find_caches
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.soundness import Peaks, UnsoundResultError, fault, watch
 from awa_torch._scoring.training_batches import TrainingBatches
-from awa_torch._store.timeline import Timeline
+from awa_torch._store import Timeline
 
 
 class Candidates:

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from awa_torch._model.batches import cloned, count_rows, fingerprint, is_plain, size_in_bytes, take_rows
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.loaders import known_indices, sampler_of
-from awa_torch._store.files import SCRATCH_PREFIX
+from awa_torch._store import SCRATCH_PREFIX
 
 DEFAULT_STREAM_LIMIT = 10_000
 # Batches beyond this many bytes are fetched again, or for a stream spooled to disk.

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from awa_torch._model.batches import cloned, count_rows, is_plain, leaves, moved, size_in_bytes
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._store.files import SCRATCH_PREFIX
+from awa_torch._store import SCRATCH_PREFIX
 
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
 _MOST_INDICES = 1_000_000  # a sampler may never end

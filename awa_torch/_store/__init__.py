@@ -1,1 +1,10 @@
-"""Record snapshots on disk while a model trains, and read mixtures of them back."""
+"""A run on disk: `recording` writes it, `format` says what its folder holds, and `reading` mixes it."""
+
+from awa_torch._store.format.atomic import SCRATCH_PREFIX, atomically
+from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.format.manifest import RESULT, delete_snapshots, find_run_dir, shard_dir
+from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tensors
+from awa_torch._store.format.versions import read_json, write_json
+from awa_torch._store.reading.timeline import Timeline
+from awa_torch._store.recording.lifecycle import Recording
+from awa_torch._store.space import check_disk, folder_size, local_dirpath, readable_size

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import LearningRateFinder, ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 
 import awa_torch as awa
-from awa_torch._store import tensor_files
+from awa_torch._store.format import tensors as tensor_files
 from rigs import METHODS, Classifier, RaiseAt, Trajectory, assert_same_result, callback, fit, trainer
 from toys import assert_same_state, batches, state_of
 

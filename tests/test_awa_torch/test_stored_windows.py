@@ -10,9 +10,9 @@ from torch import nn
 from torch.nn.utils import prune
 
 import awa_torch as awa
-from awa_torch._store import tensor_files
-from awa_torch._store.ledger import Ledger, Snapshot
-from awa_torch._store.schedule import WINDOW_EDGES
+from awa_torch._store.format import tensors as tensor_files
+from awa_torch._store.format.ledger import Ledger, Snapshot
+from awa_torch._store.format.schedule import WINDOW_EDGES
 from awa_torch.methods import _windows
 from recordings import Tape, Wave, wavy
 from toys import record
@@ -88,9 +88,9 @@ def test_a_planned_run_is_cheap_and_true(tmp_path, writes, checkpoint_every):
 def test_no_step_writes_more_than_one_snapshot(tmp_path, writes, plan):
     tape = Tape(tmp_path, plan=plan).run_to(1)
     for step in range(2, 140):
-        tape.recording._recorder.writer.wait()
+        tape.recording._snapshotter.writer.wait()
         writes.clear()
-        tape.run_to(step).recording._recorder.writer.wait()
+        tape.run_to(step).recording._snapshotter.writer.wait()
         assert len(writes) <= 1
     tape.stop()
 

@@ -3,6 +3,7 @@
 import math
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from torch import nn
@@ -10,16 +11,25 @@ from torch import nn
 from awa_torch._model.mixing import is_averaged, summing_dtype
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store.ledger import Ledger
-from awa_torch._store.schedule import WINDOW_EDGES
+from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.format.schedule import WINDOW_EDGES
 
 
-def _readable(size: float) -> str:
+def readable_size(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
-        if size < 1000:
+        if size < 999.5:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
+
+
+def folder_size(run_dir: Path) -> int:
+    """In bytes. Files that go while they are being counted are passed over."""
+    size = 0
+    for path in run_dir.rglob("*"):
+        with suppress(OSError):
+            size += path.stat().st_size if path.is_file() else 0
+    return size
 
 
 def local_dirpath(dirpath: object) -> Path:
@@ -64,12 +74,12 @@ def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: floa
     needed = ranks.gather(needed)[0]
     if needed > free:
         raise OSError(
-            f"{count} snapshots and the results need {_readable(needed)} of disk, but {dirpath} has "
-            f"{_readable(free)} free. Lower max_snapshots, free some space, or pass another dirpath."
+            f"{count} snapshots and the results need {readable_size(needed)} of disk, but {dirpath} has "
+            f"{readable_size(free)} free. Lower max_snapshots, free some space, or pass another dirpath."
         )
     if state.uninitialised:
         return f"awa: up to {count} snapshots, of a size unknown until the lazy layers have run."
     return (
-        f"awa: up to {count} snapshots of {_readable(each)}; with the results, about {_readable(needed)} of disk "
-        f"(up to {_readable(pinned * each)} more while a checkpoint refers to older ones)."
+        f"awa: up to {count} snapshots of {readable_size(each)}; with the results, about {readable_size(needed)} "
+        f"of disk (up to {readable_size(pinned * each)} more while a checkpoint refers to older ones)."
     )

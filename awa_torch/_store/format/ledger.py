@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
-from awa_torch._store.schedule import PlannedEdges, suits_a_plan
+from awa_torch._store.format.schedule import PlannedEdges, suits_a_plan
 
 OUR_FILE = re.compile(r"(base|step|mean|sum|final|batch)-\d+(-\d+)?-a\d+\.(safetensors|pt)")
 

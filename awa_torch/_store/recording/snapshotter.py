@@ -15,18 +15,18 @@ from awa_torch._model.batches import is_plain, moved
 from awa_torch._model.folding import refolded
 from awa_torch._model.mixing import Shapes, is_averaged, mismatch, shapes_of
 from awa_torch._model.state import ModelState, staged
-from awa_torch._store.base import Base
-from awa_torch._store.folder import Manifest
-from awa_torch._store.ledger import Snapshot
-from awa_torch._store.means import Means
-from awa_torch._store.tensor_files import open_if_whole, write_tensors
-from awa_torch._store.watching import Witness
-from awa_torch._store.writer import Job, Writer
+from awa_torch._store.format.ledger import Snapshot
+from awa_torch._store.format.manifest import Manifest
+from awa_torch._store.format.tensors import open_if_whole, write_tensors
+from awa_torch._store.recording.base import Base
+from awa_torch._store.recording.changes import Witness
+from awa_torch._store.recording.means import Means
+from awa_torch._store.recording.writer import Job, Writer
 
 _Entries = Mapping[str, Tensor]
 
 
-class Recorder:
+class Snapshotter:
     def __init__(
         self, folder: Path, manifest: Manifest, state: ModelState, device: torch.device | None
     ) -> None:

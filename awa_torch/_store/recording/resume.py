@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from awa_torch._messages import warn
-from awa_torch._store.files import NewerFormatError, check_stamp, link_or_copy
-from awa_torch._store.folder import RESULT, Manifest, remove_scratch
-from awa_torch._store.ledger import Ledger
-from awa_torch._store.tensor_files import open_if_whole
+from awa_torch._store.format.atomic import link_or_copy, remove_scratch
+from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.format.manifest import RESULT, Manifest
+from awa_torch._store.format.tensors import open_if_whole
+from awa_torch._store.format.versions import NewerFormatError, check_stamp
 
 
 def locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None) -> Path | None:

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 
 from awa_torch._messages import describe, warn
-from awa_torch._store.files import atomically, flush
-from awa_torch._store.folder import Manifest
+from awa_torch._store.format.atomic import atomically, flush
+from awa_torch._store.format.manifest import Manifest
 
 Job = Callable[[], object]
 

@@ -1,27 +1,91 @@
 """Record the means of a run: a sum beside the model, folded now and then into a mean on the host."""
 
 import math
+import statistics
 from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from awa_torch._model.mixing import is_averaged, is_sound
-from awa_torch._model.state import ModelState
-from awa_torch._store.base import Base
-from awa_torch._store.ledger import Ledger, Snapshot
-from awa_torch._store.running_mean import LARGEST_SUMMED, RunningMean, can_sum, peaks
-from awa_torch._store.running_sum import RunningSum
-from awa_torch._store.tensor_files import open_if_whole, write_tensors
-from awa_torch._store.watching import fetched
-from awa_torch._store.writer import Job
+from awa_torch._model.mixing import is_averaged, is_sound, summing_dtype
+from awa_torch._model.state import ModelState, staged
+from awa_torch._store.format.ledger import Ledger, Snapshot
+from awa_torch._store.format.tensors import TensorFile, open_if_whole, write_tensors
+from awa_torch._store.recording.base import Base
+from awa_torch._store.recording.changes import fetched
+from awa_torch._store.recording.running_sum import RunningSum
+from awa_torch._store.recording.writer import Job
 
 # Rounding error grows with the length of a float32 sum.
 _LONGEST_SUM = 1024
+# Masks of -inf or of the lowest float would overflow a sum.
+_LARGEST_SUMMED = 1e30
+# A difference of two means is only as exact as their size allows, so one that dwarfs the weights is ended.
+_MOST_EXCESS = 32
+_LEAST_SCALE = 1e-3
 
 _Entries = Mapping[str, Tensor]
+
+
+def _can_sum(name: str, entry: Tensor) -> bool:
+    return is_averaged(name, entry) and entry.dtype.itemsize >= 2
+
+
+def _peaks(tensors: Mapping[str, Tensor]) -> dict[str, float]:
+    """The largest magnitude in each, or NaN if it holds one."""
+    ends = fetched({name: torch.stack(t.aminmax()) for name, t in tensors.items() if t.numel()})
+    return dict.fromkeys(tensors, 0.0) | {name: max(-low, high) for name, (low, high) in ends.items()}
+
+
+class _Mean:
+    """The mean of all iterates so far. Any window of the run is the difference of two of these."""
+
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        self.latest: set[str] = set()  # floating entries that cannot be averaged
+        self.first = self.last = self.size = 0
+
+    @property
+    def header(self) -> dict[str, Any]:
+        return {"first": self.first, "last": self.last, "size": self.size, "latest": sorted(self.latest)}
+
+    def load(self, file: TensorFile) -> None:
+        self.tensors.clear()
+        self.tensors = {name: value.clone() for name, value in file.read(file.shapes)}
+        self.latest = set(file.latest)
+        self.first, self.last, self.size = file.first, file.last, file.size
+
+    def start_from(self, name: str, value: Tensor) -> None:
+        """Take in an entry that has had this value all along."""
+        self.tensors[name] = value.to(summing_dtype(value.dtype), copy=True)
+
+    def dwarfs(self, scales: Mapping[str, float]) -> bool:
+        """Whether weights that were once huge would drown weights of these magnitudes."""
+        if not (self.size and scales):
+            return False
+        # Judged against the whole model as well, so that a tensor may dwindle to nothing.
+        usual = max(statistics.median(scales.values()), _LEAST_SCALE)
+        own = _peaks({name: self.tensors[name] for name in scales if name in self.tensors})
+        return not all(peak <= _MOST_EXCESS * max(scales[name], usual) for name, peak in own.items())
+
+    def fold(
+        self, values: Mapping[str, Tensor], averaged: Collection[str], first: int, last: int, size: int
+    ) -> None:
+        """Take in the mean of `size` more iterates."""
+        for name, value in values.items():
+            held = self.tensors.get(name)
+            if name not in averaged:
+                self.tensors[name] = staged(value)
+            elif held is None:
+                self.tensors[name] = staged(value).to(summing_dtype(value.dtype))
+            elif self.size:
+                held.lerp_(value.to(held), size / (self.size + size))
+            else:
+                held.copy_(value)
+        self.first, self.last, self.size = self.first if self.size else first, last, self.size + size
 
 
 class Means:
@@ -41,7 +105,7 @@ class Means:
     ) -> None:
         self._folder, self._ledger, self._state, self._base = folder, ledger, state, base
         self._parameters, self._device = parameters, device
-        self._sum, self._mean = RunningSum(state, device), RunningMean()
+        self._sum, self._mean = RunningSum(state, device), _Mean()
         self._frozen: dict[str, nn.Parameter] = {}
         self._sum_is_torn, self._mean_is_torn = True, False
 
@@ -55,7 +119,7 @@ class Means:
         """Sum whatever trains or has been seen to move."""
         variables = self._state.variables()
         self._sum = RunningSum(self._state, self._device)
-        floating = [name for name, entry in entries.items() if can_sum(name, entry)]
+        floating = [name for name, entry in entries.items() if _can_sum(name, entry)]
         self._frozen = {
             name: variables[name]
             for name in floating
@@ -63,15 +127,15 @@ class Means:
             and not variables[name].requires_grad
             and (name in unsummed or not self._base.moves(name))
         }
-        buffers = peaks({name: entries[name] for name in floating if name not in self._parameters})
-        masks = [name for name, peak in buffers.items() if not peak < LARGEST_SUMMED]
+        buffers = _peaks({name: entries[name] for name in floating if name not in self._parameters})
+        masks = [name for name, peak in buffers.items() if not peak < _LARGEST_SUMMED]
         left_out = {*self._frozen, *masks, *unsummed}.difference(summed)
         self._frozen = {name: frozen for name, frozen in self._frozen.items() if name in left_out}
         self._sum.include([name for name in floating if name not in left_out], entries)
 
     def _mend(self) -> None:
         if self._mean_is_torn:
-            self._mean, self._mean_is_torn = RunningMean(), False
+            self._mean, self._mean_is_torn = _Mean(), False
         if self._sum_is_torn:
             self._new_sum(self._state.entries())
             self._sum_is_torn = False
@@ -153,14 +217,14 @@ class Means:
         self._sum_is_torn = True
         for name in values.keys() & total.sums.keys():
             values[name].div_(total.count)
-        scales = peaks({name: value for name, value in values.items() if can_sum(name, value)})
+        scales = _peaks({name: value for name, value in values.items() if _can_sum(name, value)})
         if not all(math.isfinite(scale) for name, scale in scales.items() if name in self._parameters):
             return False
         latest = mean.latest | {
             name
             for name, value in values.items()
             if is_averaged(name, value)
-            and not (name in scales and (name in self._parameters or scales[name] < LARGEST_SUMMED))
+            and not (name in scales and (name in self._parameters or scales[name] < _LARGEST_SUMMED))
         }
         if not all(is_sound(entries[name], False) for name in latest & values.keys()):
             return False
@@ -190,7 +254,7 @@ class Means:
             total.reset()
             moving = self._base.moving(entries)
             new = [name for name in moving if name not in total.sums and name not in self._mean.latest]
-            self._include([name for name in new if can_sum(name, moving[name])], entries)
+            self._include([name for name in new if _can_sum(name, moving[name])], entries)
             self._sum_is_torn = False
         if not (due and self._mean.size) or any(s.last == self._mean.last for s in ledger.snapshots):
             return []

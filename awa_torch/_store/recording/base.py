@@ -6,8 +6,8 @@ from pathlib import Path
 from torch import Tensor
 
 from awa_torch._model.mixing import is_sound
-from awa_torch._store.tensor_files import open_if_whole, write_tensors
-from awa_torch._store.watching import Fingerprints, fetched
+from awa_torch._store.format.tensors import open_if_whole, write_tensors
+from awa_torch._store.recording.changes import Fingerprints, fetched
 
 
 class Base:

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from awa_torch._messages import describe
 from awa_torch._model.ranks import Ranks
-from awa_torch._store.folder import Manifest
-from awa_torch._store.ledger import Snapshot
-from awa_torch._store.segments import Segment, ending_in, joined_at, of_means
-from awa_torch._store.tensor_files import READ_ERRORS, TensorFile, mix_files
+from awa_torch._store.format.ledger import Snapshot
+from awa_torch._store.format.manifest import Manifest
+from awa_torch._store.format.tensors import READ_ERRORS, TensorFile
+from awa_torch._store.reading.mixtures import mix_files
+from awa_torch._store.reading.segments import Segment, ending_in, joined_at, of_means
 
 # A run this small stays mapped, because opening its files costs more than reading them.
 _SMALL_RUN_BYTES = 32 << 20

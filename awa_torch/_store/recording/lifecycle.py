@@ -12,13 +12,13 @@ from filelock import BaseFileLock
 from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store import resume
-from awa_torch._store.files import NewerFormatError, stamped
-from awa_torch._store.folder import Manifest, new_run_name, shard_dir, try_lock
-from awa_torch._store.ledger import Ledger
-from awa_torch._store.recorder import Recorder
-from awa_torch._store.tensor_files import open_if_whole
-from awa_torch._store.timeline import Timeline
+from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.format.manifest import Manifest, new_run_name, shard_dir, try_lock
+from awa_torch._store.format.tensors import open_if_whole
+from awa_torch._store.format.versions import NewerFormatError, stamped
+from awa_torch._store.reading.timeline import Timeline
+from awa_torch._store.recording import resume
+from awa_torch._store.recording.snapshotter import Snapshotter
 
 
 class Recording:
@@ -42,7 +42,7 @@ class Recording:
         """`ledger` is for a fresh start, which is also what a `saved` state that cannot be used leads to."""
         self._state, self._ranks = state, ranks
         self._lock: BaseFileLock | None = None
-        self._recorder: Recorder | None = None
+        self._snapshotter: Snapshotter | None = None
         self.open = True
         # Whether close() found other weights than the last step left. Only ranks that write can tell.
         self.changed_since_last_step = False
@@ -59,7 +59,7 @@ class Recording:
                 manifest = ranks.together(lambda: self._rewind(source, ledger, last_step, may_stop))
             if ranks.writes:
                 device = None if sum_device is None else torch.device(sum_device)
-                self._recorder = Recorder(self.folder, manifest, state, device)
+                self._snapshotter = Snapshotter(self.folder, manifest, state, device)
         except BaseException:
             self._unlock()
             raise
@@ -152,21 +152,21 @@ class Recording:
 
     @property
     def unsaved_batches(self) -> dict[str, Any]:
-        return self._recorder.unsaved_batches if self._recorder else {}
+        return self._snapshotter.unsaved_batches if self._snapshotter else {}
 
     @property
     def last_failure(self) -> str | None:
-        return self._recorder.writer.last_failure if self._recorder else None
+        return self._snapshotter.writer.last_failure if self._snapshotter else None
 
     def step(self, step: int, batch: Any = None) -> None:
-        if self._recorder is not None:
-            self._recorder.step(step, batch if self._ranks.leads else None)
+        if self._snapshotter is not None:
+            self._snapshotter.step(step, batch if self._ranks.leads else None)
         else:
             self.ledger.step = step
 
     def state_dict(self, holds_result: bool = False) -> dict[str, Any]:
         """Plain data that refers to the snapshots, so checkpoints stay small and load weights-only."""
-        step = self._recorder.pin() if self._recorder is not None and self.open else self.ledger.step
+        step = self._snapshotter.pin() if self._snapshotter is not None and self.open else self.ledger.step
         content = {
             "run_dir": str(self.run_dir),
             "shards": self._ranks.size if self._ranks.sharded else 0,
@@ -176,15 +176,15 @@ class Recording:
         return stamped("state", content)
 
     def save_ending(self) -> None:
-        if self._recorder is not None:
-            self._recorder.save_ending()
+        if self._snapshotter is not None:
+            self._snapshotter.save_ending()
 
     def close(self) -> None:
         if self.open:
             self.open = False
             try:
-                if self._recorder is not None:
-                    self._recorder.close()
+                if self._snapshotter is not None:
+                    self._snapshotter.close()
                     self.changed_since_last_step = self.ledger.final_differs
             finally:
                 self._unlock()

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -14,8 +14,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summing_dtype
-from awa_torch._store.files import atomically
+from awa_torch._model.mixing import in_groups, is_sound
+from awa_torch._store.format.atomic import atomically
 
 # Files are mapped a group of entries at a time, and the pages given back before the next. Each group costs
 # an opening of the file, so there are few and none is tiny.
@@ -110,48 +110,3 @@ def open_if_whole(folder: Path, name: str | None) -> TensorFile | None:
     with suppress(*READ_ERRORS):
         return TensorFile.open(folder / name) if name else None
     return None
-
-
-def mix_files(
-    terms: Sequence[tuple[TensorFile, float]],
-    base: TensorFile | None,
-    names: Collection[str],
-    copied_from: TensorFile | None = None,
-) -> Iterator[tuple[str, Tensor]]:
-    """The weighted sum of files, entry by entry. Entries that a file leaves out come from `base`.
-
-    Weights add up to 1, and may be negative. What is not averaged comes from `copied_from`.
-    """
-
-    def values(file: TensorFile, group: list[str]) -> Iterator[tuple[str, Tensor]]:
-        for name, value in file.read([name for name in group if name in file.shapes]):
-            yield name, value / file.size if name in file.sums else value
-        if base is not None:
-            yield from base.read([name for name in group if name not in file.shapes])
-
-    source = copied_from or terms[0][0]
-    latest = {name for file, _ in terms for name in file.latest}
-    combine = _extrapolate if any(weight < 0 for _, weight in terms) else mix
-    catalogue = TensorFile(Path(), (base.shapes if base else {}) | source.shapes)
-    for group in catalogue.groups(names):
-        averaged = [name for name in group if name not in latest]
-        mixed = combine((values(file, averaged), weight) for file, weight in terms)
-        copied = [name for name in group if name in latest or not is_averaged(name, mixed.get(name))]
-        mixed.update((name, value.clone()) for name, value in values(source, copied))
-        yield from mixed.items()
-
-
-def _extrapolate(terms: Iterable[tuple[Iterable[tuple[str, Tensor]], float]]) -> dict[str, Tensor]:
-    """Large weights of opposite sign would cancel most digits, so they multiply differences instead."""
-    anchors: dict[str, Tensor] = {}
-    sums: dict[str, Tensor] = {}
-    for values, weight in terms:
-        for name, value in values:
-            if not is_averaged(name, value):
-                continue
-            if name not in anchors:
-                anchors[name] = value.to(summing_dtype(value.dtype))
-            elif not torch.equal(value := value.to(anchors[name].dtype), anchors[name]):
-                change = (value - anchors[name]).mul_(weight)
-                sums[name] = change.add_(sums.get(name, anchors[name]))
-    return {name: sums[name] if name in sums else anchor.clone() for name, anchor in anchors.items()}

@@ -1,7 +1,6 @@
 """A run's folder: its manifest, its lock, and the removal of files that nothing refers to."""
 
 import os
-import shutil
 import uuid
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -13,8 +12,9 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from awa_torch._model.ranks import Ranks
-from awa_torch._store.files import SCRATCH_PREFIX, flush, read_json, write_json
-from awa_torch._store.ledger import OUR_FILE, Ledger
+from awa_torch._store.format.atomic import flush, remove_scratch
+from awa_torch._store.format.ledger import OUR_FILE, Ledger
+from awa_torch._store.format.versions import read_json, write_json
 
 MANIFEST = "run.json"
 RESULT = "result.json"
@@ -109,11 +109,6 @@ def _all_but(folder: Path, kept: Collection[str]) -> list[Path]:
 def _remove(paths: list[Path]) -> None:
     for path in paths:
         path.unlink(missing_ok=True)
-
-
-def remove_scratch(folder: Path) -> None:
-    for leftover in folder.glob(f"{SCRATCH_PREFIX}*"):
-        shutil.rmtree(leftover, ignore_errors=True)
 
 
 def delete_snapshots(run_dir: str | PathLike[str]) -> None:

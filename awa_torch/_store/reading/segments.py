@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-from awa_torch._store.tensor_files import TensorFile
+from awa_torch._store.format.tensors import TensorFile
 
 
 @dataclass(frozen=True)

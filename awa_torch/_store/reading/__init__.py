@@ -1,0 +1,1 @@
+"""Read a stopped run back, as a `Timeline` of snapshots that can be mixed."""
