@@ -1,5 +1,6 @@
 """What a method is given and what it returns."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -43,6 +44,9 @@ class Scorer:
         bounded: The loss is known beforehand to lie in [0, 1].
         unit_size: Above 1, each numbered "example" is a batch of about this many, with one loss.
         mark_long_shot: Says, before it is scored, that a mixture is unlikely to win and so worth less work.
+        unit_sizes: How many examples each numbered batch holds; None if they count alike.
+        whole: `weights -> the figure of the host's whole validation`, as a loss; NaN if it failed.
+        shortage: Set where the units are batches: a clause that says why there are no more, with the remedy.
     """
 
     steps: Sequence[int]
@@ -57,6 +61,9 @@ class Scorer:
     bounded: bool = False
     unit_size: float = 1
     mark_long_shot: Callable[[Tensor], None] | None = None
+    unit_sizes: Tensor | None = None
+    whole: Callable[[Tensor], float] | None = None
+    shortage: str | None = None
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -69,6 +76,20 @@ class Scorer:
 
     def only(self, index: int) -> Tensor:
         return self.mean_of(index, index + 1)
+
+    def loss(self, weights: Tensor) -> float:
+        """The loss on all held-out data of the model that `weights` make. Lower is better."""
+        if self.whole is not None:
+            return self.whole(weights)
+        if not self.examples:
+            return math.nan
+        everything = torch.arange(self.examples, device="cpu")
+        return float((self.losses(weights, everything) * self._shares(everything)).sum())
+
+    def _shares(self, units: Tensor) -> Tensor:
+        """The weight of each of these units in a mean over them."""
+        sizes = torch.ones_like(units) if self.unit_sizes is None else self.unit_sizes[units]
+        return sizes.double() / sizes.double().sum()
 
     def scores(self, weights: Tensor, examples: Tensor) -> Tensor:
         """1 - loss of each example, for a loss that must lie in [0, 1]."""

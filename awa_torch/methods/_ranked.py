@@ -8,11 +8,6 @@ from awa_torch._checks import check_count
 from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
 
 
-def _mean_loss(scorer: Scorer, members: list[int]) -> float:
-    everything = torch.arange(scorer.examples, device="cpu")
-    return float(scorer.losses(_equal_weights(scorer, members), everything).mean())
-
-
 def _equal_weights(scorer: Scorer, members: list[int]) -> torch.Tensor:
     weights = torch.zeros(len(scorer), dtype=torch.float64, device="cpu")
     weights[members] = 1 / len(members)
@@ -25,7 +20,7 @@ class _Ranked(Method):
         """The snapshots to average, given all usable ones from best to worst."""
 
     def choose(self, scorer: Scorer) -> Choice:
-        means = [_mean_loss(scorer, [i]) for i in range(len(scorer))]
+        means = [scorer.loss(scorer.only(i)) for i in range(len(scorer))]
         losses = torch.tensor(means, dtype=torch.float64, device="cpu")
         ranking = sorted(losses.isfinite().nonzero().flatten().tolist(), key=lambda i: (float(losses[i]), -i))
         if not ranking:
@@ -73,7 +68,7 @@ class GreedySoup(_Ranked):
     def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
         soup = ranking[:1]
         for snapshot in ranking[1:]:
-            loss = _mean_loss(scorer, [*soup, snapshot])
+            loss = scorer.loss(_equal_weights(scorer, [*soup, snapshot]))
             if loss <= best_loss:
                 soup, best_loss = [*soup, snapshot], loss
         return soup

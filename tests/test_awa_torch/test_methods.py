@@ -122,3 +122,18 @@ def test_bad_settings_are_refused_at_once(tmp_path, options, message):
 def test_a_tail_is_a_share_of_the_iterates_however_they_are_stored(fraction, start):
     scorer = awa.methods.Scorer([50, 75, 95, 99, 100], [50, 25, 20, 4, 1], 0, None, torch.Generator())
     assert torch.equal(awa.methods.Tail(fraction).choose(scorer).weights, scorer.mean_of(start, 5))
+
+
+@pytest.mark.parametrize(
+    ("more", "best", "loss"),
+    [
+        ({}, 0, 0.5),
+        ({"unit_sizes": torch.tensor([1, 9])}, 1, 0.6),
+        ({"whole": lambda weights: float(weights[0])}, 1, 0),
+    ],
+)
+def test_the_ranked_methods_go_by_the_whole_figure_or_else_count_batches_by_size(more, best, loss):
+    table = torch.tensor([[0, 1], [0.6, 0.6]], dtype=torch.float64)
+    scorer = awa.methods.Scorer([1, 2], [1, 1], 2, lambda w, units: w @ table[:, units], None, **more)
+    assert scorer.loss(scorer.only(best)) == pytest.approx(loss)
+    assert torch.equal(awa.methods.Best().choose(scorer).weights, scorer.only(best))
