@@ -22,8 +22,9 @@ test: .venv/installed
 compatibility: .venv-compatibility/installed
 	.venv-compatibility/bin/pytest -q compatibility
 
-.venv-compatibility/installed: pyproject.toml compatibility/requirements.txt
+.venv-compatibility/installed: pyproject.toml compatibility/requirements.txt compatibility/requirements-no-deps.txt
 	$(PYTHON) -m venv .venv-compatibility
 	.venv-compatibility/bin/pip install --quiet --upgrade pip
 	.venv-compatibility/bin/pip install --quiet --editable . --requirement compatibility/requirements.txt
+	.venv-compatibility/bin/pip install --quiet --no-deps --requirement compatibility/requirements-no-deps.txt
 	touch $@
