@@ -43,5 +43,5 @@ def pytest_terminal_summary(terminalreporter):
         passed = list(tests.values()).count("passed")
         verdict = "works" if passed == len(tests) else "FAILS"
         terminalreporter.line(
-            f"{library:<30}{version(library):<10}{verdict}  ({passed} of {len(tests)} checks)"
+            f"{library:<30}{version(library):<16}{verdict}  ({passed} of {len(tests)} checks)"
         )

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from checks import Case, ModuleCase
+from checks import BestCheckpointCase, Case, ModuleCase
 from darts import TimeSeries
 from darts.models import NBEATSModel
 from gluonts.dataset.pandas import PandasDataset
@@ -33,8 +33,7 @@ def long_table(count, length):
 
 
 @pytest.mark.library("darts")
-class TestDarts(Case):
-    reloads_best = True
+class TestDarts(BestCheckpointCase):
     series = TimeSeries.from_values(waves(1, 500)[0])
 
     def fit(self, callbacks):
@@ -133,10 +132,8 @@ class TestPyTorchForecasting(ModuleCase):
 
 
 @pytest.mark.library("gluonts")
-class TestGluonTS(Case):
+class TestGluonTS(BestCheckpointCase):
     """It always reloads the best checkpoint, and its loaders are plain iterables."""
-
-    reloads_best = True
 
     def dataset(self, length):
         days = pd.period_range("2020-01-01", periods=length, freq="D")

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from checks import Case
+from checks import BestCheckpointCase
 from pytorch_tabular import TabularModel
 from pytorch_tabular.config import DataConfig, OptimizerConfig, TrainerConfig
 from pytorch_tabular.models import CategoryEmbeddingModelConfig
@@ -13,11 +13,10 @@ ROWS["label"] = (ROWS.a + ROWS.b * (ROWS.colour == "red") + rng.normal(size=len(
 
 
 @pytest.mark.library("pytorch-tabular")
-class TestTabular(Case):
+class TestTabular(BestCheckpointCase):
     """By default it stops early, and reloads the best checkpoint before `fit` returns."""
 
     measures = ("valid_loss",)
-    reloads_best = True
 
     def fit(self, callbacks):
         model = TabularModel(
