@@ -3,19 +3,23 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from awa_torch._checkpoints.contents import children
+from awa_torch._checkpoints.folders import MAIN_NAMES, part_name
 from awa_torch._checkpoints.reading import Checkpoint
 from awa_torch._checkpoints.text_files import read_text
+from awa_torch._checkpoints.vocabularies import TOKENIZER_FILES, tokenizer_in
 from awa_torch._model.mixing import mismatch
 
 _MOST_CONFIG_BYTES = 16 * 1024 * 1024
 # Settings under which the same numbers are another function.
 _DECISIVE = re.compile(
     r"(\w+\.)?(peft_type|r|lora_alpha|alpha_pattern|rank_pattern|use_rslora|use_dora|fan_in_fan_out)"
-    r"|base_model_name_or_path"
-    r"|ss_network_alpha|id2label|model_type|hidden_act|activation_function|num_attention_heads|n_head"
+    r"|base_model_name_or_path|id2label|label_names|token|sentencepiece checksum"
+    r"|ss_network_alpha|model_type|hidden_act|activation_function|num_attention_heads|n_head"
 )
 _IMMATERIAL = re.compile(
     r"_.*|.*(version|drop).*|use_cache|(torch_)?dtype|inference_mode|(\w+\.)?target_modules|architectures"
@@ -55,39 +59,58 @@ def _json_object(text: str) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def _settings(checkpoint: Checkpoint) -> Iterator[tuple[tuple[str, str], tuple[Path, Any]]]:
-    """The settings that go with each group of weights, and the file that holds each."""
+def _config(path: Path) -> dict[str, Any]:
+    config = _json_object(read_text(path, _MOST_CONFIG_BYTES)) if path.is_file() else {}
+    if config and path.name == "adapter_config.json":
+        # Older files lack this setting, and a base model may have been moved.
+        config["use_rslora"] = bool(config.get("use_rslora"))
+        if base := config.pop("base_model_name_or_path", None):
+            config["base_model_name_or_path"] = Path(str(base)).name
+    return config
+
+
+def _settings(checkpoint: Checkpoint) -> Iterator[tuple[str, Path, dict[str, Any]]]:
+    """What the settings are of, where they stand, and their values."""
+    path = checkpoint.path
+    # A file such as model.safetensors goes with the other files of its folder.
+    has_folder = path.is_dir() or part_name(path) in MAIN_NAMES or path.name.startswith("adapter_")
     for group, file in {entry.group: entry.file for entry in checkpoint.entries.values()}.items():
-        in_header = _json_object(file.metadata.get("lora_adapter_metadata", ""))
-        in_header |= {name: value for name, value in file.metadata.items() if name == "ss_network_alpha"}
-        yield from (((group, name), (file.path, value)) for name, value in in_header.items())
-        is_adapter = file.path.name.startswith("adapter_")
-        config = (
-            file.path.with_name("adapter_config.json" if is_adapter else "config.json")
-            if file.path.name
-            else None
-        )
-        if config and config.is_file() and (is_adapter or checkpoint.path.is_dir()):
-            in_config = _json_object(read_text(config, _MOST_CONFIG_BYTES))
-            if is_adapter:
-                # Older files lack this setting, and a base model may have been moved.
-                in_config["use_rslora"] = bool(in_config.get("use_rslora"))
-                if base := in_config.pop("base_model_name_or_path", None):
-                    in_config["base_model_name_or_path"] = Path(str(base)).name
-            yield from (((group, name), (config, value)) for name, value in in_config.items())
+        yield group, file.path, _json_object(file.metadata.get("lora_adapter_metadata", ""))
+        yield group, file.path, {name: v for name, v in file.metadata.items() if name == "ss_network_alpha"}
+        if has_folder and file.path.is_file():
+            prefix = "adapter_" if file.path.name.startswith("adapter_") else ""
+            config = file.path.with_name(f"{prefix}config.json")
+            yield group, config, _config(config)
+    if has_folder:
+        root = path if path.is_dir() else path.parent
+        inner = [file.parent for file in checkpoint.layout.others if file.name in TOKENIZER_FILES]
+        for folder in dict.fromkeys([root, *inner]):
+            yield f"tokenizer in {folder.relative_to(root)}", folder, tokenizer_in(folder)
+
+
+def _difference(name: str, value: Any, other: Any) -> tuple[str, bool]:
+    """The first place at which two settings differ, and whether that is only because one lacks it."""
+    parts, other_parts = children(value), children(other)
+    keys = [key for key in {**parts, **other_parts} if parts.get(key) != other_parts.get(key)]
+    if not (keys and parts and other_parts):
+        return f"{name} is {value!r:.60}, but {other!r:.60}", value is None or other is None
+    key = next((key for key in keys if key in parts and key in other_parts), keys[0])
+    return _difference(f"{name} {key}", parts.get(key), other_parts.get(key))
 
 
 def compare_settings(checkpoints: Sequence[Checkpoint]) -> list[str]:
     """Cautions about settings that differ. It is an error if the weights mean different things under them."""
-    *others, newest = (dict(_settings(checkpoint)) for checkpoint in checkpoints)
+    newest: dict[tuple[str, str], tuple[Path, Any]] = {}
     cautions: dict[str, str] = {}
-    for settings in others:
-        for key, (path, value) in settings.items():
-            name = key[1]
-            if key not in newest or newest[key][1] == value or _IMMATERIAL.fullmatch(name):
+    for owner, path, settings in chain.from_iterable(map(_settings, reversed(checkpoints))):
+        for name, value in settings.items():
+            other_path, other = newest.setdefault((owner, name), (path, value))
+            if other_path == path or other == value or _IMMATERIAL.fullmatch(name):
                 continue
-            difference = f"{path}: {name} is {value!r:.60}, but {newest[key][1]!r:.60} in {newest[key][0]}."
-            if _DECISIVE.fullmatch(name):
-                raise ValueError(f"{difference} Weights that mean different things cannot be averaged.")
-            cautions.setdefault(name, f"Caution: {difference}")
+            difference, is_lacking = _difference(name, value, other)
+            line = f"{path}: {difference} in {other_path}."
+            # A token that was added in a spare row of the embedding displaces no other.
+            if _DECISIVE.fullmatch(name) and not (name == "token" and is_lacking):
+                raise ValueError(f"{line} Weights that mean different things cannot be averaged.")
+            cautions.setdefault(name, f"Caution: {line}")
     return list(cautions.values())

@@ -66,7 +66,7 @@ def looks_like_a_measure(column: str) -> bool:
     return len(column) < 200 and (mode_of(column) is not None or plain(column) == "value")
 
 
-def _measures(columns: Sequence[str]) -> list[str]:
+def measures_among(columns: Sequence[str]) -> list[str]:
     return [
         column
         for column in columns
@@ -111,7 +111,7 @@ def _evident(measures: Sequence[str], is_log: bool) -> list[str]:
 
 
 def choose_column(columns: Sequence[str], monitor: str | None, is_log: bool, where: object) -> str:
-    measures = _measures(columns)
+    measures = measures_among(columns)
     found = _evident(measures, is_log) if monitor is None else _named(columns, monitor)
     if len(found) == 1:
         return found[0]

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from awa_torch._checkpoints.counters import COUNTER_PLACES
+from awa_torch._checkpoints.own_files import mark
 from awa_torch._checkpoints.pickles import blaming, load_pickle, load_torch, save_pickle, save_torch
 from awa_torch._checkpoints.weight_files import Spot, WeightFile
 
@@ -112,6 +113,7 @@ class DistributedFolder(WeightFile):
                     file.write(data)
         with (target / INDEX).open("wb") as file:
             save_pickle(index.pickled, file)
+        mark(target / INDEX)
 
 
 def _saved(chunk: torch.Tensor) -> bytes:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from awa_torch._checkpoints.distributed import INDEX
+from awa_torch._checkpoints.own_files import holds_snapshots, is_result
 
 TORCH_SUFFIXES = (".pt", ".pth", ".ckpt", ".bin", ".pth.tar", ".pt.tar", ".ckpt.tar")
 SUFFIXES = (".safetensors", *TORCH_SUFFIXES)
@@ -74,7 +75,8 @@ def layout_of(folder: Path, layout: Layout | None = None) -> Layout:
         elif path.is_dir():
             is_deepspeed = any(path.glob("*optim_states.pt"))
             is_loop = folder.resolve().is_relative_to(path.resolve())
-            if is_deepspeed or is_loop or path.name in _EXPORT_FOLDERS or SNAPSHOT.match(path.name):
+            is_other_model = path.name in _EXPORT_FOLDERS or SNAPSHOT.match(path.name)
+            if is_deepspeed or is_loop or is_other_model or holds_snapshots(path):
                 layout.stale.append(path)
             elif _TRAINING_STATE.match(path.name) and (path / INDEX).is_file():
                 layout.training.append(path)
@@ -107,8 +109,15 @@ def _saved_things(folder: Path) -> list[Path]:
         for path in _listing(folder)
         if not path.name.startswith((".", "tmp"))
         and not _TRAINING_STATE.match(path.name)
+        and not holds_snapshots(path)
         and (bool(layout_of(path).weights) if path.is_dir() else _may_hold_weights(path))
     ]
+
+
+def is_average(path: Path) -> bool:
+    """Whether we wrote this checkpoint."""
+    weights = layout_of(path).weights if path.is_dir() else []
+    return any(map(is_result, [path, *(file / INDEX if file.is_dir() else file for file in weights)]))
 
 
 def _series(things: list[Path], any_name: bool) -> dict[str, list[Path]]:
@@ -127,13 +136,23 @@ def _series(things: list[Path], any_name: bool) -> dict[str, list[Path]]:
 def expand(path: Path, alone: bool) -> list[Path]:
     """The checkpoints that a path stands for: those in it if it is a run's folder, and otherwise itself.
 
+    Our own averages are among them, but have no say in what kind of folder it is.
     A folder of files with unlike names is one checkpoint in parts, unless it is all that was given (`alone`).
     """
     if not path.is_dir():
         return [path]
+    if holds_snapshots(path):
+        raise ValueError(
+            f"{path}: holds the snapshots of awa-torch, which are no whole checkpoints. "
+            "Average them with finish(run_dir=...), or name the folder of training's checkpoints."
+        )
     if inner := [folder for folder in sorted(path.glob("checkpoint-*")) if folder.is_dir()]:
         return inner
-    if _is_model(path):
+    # An output called model.safetensors does not make one model of a run's folder.
+    has_output = any(map(is_result, path.glob("*model.*"))) and any(
+        SNAPSHOT.match(inner.name) for inner in _listing(path)
+    )
+    if _is_model(path) and not has_output:
         return [path]
     if (path / "checkpoints").is_dir():
         return expand(path / "checkpoints", alone)
@@ -141,9 +160,10 @@ def expand(path: Path, alone: bool) -> list[Path]:
         if len(versions) > 1:
             raise ValueError(f"{path}: holds {len(versions)} runs. Name one, such as {versions[-1]}.")
         return expand(versions[0], alone)
-    things = _saved_things(path)
+    saved = _saved_things(path)
+    things = [thing for thing in saved if not is_average(thing)] or saved
     if things and all(thing.suffix == ".ckpt" for thing in things) and not (path / "optimizer.ckpt").exists():
-        return things
+        return saved
     runs = _series(things, any_name=alone and not SNAPSHOT.match(path.absolute().name))
     if len(runs) > 1:
         forms = " and ".join(runs)
@@ -152,10 +172,10 @@ def expand(path: Path, alone: bool) -> list[Path]:
         )
     if runs:
         (numbered,) = runs.values()
-        return [thing for thing in things if thing in numbered or ALIAS.search(thing.name)]
-    if alone and len(things) > 1:
+        return [t for t in saved if t in numbered or ALIAS.search(t.name) or t not in things]
+    if alone and len(saved) > 1:
         raise ValueError(
-            f"{path}: {things[0].name} and {things[1].name} may be two checkpoints or parts of one. "
+            f"{path}: {saved[0].name} and {saved[1].name} may be two checkpoints or parts of one. "
             "Name the checkpoints themselves."
         )
     return [path]

@@ -1,6 +1,7 @@
 """The score of each checkpoint, from a table."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,17 +11,19 @@ from awa_torch._checkpoints.columns import (
     choose_column,
     is_validation,
     may_be_percentage,
+    measures_among,
     mode_of,
     plain,
 )
 from awa_torch._checkpoints.numerals import decimal_marks, to_number
 from awa_torch._checkpoints.reading import Checkpoint
 from awa_torch._checkpoints.tables import Row, Table
+from awa_torch._checkpoints.text_files import UNDECODED
 
 
 @dataclass
 class Scores:
-    """`mode` is None if neither the user nor the column's name says whether lower or higher is better."""
+    """`mode` is None if the user did not say, and it is not evident, whether lower or higher is better."""
 
     table: Table
     column: str
@@ -51,13 +54,13 @@ class Scores:
 
 
 def find_table(checkpoints: Sequence[Checkpoint]) -> Path:
-    """The log that a Trainer or Lightning keeps with the newest checkpoint."""
+    """The log that a Trainer, Lightning or timm keeps with the newest checkpoint."""
     newest = checkpoints[-1].path
     folder = newest.absolute().parent
     run = folder.parent if folder.name == "checkpoints" else folder
     # A later test or validation adds a smaller event file to that of the fit.
     events = sorted(run.glob("*.tfevents.*"), key=lambda path: -path.stat().st_size)
-    for path in (newest / "trainer_state.json", run / "metrics.csv", *events):
+    for path in (newest / "trainer_state.json", run / "metrics.csv", run / "summary.csv", *events):
         if path.is_file():
             return path
     raise ValueError(f"{newest}: no log of its run lies with it. Name a table with --scores.")
@@ -116,6 +119,43 @@ def _check_one_scale(scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
             )
 
 
+def _logged(table: Table, column: str) -> list[float]:
+    """The numbers in a column of a Trainer's log, but for an evaluation before training."""
+    values = []
+    for row in table.rows:
+        if column in row.cells and row.cells.get("step") != "0":
+            with suppress(ValueError):
+                values.append(to_number(row.cells[column], "."))
+    return values
+
+
+def _trainers_choice(table: Table) -> dict[str, Mode | None]:
+    """The columns that can be the Trainer's metric_for_best_model, each with the way that was better.
+
+    Its state does not name the metric, but has its best value: the lowest or highest of one column.
+    """
+    try:
+        best = to_number(table.best or "", ".")
+    except ValueError:
+        return {}
+    found: dict[str, Mode | None] = {}
+    seen = []
+    for column in filter(is_validation, measures_among(table.columns)):
+        values = _logged(table, column)
+        # Columns that agree throughout, as accuracy and micro F1 do, are one.
+        if values and best in (min(values), max(values)) and values not in seen:
+            seen.append(values)
+            found[column] = None if min(values) == max(values) else "min" if best == min(values) else "max"
+    # A column that never moved has that value by chance, if another has it too.
+    return {column: mode for column, mode in found.items() if mode} or found
+
+
+def _direction(measure: str, trainers: Mode | None) -> Mode | None:
+    """A Trainer that was not told takes even an error rate to be better when higher, so the two must agree."""
+    modes = {mode_of(measure), trainers} - {None}
+    return modes.pop() if len(modes) == 1 else None
+
+
 def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]:
     """The column to use, and the name of what it measures."""
     values = [column for column in table.columns if plain(column) == "value"]
@@ -149,9 +189,17 @@ def read_scores(
         raise ValueError(f"{unlisted[0].path}: has no row in {table.path}.")
     if named and monitor is None and _lists_names_only(table):
         return None
-    column, measure = _measure(table, monitor, is_log)
+    trainers = _trainers_choice(table)
+    if monitor is None and len(trainers) > 1:
+        raise ValueError(
+            f"{table.path}: its best_metric may be {' or '.join(map(repr, trainers))}. Choose with --monitor."
+        )
+    if monitor and not monitor.isascii():
+        table.check_decoded(filter(UNDECODED.search, table.columns))
+    column, measure = _measure(table, monitor or next(iter(trainers), None), is_log)
+    table.check_decoded([column])
     matches = named or matching.by_count(table, column, list(paths))
-    scores = Scores(table, column, measure, mode or mode_of(measure), matches.how)
+    scores = Scores(table, column, measure, mode or _direction(measure, trainers.get(column)), matches.how)
     mark = _decimal_mark(table, column)
     found = {checkpoint: rows for checkpoint, rows in matches.rows.items() if rows}
     for checkpoint in paths:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from awa_torch._checkpoints.folders import expand
+from awa_torch._checkpoints.folders import expand, is_average
 from awa_torch._checkpoints.matching import listed_paths
 from awa_torch._checkpoints.ordering import Order, find_copies, in_order
 from awa_torch._checkpoints.reading import Checkpoint
@@ -29,6 +29,20 @@ def _paths(options: Namespace, table: Table | None) -> dict[Path, bool]:
         arguments = [run_folder(table)]
     alone = len(arguments) == 1
     return {path: path == argument for argument in arguments for path in expand(argument, alone)}
+
+
+def _open(named: dict[Path, bool], key: str | None) -> tuple[list[Checkpoint], list[str]]:
+    """The checkpoints without the averages that lay among them in a folder, and notes about those."""
+    averages = [path for path in named if is_average(path)]
+    opened = [Checkpoint(path, key) for path in named if named[path] or path not in averages]
+    averages += [c.path for c in opened if c.path not in averages and any(f.holds_result for f in c.files)]
+    if len(averages) == len(named):
+        return [Checkpoint(path, key) for path in named], []
+    notes = [
+        f"{'Caution:' if named[path] else 'Skipped:'} {path} is a result of awa-torch, not of training alone."
+        for path in averages
+    ]
+    return [c for c in opened if named[c.path] or c.path not in averages], notes
 
 
 def _order_matters(options: Namespace) -> bool:
@@ -69,18 +83,17 @@ def _apply_scores(selection: Selection, scores: Scores, options: Namespace) -> N
 def select_checkpoints(options: Namespace) -> Selection:
     table = read_table(options.scores) if options.scores else None
     named = _paths(options, table)
-    opened = [Checkpoint(path, options.key) for path in named]
+    opened, notes = _open(named, options.key)
     # Whoever gives a weight for every path has counted the copies.
-    has_own_weights = not (options.last or options.best) and str(options.baseline).count(",") + 1 == len(
-        opened
-    )
+    given = str(options.baseline).count(",") + 1
+    has_own_weights = given == len(opened) and not (options.last or options.best)
     copies = {} if has_own_weights else find_copies(opened)
     distinct = [checkpoint for checkpoint in opened if checkpoint not in copies]
     order = Order(distinct, "as typed") if options.as_typed else in_order(distinct, all(named.values()))
     if order.doubt and _order_matters(options):
         raise ValueError(f"{order.doubt} Name the checkpoints oldest first, and pass --as-typed.")
 
-    selection = Selection(order.checkpoints, list(named))
+    selection = Selection(order.checkpoints, [checkpoint.path for checkpoint in opened], notes=notes)
     selection.notes += [f"Counted once: {c.path} is the same as {first.path}." for c, first in copies.items()]
     selection.notes.append(f"Ordered oldest first, {order.reason}.")
     selection.notes += [f"Caution: {order.doubt}"] if order.doubt else []

@@ -4,19 +4,20 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from awa_torch._checkpoints.columns import index_kind, looks_like_a_measure, plain
-from awa_torch._checkpoints.text_files import read_text
+from awa_torch._checkpoints.text_files import UNDECODED, read_text
 
 MOST_BYTES = 32 * 1024 * 1024
 MOST_ROWS = 500_000
 MOST_COLUMNS = 2_000
 _HEADER_WITHIN = 50
+_NOT_UTF8 = "not UTF-8 or UTF-16, and its code page cannot be known. Save it as UTF-8."
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -31,6 +32,7 @@ class Table:
     columns: list[str]  # a name that heads two columns is here twice
     rows: list[Row]
     delimiter: str | None = None  # None unless it is a CSV
+    best: str | None = None  # the best_metric of a Trainer's state
 
     def indexes(self, kind: str) -> list[str]:
         """The columns that say which 'checkpoint', 'step' or 'epoch' a row is about."""
@@ -41,6 +43,14 @@ class Table:
 
     def at(self, row: Row) -> str:
         return f"{self.path}, {row.where}"
+
+    def check_decoded(self, columns: Iterable[str]) -> None:
+        """A legacy code page does no harm unless a column that is used needs it."""
+        for column in columns:
+            if UNDECODED.search(column):
+                raise ValueError(f"{self.path}: the heading {column!r} is {_NOT_UTF8}")
+            if row := next((row for row in self.rows if UNDECODED.search(row.cells.get(column, ""))), None):
+                raise ValueError(f"{self.at(row)}: the {column} is {_NOT_UTF8}")
 
 
 def _cleaned(cell: str) -> str:
@@ -82,6 +92,8 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
 
 def _csv_table(text: str, path: Path) -> Table:
     delimiter, start, header = _find_header(text, path)
+    if delimiter == "|" and re.search(rf"{UNDECODED.pattern}\|", text):
+        raise ValueError(f"{path}: {_NOT_UTF8}")  # in Shift JIS and GBK that bar may be half of a character
     width = max(place for place, cell in enumerate(header) if cell) + 1
     table = Table(path, [cell for cell in header if cell], [], delimiter)
     try:
@@ -100,8 +112,8 @@ def _csv_table(text: str, path: Path) -> Table:
     return table
 
 
-def _table_of_records(path: Path, rows: list[Row]) -> Table:
-    return Table(path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows)
+def _table_of_records(path: Path, rows: list[Row], best: str | None = None) -> Table:
+    return Table(path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows, best=best)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -127,14 +139,9 @@ def _json_values(text: str, path: Path) -> list[Any]:
 
 def _json_table(text: str, path: Path) -> Table:
     records = _json_values(text, path)
-    if len(records) == 1:
-        (whole,) = records
-        history = (
-            [value for key, value in whole.items() if plain(key) == "loghistory"]
-            if isinstance(whole, dict)
-            else []
-        )
-        records = history[0] if history else whole if isinstance(whole, list) else records
+    whole = records[0] if len(records) == 1 else None
+    state = {plain(key): value for key, value in whole.items()} if isinstance(whole, dict) else {}
+    records = state.get("loghistory", whole if isinstance(whole, list) else records)
     rows = []
     for number, record in enumerate(records if isinstance(records, list) else [records], 1):
         if isinstance(record, list) and len(record) == 3:  # as TensorBoard exports a scalar
@@ -150,7 +157,8 @@ def _json_table(text: str, path: Path) -> Table:
             continue
         cells = {key: _cleaned(value) for key, value in record.items() if isinstance(value, str)}
         rows.append(Row(f"record {number}", {key: cell for key, cell in cells.items() if cell}))
-    table = _table_of_records(path, rows)
+    best = state.get("bestmetric")
+    table = _table_of_records(path, rows, best if isinstance(best, str) else None)
     if rows and not any(map(index_kind, table.columns)):
         raise ValueError(f"{path}: no record has a 'checkpoint', 'step' or 'epoch'.")
     return table
@@ -187,4 +195,5 @@ def read_table(path: Path) -> Table:
         raise ValueError(f"{path}: has no rows.")
     if len(table.rows) > MOST_ROWS or len(table.columns) > MOST_COLUMNS:
         raise ValueError(f"{path}: over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns.")
+    table.check_decoded(column for kind in ("checkpoint", "step", "epoch") for column in table.indexes(kind))
     return table

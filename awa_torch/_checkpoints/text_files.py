@@ -1,8 +1,10 @@
 """Decode small text files the way editors and spreadsheets save them."""
 
 import codecs
+import re
 from pathlib import Path
 
+UNDECODED = re.compile("[\udc80-\udcff]")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,7 +24,7 @@ def _encoding(data: bytes) -> str:
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with Unix line ends. Errors name the file, the cause and the remedy."""
+    """The file's text with Unix line ends. In a legacy code page, all but ASCII is left `UNDECODED`."""
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -37,9 +39,8 @@ def read_text(path: Path, most_bytes: int) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: not UTF-8 or UTF-16, and its code page cannot be known. Save it as UTF-8."
-        ) from error
+        if error.encoding != "utf-8":
+            raise ValueError(f"{path}: damaged text ({error.reason}). Save it again as UTF-8.") from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("ascii", errors="surrogateescape")
     # Old Windows tools end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")

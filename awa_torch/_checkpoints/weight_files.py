@@ -12,6 +12,7 @@ from torch import Tensor
 
 from awa_torch._checkpoints.contents import Place, at, children, replaced, survey
 from awa_torch._checkpoints.counters import counters
+from awa_torch._checkpoints.own_files import METADATA, mark
 from awa_torch._checkpoints.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
 
 Spot = tuple[Place, Any]  # a set of weights, and a name in it
@@ -32,10 +33,13 @@ class WeightFile(ABC):
         self.rest: list[str] = []
         self.counters: dict[str, int] = {}
         self.metadata: dict[str, str] = {}
+        self.holds_result = False  # by the state of our callback
 
     def _survey(self, content: Any, key: str | None) -> None:
         sets, self.main, self.rest = survey(content, key)
         self.counters = counters(content)
+        callbacks = children(at(content, ("callbacks",))).values()
+        self.holds_result = any(at(state, ("holds_result",)) is True for state in callbacks)
         for place, values in sets.items():
             for name, value in values.items():
                 if isinstance(value, Sealed) and str(name).endswith(("weight", "bias")):
@@ -74,7 +78,7 @@ class TorchFile(WeightFile):
         content = load_torch(self.path)
         for place in dict.fromkeys(place for place, _ in values):
             content = replaced(content, place, {name: v for (p, name), v in values.items() if p == place})
-        save_torch(content, target)
+        write_torch(target, content)
 
 
 class SafetensorsFile(WeightFile):
@@ -96,6 +100,11 @@ class SafetensorsFile(WeightFile):
         write_safetensors(target, {name: value for (_, name), value in whole.items()}, self)
 
 
+def write_torch(target: Path, content: Any) -> None:
+    save_torch(content, target)
+    mark(target)
+
+
 def write_safetensors(target: Path, state: Mapping[Any, Any], like: WeightFile) -> None:
     tensors, seen = {}, set()
     for name, value in state.items():
@@ -110,4 +119,4 @@ def write_safetensors(target: Path, state: Mapping[Any, Any], like: WeightFile) 
             value.clone(memory_format=torch.contiguous_format) if is_tied else value.contiguous()
         )
         seen.add(value.data_ptr())
-    save_file(tensors, target, like.metadata or {"format": "pt"})
+    save_file(tensors, target, (like.metadata or {"format": "pt"}) | METADATA)

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from awa_torch._checkpoints.folders import SUFFIXES, is_index, part_name
 from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.pickles import save_torch
 from awa_torch._checkpoints.reading import MAIN, Checkpoint
-from awa_torch._checkpoints.weight_files import TorchFile, WeightFile, write_safetensors
+from awa_torch._checkpoints.weight_files import TorchFile, WeightFile, write_safetensors, write_torch
 from awa_torch._store import atomically
 
 
@@ -136,7 +135,7 @@ def _write_main_alone(path: Path, mixture: Mixture) -> None:
     if path.suffix == ".safetensors":
         write_safetensors(path, state, entries[names[0]].file)
     else:
-        save_torch(state, path)
+        write_torch(path, state)
 
 
 def write(output: Path, mixture: Mixture, plan: Plan) -> None:

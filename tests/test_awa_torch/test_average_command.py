@@ -31,6 +31,8 @@ def folder(tmp_path, monkeypatch):
         b"sep=;\nCheckpoint;SCORE\nstep-2.pt;0,1\n;\n\nstep-10.pt;0,9\nstep-9.pt;,5\n",
         b'Checkpoint\n\nnote, Loss ,checkpoint,\na,90 %,step-2.pt\n"b, c","0,5",step-9.pt\n,1e-1,.\\step-10.pt,\n',
         b"checkpoint,Score (%)\nstep-2.pt,10\nstep-9.pt,50%\nstep-10.pt,90\n",
+        ("Résultats\n" + PLAIN.replace("score", "score,qualité").replace(".5", ".5,très")).encode("cp1252"),
+        ("メモ," + PLAIN.replace("\ns", "\n表ポ,s")).encode("shift_jis"),
     ],
 )
 def test_scores_as_people_save_them(content):
@@ -50,7 +52,10 @@ def test_scores_as_people_save_them(content):
         (PLAIN.replace("score", "score,loss"), "not several"),
         (PLAIN.replace("step-9", "step-2"), "listed twice"),
         (PLAIN.replace("step-9", "gone"), "no checkpoint 'gone.pt'"),
-        (PLAIN.replace("step-9", "\xe9tape"), "Save it as UTF-8"),
+        (PLAIN.replace("step-9", "\xe9tape"), "line 3: the checkpoint is not UTF-8"),
+        (PLAIN.replace("0.5", "0.5\xb5"), "line 3: the score is not UTF-8"),
+        (PLAIN.replace("score", "score \xe0"), "the heading 'score"),
+        ("note|checkpoint|score\n\u0192||step-2.pt|1", "Save it as UTF-8"),
         ("", "no header row"),
         pytest.param(PLAIN + "step-2.pt,1\n" * 10_000, "1 to 10,000", id="rows"),
         pytest.param(PLAIN + " " * 2**25, "limit of 32,768 KiB", id="bytes"),

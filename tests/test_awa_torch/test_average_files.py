@@ -23,6 +23,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 from checkpoints import Calls, assert_is_mean, averaged, refusal, run, save, state
+from toys import Clock, record
 
 
 @pytest.fixture(autouse=True)
@@ -368,3 +369,94 @@ def test_folders_that_could_mean_two_things_are_asked_about():
     assert "several series" in refusal("flat")
     run(*Path("flat").glob("actor*"), "-o", "mean.pth.tar")
     assert torch.load("mean.pth.tar")["w"].eq(2).all()
+
+
+@pytest.mark.parametrize(
+    ("pattern", "outputs"),
+    [
+        ("step-{}.pt", ["step-9.pt", "best.safetensors", "soup-1.pt", "soup-2.pt", "model.safetensors"]),
+        ("epoch={}.ckpt", ["mean.ckpt", "mean.pt"]),
+        ("checkpoint-{}/model.safetensors", ["checkpoint-mean"]),
+        ("step_{}/pytorch_model.bin", ["final"]),
+    ],
+)
+def test_earlier_outputs_in_a_runs_folder_are_skipped(pattern, outputs):
+    for value in (1, 3):
+        save(state(value), "run/" + pattern.format(value))
+    for output in outputs:
+        run("run", "--baseline", "0.1,0.9", "-o", f"run/{output}")
+        assert averaged("run") == 2
+        assert f"Skipped: run/{output} is a result" in run("run", "--dry-run")
+    named = ["run/" + pattern.format(1).split("/")[0], f"run/{outputs[0]}"]
+    assert averaged(*named) == pytest.approx(1.9)
+    assert f"Caution: {named[1]} is a result" in run(*named, "--dry-run")
+
+
+def test_an_output_among_its_inputs_can_be_replaced():
+    for value in (1, 3):
+        save(state(value), f"run/step-{value}.pt")
+    run("run", "--last", "1", "-o", "run/final.pt")
+    run("run", "-o", "run/final.pt", "--force")
+    assert torch.load("run/final.pt", mmap=True)["w"].eq(2).all()
+
+
+def test_snapshots_are_no_part_of_a_model():
+    for value in (1, 3):
+        save(state(value), f"seed{value}/model.safetensors")
+        record(Clock(), f"seed{value}/_awa", 3, method="uniform").finish()
+    assert "Left out: _awa." in run("seed1", "seed3", "-o", "mean")
+    assert os.listdir("mean") == ["model.safetensors"]
+    next(Path("seed1/_awa").iterdir()).rename("renamed")
+    for folder in ("seed3/_awa", "renamed"):
+        assert "finish(run_dir=...)" in refusal(folder)
+
+
+def fast_tokenizer(*added, vocabulary=(("a", -1.0), ("b", -2.0))):
+    tokens = [{"id": number, "content": token} for number, token in enumerate(added, 2)]
+    return {"tokenizer.json": {"model": {"vocab": vocabulary}, "added_tokens": tokens}}
+
+
+def models_with(*companions):
+    for value, files in enumerate(companions):
+        save(state(value), f"m{value}/model.safetensors")
+        for name, content in files.items():
+            Path(f"m{value}", name).parent.mkdir(exist_ok=True)
+            Path(f"m{value}", name).write_text(content if isinstance(content, str) else json.dumps(content))
+    return [f"m{value}" for value in range(len(companions))]
+
+
+LABELS = {str(number): f"class {number}" for number in range(20)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [
+        (fast_tokenizer("<x>", "<y>"), fast_tokenizer("<y>", "<x>"), "m0: token 2 is '<x>', but '<y>' in m1"),
+        ({"vocab.txt": "a\nc\n"}, fast_tokenizer(), "token 1 is 'c', but 'b'"),
+        ({"text/vocab.json": {"a": 0, "b": 1}}, {"text/vocab.json": {"a": 1, "b": 0}}, "m0/text: token 0"),
+        ({"added_tokens.json": {"<y>": 2}}, fast_tokenizer("<x>"), "token 2 is '<y>'"),
+        ({"spiece.model": "one"}, {"spiece.model": "other"}, "sentencepiece checksum"),
+        (
+            {"config.json": {"id2label": LABELS}},
+            {"config.json": {"id2label": LABELS | {"19": "cat"}}},
+            "id2label 19 is 'class 19', but 'cat'",
+        ),
+        (
+            {"config.json": {"label_names": ["cat", "dog"]}},
+            {"config.json": {"label_names": ["dog", "cat"]}},
+            "label_names 0 is 'cat', but 'dog'",
+        ),
+    ],
+)
+def test_tokens_and_labels_must_mean_the_same(first, second, cause):
+    assert cause in refusal(*models_with(first, second, {}), output="mean")
+    if "text/" not in str(first):
+        assert cause in refusal("m0/model.safetensors", "m1/model.safetensors")
+
+
+def test_one_vocabulary_in_two_forms_agrees_and_a_spare_row_is_a_caution():
+    folders = models_with(
+        {"vocab.txt": "a\nb\n"}, fast_tokenizer(vocabulary={"b": 1, "a": 0}), fast_tokenizer("<x>")
+    )
+    assert "Caution" not in run(*folders[:2], "--dry-run")
+    assert "Caution: m1: token 2 is None, but '<x>' in m2" in run(*folders, "--dry-run")

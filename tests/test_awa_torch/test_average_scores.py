@@ -157,3 +157,42 @@ def test_a_run_may_hold_checkpoints_that_were_never_scored():
     scores = table(STEPS.format("val_loss", 0.5, 0.5, ""))
     assert averaged("run", *scores) == 1.5
     assert "Left out run/step-300.pt" in run("run", *scores, "--dry-run")
+
+
+def trainer_state(best, **columns):
+    history = [
+        {"step": step, **{f"eval_{name}": values[row] for name, values in columns.items()}}
+        for row, step in enumerate((100, 200, 300))
+    ]
+    return table(json.dumps({"best_metric": best, "log_history": history}), "trainer_state.json")
+
+
+@pytest.mark.parametrize(
+    ("best", "others", "winner"),
+    [
+        (None, {"f1": [0.5, 0.6, 0.7]}, 1),
+        (0.7, {"f1": [0.5, 0.6, 0.7], "accuracy": [0.5, 0.6, 0.7], "recall": [0.7] * 3}, 3),
+        (0.4, {"gap": [0.6, 0.4, 0.5], "f1": [0.3, 0.4, 0.5]}, 2),
+        (0.6, {"gap": [0.4, 0.5, 0.6]}, 3),
+    ],
+)
+def test_a_trainers_best_metric_gives_the_column_and_its_direction(best, others, winner):
+    scores = trainer_state(best, loss=[0.1, 0.2, 0.3], **others)
+    assert averaged(*NAMES, *scores, "--best", "1") == winner
+    assert averaged(*NAMES, *scores, "--best", "1", "--monitor", "loss") == 1
+
+
+def test_a_best_metric_that_is_unclear_is_asked_about():
+    scores = trainer_state(1.0, recall=[0.5, 1.0, 0.7], precision=[1.0, 0.4, 0.8])
+    assert "may be 'eval_recall' or 'eval_precision'" in refusal(*NAMES, *scores)
+    assert "--mode min or max" in refusal(*NAMES, *trainer_state(0.9, wer=[0.9, 0.5, 0.2]))
+
+
+def test_the_summary_of_timm_is_found():
+    names = {"checkpoint-0": 0, "checkpoint-1": 1, "checkpoint-2": 2, "last": 2, "model_best": 1}
+    for name, epoch in names.items():
+        save({"epoch": epoch, "state_dict": state(epoch)}, f"timm/{name}.pth.tar")
+    header = "epoch,train_loss,eval_loss,eval_top1,eval_top5,lr\n"
+    table(header + "0,3,1.5,40,70,.1\n1,2,1.1,60,90,.1\n2,1,1.9,50,80,.1\n", "timm/summary.csv")
+    assert averaged("timm", "--best", "2") == 0.5
+    assert averaged("timm", "--best", "2", "--monitor", "top1") == 1.5

@@ -73,6 +73,36 @@ def test_lightning(optimizers, logger):
     assert resumed.global_step == 5 * optimizers
 
 
+def test_the_callbacks_results_are_skipped_among_lightnings_checkpoints():
+    from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+    from awa_lightning import AdaptiveWeightedAveraging
+
+    class Module(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = mlp()
+
+        def training_step(self, batch):
+            return nn.functional.cross_entropy(self.net(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    callback = AdaptiveWeightedAveraging(dirpath="run", method="uniform", as_best=True, verbose=False)
+    saving = ModelCheckpoint("run", "{epoch}", save_top_k=-1, save_weights_only=True)
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    trainer = Trainer(max_epochs=3, callbacks=[saving, callback], logger=False, **quiet)
+    trainer.fit(Module(), batches(16))
+    trainer.save_checkpoint("run/afterwards.ckpt")
+    assert run("run", "--last", "2", "-o", "mean.ckpt").count("Skipped") == 2
+    mean, *last = (
+        torch.load(f"{name}.ckpt")["state_dict"] for name in ("mean", "run/epoch=1", "run/epoch=2")
+    )
+    assert_is_mean(mean, last)
+
+
 def language_model():
     from transformers import GPT2Config, GPT2LMHeadModel
 
