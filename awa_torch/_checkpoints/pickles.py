@@ -6,6 +6,7 @@ Writing the record out again gives a pickle that builds the original object for 
 
 import codecs
 import copyreg
+import os
 import pickle
 import re
 import sys
@@ -23,6 +24,7 @@ from typing import IO, Any
 
 import torch
 
+_FORCE = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
 _BUILT: dict[str, Any] = {
     "_codecs.encode": lambda text, encoding: codecs.latin_1_encode(text)[0],
     "builtins.complex": complex,
@@ -48,6 +50,10 @@ _VALUES = re.compile(
 
 class NeedsCodeError(ValueError):
     """A file is of no use unless its code is run."""
+
+
+class _ForbiddenError(ValueError):
+    """The user has told torch to load nothing but tensors and plain containers."""
 
 
 def _makes_a_value(name: str) -> bool:
@@ -165,22 +171,40 @@ def save_pickle(content: Any, file: IO[bytes]) -> None:
 _SEALING = SimpleNamespace(__name__=__name__, Unpickler=_Unpickler, Pickler=_Pickler, load=load_pickle)
 
 
+@cache
+def _warn_of_old_torch() -> None:
+    if torch.__version__ < "2.10":  # torch compares these as versions
+        print(
+            f"Caution: a crafted checkpoint can make torch {torch.__version__} run code, even with weights_only "
+            "(CVE-2026-24747). Unless you trust these files, upgrade to torch 2.10 or use safetensors.",
+            flush=True,
+        )
+
+
 def load_torch(source: Path | bytes) -> Any:
     def load(**options: Any) -> Any:
         if isinstance(source, bytes):
             return torch.load(BytesIO(source), map_location="cpu", **options)
         return torch.load(source, map_location="cpu", mmap=zipfile.is_zipfile(source), **options)
 
+    _warn_of_old_torch()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             return load(weights_only=True)
-        except pickle.UnpicklingError:
+        except pickle.UnpicklingError as error:
+            if os.getenv(_FORCE, "").lower() in ("1", "y", "yes", "true"):
+                raise _ForbiddenError(
+                    f"{_FORCE} is set, and torch finds more than weights in it. "
+                    "Unset that for awa-average, which passes other objects on unopened."
+                ) from error
             # TorchScript and tar archives, which would get round our unpickler, fail with other errors.
             return load(weights_only=False, pickle_module=_SEALING)
         except RuntimeError as error:
             if "TorchScript" in str(error):
                 raise NeedsCodeError("TorchScript") from error
+            if _FORCE in str(error):  # its opposite is set as well
+                raise _ForbiddenError(str(error)) from error
             raise
 
 
@@ -197,6 +221,8 @@ def blaming(path: Path) -> Iterator[None]:
         raise NeedsCodeError(
             f"{path}: loading it would run code ({error}). If you trust it, save its state_dict alone."
         ) from error
+    except _ForbiddenError as error:
+        raise ValueError(f"{path}: {error}") from error
     except FileNotFoundError as error:
         raise ValueError(f"{path}: no such file.") from error
     except PermissionError as error:

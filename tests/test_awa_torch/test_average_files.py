@@ -22,6 +22,7 @@ from safetensors.torch import load_file
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 
+from awa_torch._checkpoints import pickles
 from checkpoints import Calls, assert_is_mean, averaged, refusal, run, save, state
 from toys import Clock, record
 
@@ -460,3 +461,24 @@ def test_one_vocabulary_in_two_forms_agrees_and_a_spare_row_is_a_caution():
     )
     assert "Caution" not in run(*folders[:2], "--dry-run")
     assert "Caution: m1: token 2 is None, but '<x>' in m2" in run(*folders, "--dry-run")
+
+
+@pytest.mark.parametrize(
+    ("version", "suffix", "count"), [("2.9.1+cpu", "pt", 1), ("2.10.0", "pt", 0), ("2.6.0", "safetensors", 0)]
+)
+def test_pickles_under_a_vulnerable_torch_are_warned_of_once(monkeypatch, version, suffix, count):
+    for value in (1, 3):
+        save(state(value), f"run/step-{value}.{suffix}")
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
+    pickles._warn_of_old_torch.cache_clear()
+    assert run("run", "--dry-run").count("CVE-2026-24747") == count
+
+
+def test_forced_weights_only_is_obeyed_and_blames_no_file(monkeypatch):
+    monkeypatch.setenv("TORCH_FORCE_WEIGHTS_ONLY_LOAD", "1")
+    save(state(1), "plain.pt")
+    save({"model": state(3), "args": argparse.Namespace(lr=0.1)}, "rich.pt")
+    assert averaged("plain.pt") == 1
+    assert "rich.pt: TORCH_FORCE_WEIGHTS_ONLY_LOAD is set" in refusal("plain.pt", "rich.pt")
+    monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
+    assert "plain.pt: Only one of" in refusal("plain.pt")
