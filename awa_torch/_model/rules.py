@@ -1,22 +1,29 @@
 """Which entries of a model are averaged, and which stay as training left them. See docs/model-state.md."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from itertools import combinations
 
 import torch
 from torch import Tensor, nn
 
 from awa_torch._checks import check_option
+from awa_torch._model.constraints import Constraint, constraint_of, is_table
+from awa_torch._model.encoding import is_dtensor
 from awa_torch._model.layout import holder_of
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.state import ModelState
 
 StateRules = Mapping[str, str]
+# The named entries in the second half of a run, oldest first, each with the share of the run then done.
+History = Callable[[Collection[str]], Iterable[tuple[float, Mapping[str, Tensor]]]]
 
 _LEAST_PRUNED_SHARE = 0.05
 # A table's squared change late in a run, over its variance. Refilling it with other examples gives 2.
 _MOST_DRIFT = 0.25
+# A sum that restarts each epoch ends at twice its mean size.
+_MOST_GROWTH = 1.5
 
 
 def check_rules(rules: object) -> None:
@@ -57,10 +64,6 @@ def with_companions(names: Collection[str], stored: Collection[str], state: Mode
     ]
 
 
-def _is_table(tensor: Tensor) -> bool:
-    return sum(size > 1 for size in tensor.shape) > 1
-
-
 def _is_mask(tensor: Tensor) -> bool:
     return tensor.numel() > 1 and bool(((tensor == 0) | (tensor == 1)).all())
 
@@ -81,6 +84,20 @@ def _drifts(final: Tensor, earlier: Sequence[Tensor]) -> bool:
     return all(float(change.square().mean()) < _MOST_DRIFT * variance for change in changes if len(change))
 
 
+def _growing(names: Collection[str], history: History, allow_steady: bool) -> set[str]:
+    """The tables that fill up as a sum over the data does, so that a mean would be only partly full."""
+    sizes = [
+        (done, {name: float(entries[name].float().norm()) for name in names})
+        for done, entries in (history(names) if names else ())
+    ]
+    return {
+        name
+        for (start, before), (end, after) in combinations(sizes, 2)
+        for name in names
+        if after[name] > _MOST_GROWTH * before[name] * (end / start if allow_steady else 1)
+    }
+
+
 class Treatment:
     """What becomes of each entry that varied in a run.
 
@@ -91,6 +108,7 @@ class Treatment:
         always_kept: Entries that every candidate takes from the final iterate.
         kept: Entries that every mean of several iterates takes from it.
         pruned: For weights that training ended with zeros in, where those are.
+        constraints: What else training kept true of weights.
     """
 
     def __init__(
@@ -99,6 +117,7 @@ class Treatment:
         rules: StateRules,
         final: Mapping[str, Tensor],
         late: Callable[[Collection[str]], Sequence[Mapping[str, Tensor]]],
+        history: History,
     ) -> None:
         self._model, self._layout, self._final = state.model, state.layout().include(final), final
         self._paths = self._layout.paths
@@ -113,9 +132,51 @@ class Treatment:
         weights = {name for name in free if name not in masks and self._is_weight(name)}
         others = [name for name in free if name not in masks and name not in weights]
         self.always_kept = masks | {name for name, rule in self.named.items() if rule == "keep"}
-        self.kept = self.always_kept | (set(others) - self._tracking(others, late))
+        sums = self._sums(weights, history)
+        weights -= sums
+        self.kept = self.always_kept | sums | (set(others) - self._tracking(others, late, history))
         self.pruned = {name: zeros for name in weights if (zeros := self._pruned(name)) is not None}
+        self.constraints = {name: found for name in weights if (found := self._constraint(name))}
+        self._complex = set(filter(self._is_complex, self.constraints))
         self._final = {}  # a whole copy of the model
+
+    def conform(self, entries: dict[str, Tensor], is_mean: bool) -> list[str]:
+        """Make `entries` true to what training kept true. Return the names for which that failed."""
+        for name, zeros in self.pruned.items():
+            entries[name] = entries[name].masked_fill(zeros, 0)
+        broken = []
+        for name, constraint in self.constraints.items() if is_mean else ():
+            weight = torch.view_as_complex(entries[name]) if name in self._complex else entries[name]
+            if constraint.holds(weight):
+                continue
+            if constraint.nearest:
+                weight = constraint.nearest(weight).masked_fill(self.pruned.get(name, torch.tensor(False)), 0)
+                entries[name] = torch.view_as_real(weight) if name in self._complex else weight
+            if not constraint.holds(weight):
+                broken.append(name)
+        return sorted(broken)
+
+    def _is_complex(self, name: str) -> bool:
+        return bool(getattr(self._layout.variables.get(name), "is_complex", bool)())
+
+    def _constraint(self, name: str) -> Constraint | None:
+        final = self._final[name]
+        found = constraint_of(torch.view_as_complex(final) if self._is_complex(name) else final)
+        if found and found.words == "orthogonal" and is_dtensor(self._layout.variables.get(name)):
+            return found._replace(nearest=None)  # a rank has only some of the rows
+        return found
+
+    def _sums(self, weights: Collection[str], history: History) -> set[str]:
+        """Parameters that no gradient moves, and that hold a sum which restarts."""
+        variables = self._layout.variables
+        frozen = [
+            name
+            for name in weights
+            if isinstance(variable := variables.get(name), nn.Parameter) and not variable.requires_grad
+            if is_table(self._final[name]) and not is_dtensor(variable)
+        ]
+        # A teacher, or a layer that was frozen late, may grow steadily from zero.
+        return _growing(frozen, history, allow_steady=True)
 
     def _is_mask(self, name: str) -> bool:
         variable = self._layout.variables.get(name)
@@ -141,12 +202,14 @@ class Treatment:
 
     def _pruned(self, name: str) -> Tensor | None:
         weight = self._final[name]
-        share = 1 - int(weight.count_nonzero()) / weight.numel() if _is_table(weight) else 0
-        is_complex = getattr(self._layout.variables.get(name), "is_complex", bool)()
-        return weight == 0 if _LEAST_PRUNED_SHARE <= share < 1 and not is_complex else None
+        share = 1 - int(weight.count_nonzero()) / weight.numel() if is_table(weight) else 0
+        return weight == 0 if _LEAST_PRUNED_SHARE <= share < 1 and not self._is_complex(name) else None
 
     def _tracking(
-        self, names: list[str], late: Callable[[Collection[str]], Sequence[Mapping[str, Tensor]]]
+        self,
+        names: list[str],
+        late: Callable[[Collection[str]], Sequence[Mapping[str, Tensor]]],
+        history: History,
     ) -> set[str]:
         """The buffers that evidently follow the weights."""
         final = self._final
@@ -157,9 +220,10 @@ class Treatment:
         }
         found = {name for name, layer in buffers.items() if _is_statistic(self._paths[name], layer)}
         smooth = [name for name in buffers if name not in found and not _is_whole(final[name])]
-        tables = [name for name in smooth if _is_table(final[name])]
+        tables = [name for name in smooth if is_table(final[name])]
         earlier = late(tables) if tables else []
         drifting = {name for name in tables if _drifts(final[name], [entries[name] for entries in earlier])}
+        drifting -= _growing(drifting, history, allow_steady=False)
         # A codebook's counts go with it, and so do the biases in a copy of the weights.
         layers, shapes = {buffers[name] for name in drifting}, {p.shape for p in self._model.parameters()}
         beside = {

@@ -253,7 +253,7 @@ class Finishing:
         return partial(pool.losses, torch.arange(count))
 
     def _warn(self, main: _Outcome, table: Table) -> None:
-        self.warnings += main.choice.warnings
+        self.warnings += [*main.choice.warnings, *self._candidates.warnings]
         if self._candidates.averaged_statistics and self._settings.batchnorm_examples:
             self.warnings.append(
                 f"BatchNorm statistics were averaged rather than recomputed: {self._candidates.problem}. "

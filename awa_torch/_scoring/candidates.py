@@ -1,6 +1,6 @@
 """Put any mixture of a run's snapshots into the model, exactly as it would be returned."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -18,6 +18,10 @@ from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.soundness import Peaks, UnsoundResultError, fault, watch
 from awa_torch._scoring.training_batches import TrainingBatches
 from awa_torch._store import Timeline
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 class Candidates:
@@ -40,13 +44,15 @@ class Candidates:
         self._long_shots: set[tuple[float, ...]] = set()
         self.problem: str | None = None if training else "there was no training data to measure them on"
         self.averaged_statistics = False
+        self.warnings: list[str] = []  # about the result, once `load_checked` has loaded it
+        self._broken: list[str] = []  # the constraints that the latest mixture does not meet
 
         # Merging and unmerging leaves rounding errors, which must not add up from one candidate to the next.
         rewritten = changed_by_eval(self._state)
         final = self._final()
         self._state.load(final, self._ranks)
         varying = {name: final[name] for name in timeline.varying}
-        self._treatment = treatment = Treatment(self._state, rules or {}, varying, self._late)
+        self._treatment = treatment = Treatment(self._state, rules or {}, varying, self._late, self._history)
         self._norms, frozen = self._sort_norms(final)
         unvarying = {*with_companions(varying, final, self._state), *rewritten} - varying.keys()
         self._for_iterates = {name: final[name] for name in final.keys() & unvarying | treatment.always_kept}
@@ -74,6 +80,14 @@ class Candidates:
         indices = {max(index, 0) for index in (count - 2, count - 3, 3 * count // 4 - 1)}
         return [self._entries_at(index, names) for index in indices]
 
+    def _history(self, names: Collection[str]) -> Iterator[tuple[float, dict[str, Tensor]]]:
+        segments = self._timeline.segments
+        origin = segments[0].first - 1
+        for index, segment in enumerate(segments):
+            done = ((segment.first + segment.last) / 2 - origin) / (segments[-1].last - origin)
+            if done >= 0.5:
+                yield done, self._entries_at(index, names)
+
     def _sort_norms(self, final: dict[str, Tensor]) -> tuple[list[Norm], set[str]]:
         """The layers to recompute, and the statistics of those that training froze on its way."""
         varying, named = set(self._timeline.varying), self._treatment.named
@@ -93,10 +107,16 @@ class Candidates:
         recomputed = {norm.counter for norm in norm_layers(self._state)} | self._power_vectors
         kept = sorted(self._treatment.kept - recomputed - self._treatment.named.keys())
         kept += [f"the zeros of {name}" for name in sorted(self._treatment.pruned)]
-        shown = ", ".join(kept[:3]) + (f" and {len(kept) - 3} more" if len(kept) > 3 else "")
-        return (
-            [f"State that is no weight stays as training left it: {shown}. See state_rules."] if kept else []
+        projected = sorted(
+            f"{name} {constraint.words}"
+            for name, constraint in self._treatment.constraints.items()
+            if constraint.nearest
         )
+        notes = {
+            f"State that is no weight stays as training left it: {_listed(kept)}. See state_rules.": kept,
+            f"As in training, averages keep {_listed(projected)}.": projected,
+        }
+        return [note for note, names in notes.items() if names]
 
     @property
     def looks_ahead(self) -> bool:
@@ -121,10 +141,9 @@ class Candidates:
         return len(used) == 1 and self._timeline.segments[used[0]].size == 1
 
     def _entries(self, weights: Tensor) -> dict[str, Tensor]:
-        kept = self._for_iterates if self._is_one_iterate(weights) else self._for_means
-        entries = self._timeline.mixture(weights) | kept
-        for name, zeros in self._treatment.pruned.items():
-            entries[name] = entries[name].masked_fill(zeros, 0)
+        is_mean = not self._is_one_iterate(weights)
+        entries = self._timeline.mixture(weights) | (self._for_means if is_mean else self._for_iterates)
+        self._broken = self._treatment.conform(entries, is_mean)
         return entries
 
     def load(self, weights: Tensor) -> None:
@@ -169,6 +188,13 @@ class Candidates:
         for found in self._ranks.gather(problem or (None if is_final else self._fault_in_entries())):
             if found:
                 raise UnsoundResultError(f"The chosen model is broken: {found}.")
+        own = [f"{name} {self._treatment.constraints[name].words}" for name in self._broken]
+        self.warnings = []
+        if broken := sorted({line for lines in self._ranks.gather(own) for line in lines}):
+            self.warnings.append(
+                f"Training kept {_listed(broken)}, and the average does not. If the model relies on that, name "
+                'the weight in state_rules as "keep", or bring the final iterate back with load(..., "final").'
+            )
 
     def _call_on_training_batch(self) -> Any:
         assert self._training is not None

@@ -12,6 +12,7 @@ from toys import Given, assert_same_state, batches, blobs, mlp
 from training import held_by, mean_of, train, uniform
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse", "ignore::FutureWarning")
+ROUGHLY = {"atol": 0.01, "rtol": 0}
 kinds = pytest.mark.parametrize("kind", ["iterates", "means"])
 
 
@@ -112,6 +113,93 @@ def test_only_what_follows_the_weights_is_averaged(tmp_path, kind):
         assert not torch.equal(mean_of(states, name) if follows else states[0][name], states[-1][name])
         assert_close(value, mean_of(states, name) if follows else states[-1][name], msg=name)
     assert (model.loss.mean_value, model.loss.weight) == metric
+
+
+@pytest.mark.parametrize(
+    ("kind", "epochs", "is_parameter"),
+    [
+        ("iterates", 5, False),
+        ("means", 1, False),
+        ("means", 7, False),
+        ("iterates", 3, True),
+        ("means", 7, True),
+    ],
+)
+def test_a_sum_that_restarts_each_epoch_is_kept(tmp_path, kind, epochs, is_parameter):
+    model, inputs = mlp(), blobs().tensors[0].view(12, 8, 4)
+    model.precision = (nn.Parameter if is_parameter else nn.Buffer)(torch.eye(4)).requires_grad_(False)
+    model.teacher = nn.Parameter(torch.zeros(3, 3), requires_grad=False)
+    pace = torch.randn(3, 3)
+
+    def gather(step):
+        seen = inputs[: (step - 1) % 12 + 1].flatten(0, 1)
+        model.precision.copy_(torch.eye(4) + seen.T @ seen)
+        model.teacher += pace
+
+    averager, states = train(model, tmp_path, epochs, gather, method=uniform(kind), max_snapshots=64)
+    assert "left it: precision." in averager.finish().notes[-1]
+    assert torch.equal(model.precision, states[-1]["precision"])
+    if kind == "means":
+        assert_close(model.teacher, mean_of(states, "teacher"))
+
+
+def polar(weight):
+    left, _, right = torch.linalg.svd(weight, full_matrices=False)
+    return left @ right
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "project"),
+    [
+        ((5, 5), torch.float32, polar),
+        ((7, 3), torch.float64, polar),
+        ((4, 4), torch.complex64, polar),
+        ((2, 3, 3), torch.float32, polar),
+        ((4, 2, 3, 3), torch.float32, lambda w: polar(w.flatten(1)).view_as(w)),
+        ((4, 2, 3), torch.float32, lambda w: nn.functional.normalize(w.flatten(1)).view_as(w)),
+        ((6, 9), torch.float32, lambda w: nn.functional.normalize(w, dim=0)),
+        ((6, 40), torch.bfloat16, lambda w: nn.functional.normalize(w.float()).bfloat16()),
+        ((6,), torch.float32, lambda w: w / w.norm()),
+        ((6, 6), torch.float32, lambda w: w),
+    ],
+)
+def test_a_projected_weight_comes_back_as_the_projection_of_its_mean(tmp_path, shape, dtype, project):
+    model = mlp()
+    model.held = nn.Parameter(project(torch.randn(shape, dtype=dtype)))
+
+    def move(step):
+        model.held.copy_(project(model.held + 0.1 * torch.randn_like(model.held)))
+
+    averager, states = train(model, tmp_path, after_step=move)
+    averager.finish()
+    assert_close(model.held, project(mean_of(states, "held")), **ROUGHLY if dtype == torch.bfloat16 else {})
+
+
+def test_torchs_orthogonal_parametrisation_survives_rounding(tmp_path):
+    model = mlp()
+    parametrizations.orthogonal(model[0])
+    averager, _ = train(model, tmp_path)
+    for count in range(3, 25, 3):
+        averager.finish(method=Given([0] * (24 - count) + [1 / count] * count))
+        assert_close(model[0].weight.T @ model[0].weight, torch.eye(4))
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        (lambda step: torch.randn(8, 8).sign(), "held to 2 values"),
+        (lambda step: polar(torch.eye(8) + torch.ones(8, 8).triu()) * (-1) ** step, "held orthogonal"),
+    ],
+)
+def test_a_constraint_that_cannot_be_restored_is_a_warning(tmp_path, value, words):
+    model = mlp()
+    model.held = nn.Parameter(value(0))
+    averager, states = train(model, tmp_path, after_step=lambda step: model.held.copy_(value(step)))
+    with pytest.warns(awa.AwaWarning, match=f"Training kept {words}, and the average does not"):
+        run_dir = averager.finish().run_dir
+    options = {"method": uniform(), "state_rules": {"held": "keep"}, "verbose": False}
+    assert words not in str(awa.Averager(model, tmp_path, **options).finish(run_dir=run_dir).notes)
+    assert torch.equal(model.held, states[-1]["held"])
 
 
 def test_rules_by_name_come_first_and_apply_to_a_stored_run(tmp_path):
