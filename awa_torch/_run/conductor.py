@@ -18,8 +18,9 @@ from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
 from awa_torch._run.stored import StoredRun
 from awa_torch._scoring.evaluator import LossFailedError
-from awa_torch._scoring.loaders import can_peek, is_indexed, share_examples
+from awa_torch._scoring.loaders import can_peek, is_indexed
 from awa_torch._scoring.measure import Sample
+from awa_torch._scoring.overlap import share_examples
 from awa_torch._scoring.peeking import identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
 from awa_torch._store import Ledger, Recording, check_disk, find_run_dir

@@ -7,14 +7,12 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
-    ConcatDataset,
     DataLoader,
     Dataset,
     DistributedSampler,
     IterableDataset,
     RandomSampler,
     SequentialSampler,
-    Subset,
     SubsetRandomSampler,
     WeightedRandomSampler,
 )
@@ -88,41 +86,3 @@ def may_repeat_examples(loader: object) -> bool:
         return True  # it wraps a sampler that we cannot see
     oversampled = isinstance(sampler, RandomSampler) and len(sampler) > len(sampler.data_source)
     return oversampled or bool(getattr(sampler, "replacement", False))
-
-
-def _sources(dataset: Any, rows: Any) -> Iterator[tuple[object, Any]]:
-    """The data sets that hold these rows, under any Subsets and ConcatDatasets, each with its own rows."""
-    if isinstance(dataset, Subset):
-        yield from _sources(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows])
-    elif isinstance(dataset, ConcatDataset):
-        for part, stop in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
-            start = stop - len(part)  # type: ignore[arg-type]
-            yield from _sources(part, rows[(rows >= start) & (rows < stop)] - start)
-    else:
-        yield dataset, rows
-
-
-def _drawn_rows(loader: DataLoader[Any]) -> list[tuple[object, Any]]:
-    indices = known_indices(loader)
-    try:
-        return [] if indices is None else list(_sources(loader.dataset, np.asarray(indices, dtype=np.int64)))
-    except (TypeError, ValueError, IndexError):
-        return []  # its keys are not row numbers
-
-
-def share_examples(first: object, second: object) -> bool:
-    """Whether two loaders visibly draw some of the same rows of one data set."""
-    return any(_overlap(one, other) for one in parts_of(first) for other in parts_of(second))
-
-
-def _overlap(first: object, second: object) -> bool:
-    if first is None or second is None or first is second:
-        return first is not None and first is second
-    if not (is_indexed(first) and is_indexed(second)):
-        return False
-    others = _drawn_rows(second)
-    return any(
-        dataset is other and np.isin(rows, other_rows).any()
-        for dataset, rows in _drawn_rows(first)
-        for other, other_rows in others
-    )
