@@ -1,4 +1,4 @@
-"""What the first release promised. Its fixtures were written by that release and must never be regenerated."""
+"""What the releases promised. The fixtures of each were written by it, and must never be regenerated."""
 
 import inspect
 import json
@@ -15,41 +15,54 @@ import pytest
 import torch
 
 import awa_torch as awa
+import awa_transformers
+import fine_tuning
 from rigs import Classifier, assert_same_result, callback, fit
 from toys import assert_same_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 
-FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
-INTERFACE = json.loads((FIXTURES / "interface.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = ["version-1", "version-2"]
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_every_call_that_was_valid_still_is(name):
-    released = INTERFACE["signatures"][name]
+def interface(part):
+    """A release lists what it added or changed."""
+    return [
+        pytest.param(name, value, id=f"{release}-{name}")
+        for release in RELEASES
+        for name, value in json.loads((FIXTURES / release / "interface.json").read_text())[part].items()
+    ]
+
+
+@pytest.mark.parametrize(("name", "released"), interface("signatures"))
+def test_every_call_that_was_valid_still_is(name, released):
     now = [
         [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(pkgutil.resolve_name(name)).parameters.values()
     ]
-    positional = [parameter for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(positional)] == positional
-    assert all(parameter in now for parameter in released)
+    positional = [parameter[:2] for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+    assert [parameter[:2] for parameter in now[: len(positional)]] == positional
+    # A required argument may gain a default.
+    allowed = [*now, *([name, kind, "required"] for name, kind, _ in now)]
+    assert [parameter for parameter in released if parameter not in allowed] == []
     assert all(parameter in released for parameter in now if parameter[2] == "required")
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_every_flag_is_still_there(command, monkeypatch, capsys):
+@pytest.mark.parametrize(("command", "flags"), interface("flags"))
+def test_every_flag_is_still_there(command, flags, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [command, "--help"])
     main = getattr(import_module(command), "main", lambda: runpy.run_module(command, run_name="__main__"))
     with pytest.raises(SystemExit):
         main()
-    assert set(INTERFACE["flags"][command]) <= set(re.findall(r"-[\w.-]+", capsys.readouterr().out))
+    assert set(flags) <= set(re.findall(r"-[\w.-]+", capsys.readouterr().out))
 
 
 @pytest.mark.parametrize(("kind", "method"), [("iterates", "online_to_batch"), ("means", "tournament")])
 def test_a_checkpoint_from_the_middle_of_a_run_resumes(tmp_path, kind, method):
-    folder = shutil.copytree(FIXTURES / "mid-run" / kind, tmp_path / kind)
+    folder = shutil.copytree(FIXTURES / "version-1" / "mid-run" / kind, tmp_path / kind)
     ours, model = callback(method=method, max_snapshots=5), Classifier(batchnorm=True)
     fit(folder, ours, model=model, max_epochs=3, ckpt_path=folder / "step=12.ckpt")
     expected = torch.load(folder / "uninterrupted.pt", weights_only=True)
@@ -60,29 +73,44 @@ def test_a_checkpoint_from_the_middle_of_a_run_resumes(tmp_path, kind, method):
         torch.testing.assert_close(dict(model.named_parameters()), expected[which])
 
 
-def unpickled(name):
-    return pickle.loads((FIXTURES / "pickles" / f"{name}.pkl").read_bytes())
+def test_a_trainers_checkpoint_from_the_middle_of_a_run_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version-2" / "mid-run" / "trainer", tmp_path / "trainer")
+    trainer = fine_tuning.trainer(folder, "classes", max_steps=6, optim="sgd", learning_rate=0.5)
+    trainer.add_callback(ours := awa_transformers.AdaptiveWeightedAveraging(trainer, verbose=False))
+    trainer.train(resume_from_checkpoint=str(folder / "checkpoint-3"))
+    expected = torch.load(folder / "uninterrupted.pt", weights_only=True)
+    assert ours.result.steps == expected["steps"]
+    for which in ("final", "uniform"):
+        ours.load(trainer.model, which)
+        torch.testing.assert_close(dict(trainer.model.classifier.named_parameters()), expected[which])
 
 
+def unpickled(release, name):
+    return pickle.loads((FIXTURES / release / "pickles" / f"{name}.pkl").read_bytes())
+
+
+@each_release
 @pytest.mark.parametrize("name", ["callback", "used-callback"])
-def test_a_pickled_callback_trains_as_a_new_one(tmp_path, name):
-    old = unpickled(name)
+def test_a_pickled_callback_trains_as_a_new_one(tmp_path, release, name):
+    old = unpickled(release, name)
     if name == "callback":
         loss = awa.losses.capped(awa.losses.brier, 0.5)
         new = callback(
             method=awa.methods.Tournament(alpha=0.1), loss_fn=loss, max_snapshots=6, compare=["ema"]
         )
     else:
-        assert_same_result(old.result, unpickled("result"))
+        assert_same_result(old.result, unpickled(release, "result"))
         new = callback(method="tournament", max_snapshots=5)
     assert_same_state(fit(tmp_path, old)[0], fit(tmp_path, new)[0])
     assert_same_result(old.result, new.result)
 
 
-def test_pickled_methods_choose_as_new_ones():
+@each_release
+def test_pickled_methods_choose_as_new_ones(release):
     m = awa.methods
     new = [m.OnlineToBatch(), m.Bern(), m.Peel("ema"), m.Final(), m.Uniform(), m.EMA(0.9), m.Tail(0.5)]
     new += [m.Best(), m.TopK(2), m.GreedySoup(), m.Tournament("t", alpha=0.05)]
+    new += [] if release == "version-1" else [m.Race(), m.Race(alpha=0.05, bounded=True)]
     table = torch.rand(8, 200, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
     def choice(method):
@@ -92,21 +120,25 @@ def test_pickled_methods_choose_as_new_ones():
         )
         return method.choose(scorer).weights.tolist()
 
-    assert list(map(choice, unpickled("methods"))) == list(map(choice, new))
+    assert list(map(choice, unpickled(release, "methods"))) == list(map(choice, new))
 
 
-def test_a_pickled_result_is_whole():
-    result = unpickled("result")
+@pytest.mark.parametrize(
+    ("release", "final", "others"), [("version-1", 0.375, 0.40625), ("version-2", 0.5, 0.5625)]
+)
+def test_a_pickled_result_is_whole(release, final, others):
+    result = unpickled(release, "result")
     assert isinstance(result, awa.Result)
     assert (result.steps, result.guarantee_kind) == ([8, 16, 32, 35, 36], "exact")
-    assert result.losses == {"final": 0.375, "uniform": 0.40625, "adaptive": 0.40625}
+    assert result.losses == {"final": final, "uniform": others, "adaptive": others}
     assert "mean of steps 17 to 32" in str(result)
 
 
-def test_pickled_ensembles_aggregates_loaders_and_functions_work():
-    ensemble, output = unpickled("ensemble")
+@each_release
+def test_pickled_ensembles_aggregates_loaders_and_functions_work(release):
+    ensemble, output = unpickled(release, "ensemble")
     torch.testing.assert_close(ensemble(torch.ones(1, 4)), output)
     assert "In expectation" in ensemble.guarantee
-    assert unpickled("aggregate").weights.sum() == pytest.approx(1)
-    assert next(iter(unpickled("split"))).tolist() == [0, 3, 7, 4, 4, 7, 3, 0]
-    assert all(found is getattr(awa, name) for name, found in unpickled("functions").items())
+    assert unpickled(release, "aggregate").weights.sum() == pytest.approx(1)
+    assert next(iter(unpickled(release, "split"))).tolist() == [0, 3, 7, 4, 4, 7, 3, 0]
+    assert all(found is getattr(awa, name) for name, found in unpickled(release, "functions").items())
