@@ -1,4 +1,4 @@
-"""The race: the paper's pair rule, applied to one shared example after another.
+"""The exact race: the paper's pair rule, applied to one shared example after another.
 
 A *unit* is an example or a small batch of them. The arithmetic is in NumPy, since it is a long chain of
 steps on tiny arrays.
@@ -6,7 +6,7 @@ steps on tiny arrays.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,13 +14,11 @@ from torch import Tensor
 
 from awa_torch._checks import Numbers, in_float64
 from awa_torch._rules.bracket import shuffled
+from awa_torch._rules.handicaps import Array, handicap_chances
 from awa_torch._rules.shared_scores import as_table
-
-Array: TypeAlias = np.ndarray[Any, Any]
 
 # These set the race's power. Its guarantee holds for any values.
 _EXACT_PACE = 1.6
-_ASYMPTOTIC_PACE = 2.0
 _RESERVE = 0.05  # the share of all units that counts as still to come even at the last one
 # (examples, share of all examples, candidates kept once both have gone by)
 _THINNING = [(256, 0.06, 16), (512, 0.14, 12), (1024, 0.30, 8), (2048, 0.55, 5), (4096, 0.80, 3)]
@@ -55,8 +53,8 @@ class Masses:
         seen: How many units have gone by.
     """
 
-    def __init__(self, baseline: Array, units: int, exact: bool) -> None:
-        self._count, self._units, self._exact = len(baseline), units, exact
+    def __init__(self, baseline: Array, units: int) -> None:
+        self._count, self._units = len(baseline), units
         self.live = np.flatnonzero(baseline)
         self.seen = 0
         self._masses = baseline[self.live]
@@ -81,16 +79,11 @@ class Masses:
     def _flows(self, scores: Array) -> Array:
         """rate_ij (s_i - s_j) for each row of `scores`: antisymmetric, and in [-1, 1]."""
         differences = scores[:, :, None] - scores[:, None, :]
-        # hypot neither overflows nor underflows, so that a loss of any scale runs the same race.
         distances = np.hypot.accumulate(np.concatenate([self._distances[None], differences]))
         earlier = np.arange(self.seen, self.seen + len(scores))[:, None, None]
         left = self._units * (1 + _RESERVE) - earlier
         self._distances, self.seen = distances[-1], self.seen + len(scores)
-        if self._exact:
-            flows: Array = differences * exact_rates(distances[:-1], earlier, left)
-        else:
-            relative = np.divide(differences, distances[1:], out=differences, where=distances[1:] > 0)
-            flows = np.clip(_ASYMPTOTIC_PACE * relative * np.sqrt((earlier + 1) / left), -1, 1)
+        flows: Array = differences * exact_rates(distances[:-1], earlier, left)
         return flows
 
     def thin(self, field: int, least_mass: float, coin: Callable[[float], bool]) -> None:
@@ -141,15 +134,20 @@ def race(
         q_i  <-  q_i * (1 + sum_j rate_ij * q_j * (s_i - s_j))
 
     For any level, the winner's mean score is no likelier to be at or below it than that of a draw from the
-    baseline, however the scores are correlated. This is exact for scores in [0, 1]. `bounded=False` takes
-    any finite scores, higher being better, and keeps the promise only asymptotically. `generator` shuffles
-    the examples.
+    baseline, however the scores are correlated. This is exact for scores in [0, 1]. `generator` shuffles the
+    examples.
+
+    `bounded=False` takes any finite scores, higher being better. The best mean score then wins, after
+    handicaps at which equally good candidates would win by the baseline. That keeps the promise
+    asymptotically. With fewer than 8 examples it returns the baseline.
 
     >>> race([[0, 0], [1, 1]]).tolist()
     [0.0625, 0.9375]
     """
     given, prior = as_table(scores, baseline, bounded)
-    table = in_float64(given).cpu()[:, shuffled(given.shape[1], generator)].numpy()
-    masses = Masses(prior.numpy(), table.shape[1], exact=bounded)
-    masses.advance(table[masses.live])
+    table, units = in_float64(given).detach().cpu(), given.shape[1]
+    if not bounded:
+        return given.new_tensor(handicap_chances(table.numpy(), prior.numpy(), np.ones(units), generator))
+    masses = Masses(prior.numpy(), units)
+    masses.advance(table[:, shuffled(units, generator)].numpy()[masses.live])
     return given.new_tensor(masses.of_all())

@@ -195,6 +195,7 @@ class Finishing:
 
         order, choice = [*ROWS, *compared], main.choice
         details = choice.details | ({"own_measure": True} if evidence.measure.own else {})
+        details |= {"first_steps": scorer.first_steps, "sizes": scorer.sizes}
         if self._keep_final_because:
             details["unchanged"] = True
         if compared:

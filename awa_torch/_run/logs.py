@@ -51,7 +51,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     # Imported here so that runs without TensorBoard never pay for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from awa_torch._run.plots import contest_figures, losses_figure, weights_figure
+    from awa_torch._run.plots import candidate_figures, losses_figure, weights_figure
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.
     lines = [part for line in str(result).splitlines() for part in textwrap.wrap(line, 100)]
@@ -59,7 +59,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     figures = {"awa/weights": weights_figure(result)}
     if all(map(math.isfinite, result.losses.values())):
         figures["awa/losses"] = losses_figure(result)
-    figures |= contest_figures(result.details)
+    figures |= candidate_figures(result)
     for tag, figure in figures.items():
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

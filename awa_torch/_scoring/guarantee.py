@@ -20,6 +20,8 @@ def state_guarantee(
     choice: Choice, selected: bool, lapse: str | None, proviso: str, convex_in: str = "the model's weights"
 ) -> Guarantee:
     """`lapse` is a known breach of the assumptions; `proviso` is what cannot be checked from here."""
+    if choice.details.get("own_sentence"):
+        return Guarantee("none", choice.against)
     if choice.promise == "none":
         return no_guarantee(choice.against)
     if lapse:

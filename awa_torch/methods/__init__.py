@@ -9,6 +9,7 @@ from awa_torch.methods._fixed import EMA, Final, Tail, Uniform
 from awa_torch.methods._paper import Bern, OnlineToBatch, Peel
 from awa_torch.methods._race import Race
 from awa_torch.methods._ranked import Best, GreedySoup, TopK
+from awa_torch.methods._search import Search
 from awa_torch.methods._tournament import Tournament
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Peel",
     "Race",
     "Scorer",
+    "Search",
     "Tail",
     "TopK",
     "Tournament",
@@ -30,7 +32,7 @@ __all__ = [
 ]
 
 _BUILT_IN: list[Callable[[], Method]] = [
-    OnlineToBatch, Bern, Peel, Race, Tournament, partial(Tournament, duel="t"),
+    OnlineToBatch, Bern, Peel, Search, Race, Tournament, partial(Tournament, duel="t"),
     Final, Uniform, EMA, Tail, Best, TopK, GreedySoup,
 ]  # fmt: skip
 _BY_NAME = {make().name: make for make in _BUILT_IN}

@@ -1,6 +1,5 @@
 """What a method is given and what it returns."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -81,15 +80,23 @@ class Scorer:
         """The loss on all held-out data of the model that `weights` make. Lower is better."""
         if self.whole is not None:
             return self.whole(weights)
-        if not self.examples:
-            return math.nan
         everything = torch.arange(self.examples, device="cpu")
-        return float((self.losses(weights, everything) * self._shares(everything)).sum())
+        return self._mean(self.losses(weights, everything), everything)
 
-    def _shares(self, units: Tensor) -> Tensor:
-        """The weight of each of these units in a mean over them."""
-        sizes = torch.ones_like(units) if self.unit_sizes is None else self.unit_sizes[units]
-        return sizes.double() / sizes.double().sum()
+    def _sizes_of(self, units: Tensor) -> Tensor:
+        return (torch.ones_like(units) if self.unit_sizes is None else self.unit_sizes[units]).double()
+
+    def _mean(self, values: Tensor, units: Tensor) -> float:
+        sizes = self._sizes_of(units)
+        return float((values * sizes).sum() / sizes.sum())
+
+    def _by_size(self, scores: Tensor, units: Tensor) -> Tensor:
+        """Scores scaled down for all but the largest batches, so that their differences count by size."""
+        return scores if self.unit_sizes is None else scores * self.unit_sizes[units] / self.unit_sizes.max()
+
+    def _lacks_batches(self, needed: int) -> bool:
+        """A lone unit may be a whole validation whose figure is no mean of batches, so it is never enough."""
+        return self.shortage is not None and self.examples < max(needed, 2)
 
     def scores(self, weights: Tensor, examples: Tensor) -> Tensor:
         """1 - loss of each example, for a loss that must lie in [0, 1]."""
@@ -110,6 +117,12 @@ class Scorer:
         sampled = f"{len(used)} snapshots from " if max(self.sizes) == 1 and last - first >= len(used) else ""
         return f"mean of {sampled}steps {first:,} to {last:,}"
 
+    def _entry(self, weights: Tensor) -> dict[str, Any]:
+        """A candidate as the details of a result list it."""
+        used = weights.nonzero().flatten().tolist()
+        first, last = (self.first_steps or self.steps)[used[0]], self.steps[used[-1]]
+        return {"label": self.describe(weights), "first_step": first, "last_step": last}
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -119,7 +132,8 @@ class Choice:
         weights: A float64 probability vector over the snapshots.
         promise: "selection" if a snapshot drawn by the weights is no worse in expectation than `against`;
             "exact" or "asymptotic" if the averaged model itself is; else "none".
-        against: What the promise compares with or, for "none", why there is no promise.
+        against: What the promise compares with or, for "none", why there is no promise. With
+            `details["own_sentence"]` it is a whole sentence, which the report prints as it is.
         as_scored: The weights name one averaged model, which `combine="select"` must not break up.
         scores: The mean score of each snapshot, NaN where it was not scored.
         baseline: The weights that the scores moved away from.

@@ -1,13 +1,16 @@
 """What the race and the tournament share: averaged models compete, and one is returned as it was scored."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 from awa_torch import baselines
 from awa_torch._checks import as_simplex
-from awa_torch.methods._base import Method, Scorer
+from awa_torch.methods._base import Choice, Method, Scorer
+from awa_torch.methods._search import Search, best_of
 from awa_torch.methods._windows import default_windows
 
 Candidates: TypeAlias = Sequence[Sequence[float]] | Callable[[Sequence[int]], Tensor]
@@ -50,7 +53,9 @@ class Contest(Method):
     def _field(self, scorer: Scorer) -> tuple[Tensor, Tensor]:
         """(candidates, snapshots) weights, and the candidates' masses."""
         if self.candidates is None:
-            return default_windows(scorer)
+            windows = default_windows(scorer).values()
+            field = torch.stack([window.weights for window in windows])
+            return field, field.new_tensor([window.mass for window in windows])
         given = self.candidates(scorer.steps) if callable(self.candidates) else self.candidates
         candidates = as_simplex(given, "candidates", len(scorer)).cpu().reshape(-1, len(scorer))
         baseline = "uniform" if self.baseline is None else self.baseline
@@ -61,6 +66,31 @@ class Contest(Method):
             return scorer.only(len(scorer) - 1)
         given = self.incumbent(scorer.steps) if callable(self.incumbent) else self.incumbent
         return as_simplex(given, "incumbent", len(scorer)).cpu()
+
+    def _work_without_contest(self, scorer: Scorer) -> int:
+        if self.alpha is not None:
+            return 0
+        if self.candidates is None:
+            return Search()._work(scorer)
+        return int(self._field(scorer)[1].count_nonzero()) * scorer.examples
+
+    def _without_contest(self, scorer: Scorer, reason: str) -> Choice:
+        """With too few units, the best whole figure wins, unless there is an incumbent to defend."""
+        if self.alpha is not None:
+            incumbent = self._incumbent(scorer)
+            kept = f"The {scorer.describe(incumbent).removeprefix('the ')} was kept"
+            warning = f"{kept}, since alpha={self.alpha:g} allows no change without evidence: {reason}."
+            return Choice(incumbent, against=reason, as_scored=True, warnings=[warning])
+        if self.candidates is None:
+            choice, instead = Search().choose(scorer), "The search chose instead"
+        else:
+            field, masses = self._field(scorer)
+            field, masses = field[masses > 0], masses[masses > 0]
+            heaviest_first = masses.argsort(descending=True, stable=True).tolist()
+            choice = best_of(scorer, list(field), list(map(scorer.loss, field)), heaviest_first)
+            instead = "The candidate with the best figure was returned instead"
+        details = choice.details | {"own_sentence": False, "bounded": self.needs_bounded_loss}
+        return replace(choice, against=f"{reason}. {instead}", details=details)
 
     def _against(self, scorer: Scorer, candidates: Sequence[Tensor], masses: Sequence[float]) -> str:
         """What the winner is promised to match. With `alpha`, the last candidate is the incumbent."""
@@ -75,13 +105,9 @@ class Contest(Method):
     def _details(
         self, scorer: Scorer, candidates: Sequence[Tensor], masses: Sequence[float], champion: int
     ) -> dict[str, Any]:
-        entries = []
-        for weights, mass in zip(candidates, masses, strict=True):
-            used = weights.nonzero().flatten().tolist()
-            first, last = (scorer.first_steps or scorer.steps)[used[0]], scorer.steps[used[-1]]
-            entries.append(
-                {"label": scorer.describe(weights), "first_step": first, "last_step": last, "mass": mass}
-            )
+        entries = [
+            scorer._entry(weights) | {"mass": mass} for weights, mass in zip(candidates, masses, strict=True)
+        ]
         return {"candidates": entries, "champion": champion, "alpha": self.alpha}
 
 

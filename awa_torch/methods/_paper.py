@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,28 +10,43 @@ from torch import Tensor
 from awa_torch import baselines
 from awa_torch._rules.bracket import shuffled
 from awa_torch._rules.strategies import peel
-from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
+from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer, check_bounded
 
 _UNIFORM_DRAW = "a uniformly drawn snapshot"
 
 
-def _own_slices(scorer: Scorer, snapshots: Sequence[int]) -> dict[int, Tensor]:
-    """Disjoint random slices. With too few examples, chance decides which snapshots go without."""
+def _score_apart(scorer: Scorer, baseline: Tensor, snapshots: Sequence[int], against: str) -> Choice:
+    """Score `snapshots` on disjoint random slices. With too few examples, chance decides which go without."""
     if not snapshots:
-        return {}
+        return _reweight(scorer, baseline, {}, against)
+    if scorer._lacks_batches(len(snapshots)):
+        losses = baseline.new_tensor([scorer.loss(scorer.only(snapshot)) for snapshot in snapshots])
+        check_bounded(losses)
+        choice = _reweight(
+            scorer, baseline, dict(zip(snapshots, (1 - losses).tolist(), strict=True)), against
+        )
+        reason = f"the {len(snapshots)} snapshots scored need batches of their own, and {scorer.shortage}"
+        return replace(choice, promise="none", against=reason)
     slices = shuffled(scorer.examples, scorer.generator).tensor_split(len(snapshots))
     order = shuffled(len(snapshots), scorer.generator).tolist()
-    return {snapshot: slices[place] for snapshot, place in zip(snapshots, order, strict=True)}
+    scores = {
+        snapshot: _score(scorer, snapshot, slices[place])
+        for snapshot, place in zip(snapshots, order, strict=True)
+    }
+    return _reweight(scorer, baseline, scores, against)
 
 
-def _reweight(scorer: Scorer, baseline: Tensor, slices: dict[int, Tensor], against: str) -> Choice:
+def _score(scorer: Scorer, snapshot: int, units: Tensor) -> float | None:
+    return scorer._mean(scorer.scores(scorer.only(snapshot), units), units) if len(units) else None
+
+
+def _reweight(scorer: Scorer, baseline: Tensor, own_scores: dict[int, float | None], against: str) -> Choice:
     """Share the scored snapshots' mass among them by S_peel. The others keep their baseline mass."""
     scores = torch.full_like(baseline, math.nan)
     attempted = torch.zeros_like(baseline, dtype=torch.bool)
-    for snapshot, examples in slices.items():
-        if len(examples):
-            attempted[snapshot] = True
-            scores[snapshot] = scorer.scores(scorer.only(snapshot), examples).mean()
+    for snapshot, score in own_scores.items():
+        if score is not None:
+            attempted[snapshot], scores[snapshot] = True, score
     scored, failed = scores.isfinite(), attempted & scores.isnan()
     if failed.any() and not scored.any():
         raise NothingUsableError("Every snapshot that was scored had a NaN loss.")
@@ -40,9 +56,9 @@ def _reweight(scorer: Scorer, baseline: Tensor, slices: dict[int, Tensor], again
         mass = baseline[scored].sum()
         weights[scored] = mass * peel(scores[scored], baseline[scored] / mass)
     warnings = []
-    if unscored := len(slices) - int(attempted.sum()):
+    if unscored := len(own_scores) - int(attempted.sum()):
         warnings.append(
-            f"Too few held-out examples: {unscored} of {len(slices)} snapshots had none of their own and "
+            f"Too few held-out examples: {unscored} of {len(own_scores)} snapshots had none of their own and "
             "kept their baseline weight."
         )
     if failed.any():
@@ -74,12 +90,12 @@ class OnlineToBatch(_PaperMethod):
     name = "online_to_batch"
 
     def choose(self, scorer: Scorer) -> Choice:
-        half = len(scorer) // 2
+        half, baseline = len(scorer) // 2, baselines.uniform(len(scorer))
         if scorer.batches is not None:
-            slices = {snapshot: scorer.batches[snapshot + half] for snapshot in range(half)}
-        else:
-            slices = _own_slices(scorer, range(half if scorer.unseen is None else min(half, scorer.unseen)))
-        return _reweight(scorer, baselines.uniform(len(scorer)), slices, _UNIFORM_DRAW)
+            scores = {early: _score(scorer, early, scorer.batches[early + half]) for early in range(half)}
+            return _reweight(scorer, baseline, scores, _UNIFORM_DRAW)
+        unseen = half if scorer.unseen is None else min(half, scorer.unseen)
+        return _score_apart(scorer, baseline, range(unseen), _UNIFORM_DRAW)
 
 
 class Bern(_PaperMethod):
@@ -88,8 +104,7 @@ class Bern(_PaperMethod):
     name = "bern"
 
     def choose(self, scorer: Scorer) -> Choice:
-        slices = _own_slices(scorer, range(len(scorer)))
-        return _reweight(scorer, baselines.uniform(len(scorer)), slices, _UNIFORM_DRAW)
+        return _score_apart(scorer, baselines.uniform(len(scorer)), range(len(scorer)), _UNIFORM_DRAW)
 
 
 class Peel(_PaperMethod):
@@ -110,6 +125,6 @@ class Peel(_PaperMethod):
     def choose(self, scorer: Scorer) -> Choice:
         given = self.baseline(len(scorer)) if callable(self.baseline) else self.baseline
         baseline = baselines._resolve(given, len(scorer)).cpu()
-        slices = _own_slices(scorer, baseline.nonzero().flatten().tolist())
+        snapshots = baseline.nonzero().flatten().tolist()
         label = f"{given} " if isinstance(given, str) else ""
-        return _reweight(scorer, baseline, slices, f"a snapshot drawn from the {label}baseline")
+        return _score_apart(scorer, baseline, snapshots, f"a snapshot drawn from the {label}baseline")

@@ -1,21 +1,22 @@
-"""The race as a method: its candidates are averaged models, scored a stage at a time."""
+"""The race as a method: its candidates are averaged models, scored on shared units."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from awa_torch._rules.bracket import shuffled
-from awa_torch._rules.race import LEAST_MASS, Array, Masses, plan_stages
+from awa_torch._rules.handicaps import FEWEST_UNITS, Array, handicap_chances
+from awa_torch._rules.race import LEAST_MASS, Masses, plan_stages
 from awa_torch._rules.strategies import random_fractions, select
 from awa_torch.methods._base import Choice, NothingUsableError, Scorer, check_bounded
 from awa_torch.methods._contest import TIED, Candidates, Contest, Incumbent, name_outcome, name_units
 
-# A unit at most doubles a mass, so fewer than these cannot lift a light candidate, however good it is.
-_FEWEST_UNITS = 16
+# In the exact race a unit at most doubles a mass, so fewer than these cannot lift a light candidate.
+_FEW_UNITS = 16
 _HISTORY_POINTS = 64
 _LONG_SHOT = 0.75  # of an even share of the mass
 
@@ -30,8 +31,8 @@ class Race(Contest):
         alpha: The incumbent starts with mass 1 - alpha, so that a worse model replaces it with probability
             at most `alpha`.
         incumbent: A weight vector, or a function from the steps to one. By default the final iterate.
-        bounded: True takes the exact form, for a loss in [0, 1]. False takes the asymptotic form, for any
-            finite loss. By default the form is exact just where the loss is known to be bounded.
+        bounded: True takes the exact form, for a loss in [0, 1]. False takes the form with handicaps, which
+            is asymptotic, for any finite loss. By default it is exact just where the loss is known to be bounded.
     """
 
     name = "race"
@@ -63,16 +64,22 @@ class Race(Contest):
             torch.cat([challengers, 1 - challengers.sum(0, keepdim=True)]),
         )
 
+    def _is_exact(self, scorer: Scorer) -> bool:
+        return scorer.bounded if self.bounded is None else self.bounded
+
+    def _lacks_units(self, scorer: Scorer) -> bool:
+        """The exact promise holds for any number of single examples."""
+        takes_any = self._is_exact(scorer) and scorer.shortage is None
+        return scorer.examples < FEWEST_UNITS and not takes_any
+
     def _work(self, scorer: Scorer) -> int:
+        if self._lacks_units(scorer):
+            return self._work_without_contest(scorer)
         runners = int(self._runners(scorer)[1].count_nonzero())
+        if not self._is_exact(scorer):
+            return runners * scorer.examples
         stages = plan_stages(runners, scorer.examples, scorer.unit_size)
         return sum((stage.stop - stage.start) * stage.field for stage in stages)
-
-    def _repeats(self, scorer: Scorer, exact: bool) -> int:
-        """How often each unit counts. A few large batches hold more evidence than one update can take in."""
-        if exact or self.alpha is not None:
-            return 1
-        return math.ceil(min(_FEWEST_UNITS / max(scorer.examples, 1), scorer.unit_size))
 
     def _mark_long_shots(self, scorer: Scorer) -> None:
         """The mean of the whole run is never one, since it also stands in the table."""
@@ -83,55 +90,66 @@ class Race(Contest):
                 scorer.mark_long_shot(weights)
 
     def choose(self, scorer: Scorer) -> Choice:
-        self._mark_long_shots(scorer)
+        few = f"had only {name_units(scorer, scorer.examples)}"
+        if self._lacks_units(scorer):
+            needs = f"the race needs {FEWEST_UNITS} {'batches' if scorer.shortage else 'examples'}"
+            return self._without_contest(scorer, f"{needs}, and {scorer.shortage or few}")
         field, baseline = self._runners(scorer)
-        exact = scorer.bounded if self.bounded is None else self.bounded
-        course = _Course(scorer, field, baseline, exact, self._repeats(scorer, exact))
-        chances = course.run(LEAST_MASS * (self.alpha or 1))
+        course = _Course(scorer, field, baseline)
+        if exact := self._is_exact(scorer):
+            self._mark_long_shots(scorer)
+            chances = course.run_exact(LEAST_MASS * (self.alpha or 1))
+        else:
+            chances = course.run_with_handicaps()
         champion: int = select(chances, scorer.generator)
 
         candidates, masses = list(field), baseline.tolist()
+        details = self._details(scorer, candidates, masses, champion)
+        if exact:
+            details["history"] = course.history
+        else:
+            for number, entry in enumerate(details["candidates"]):
+                entry |= {"loss": course.losses.get(number), "chance": float(chances[number])}
         outcome = (
             f"{name_outcome(scorer, 'race', int(baseline.count_nonzero()), field[champion])}: "
             f"{name_units(scorer, course.scored)} took its chance in the final draw from "
             f"{masses[champion]:.1%} to {chances[champion]:.1%}."
         )
+        notes = [TIED if course.tied else outcome]
+        if exact and scorer.examples < _FEW_UNITS:
+            notes.append(f"The chances could not move far, as the race {few}.")
         choice = Choice(
             field[champion],
             "exact" if exact else "asymptotic",
             self._against(scorer, candidates, masses),
             as_scored=True,
             baseline=baseline @ field,
-            details=self._details(scorer, candidates, masses, champion) | {"history": course.history},
-            notes=[TIED if course.tied else outcome],
+            details=details,
+            warnings=course.warnings,
+            notes=notes,
         )
         if course.warnings:
-            return replace(
-                choice, promise="none", against="some losses were not finite", warnings=course.warnings
-            )
-        if scorer.examples >= _FEWEST_UNITS:
-            return choice
-        few = f"the race had only {name_units(scorer, scorer.examples)}"
-        if exact:
-            return replace(choice, notes=[*choice.notes, f"The chances could not move far, as {few}."])
-        return replace(choice, promise="none", against=f"{few}, and needs {_FEWEST_UNITS} with this loss")
+            return replace(choice, promise="none", against="some losses were not finite")
+        return choice if course.scored else replace(choice, promise="none", against="nothing was scored")
 
 
 class _Course:
-    """One running of a race.
+    """One running of a race, which gives the chance of each candidate.
 
     Attributes:
-        scored: How many units were scored. The race ends early once one candidate has all the mass.
-        history: Every candidate's mass, after so many examples.
+        scored: How many units were scored. The exact race ends early once one candidate has all the mass.
+        history: In the exact race, every candidate's mass after so many examples.
+        losses: With handicaps, the mean loss of each candidate that has one, by its number.
     """
 
-    def __init__(self, scorer: Scorer, field: Tensor, baseline: Tensor, exact: bool, repeats: int) -> None:
-        self._scorer, self._field, self._exact, self._repeats = scorer, field, exact, repeats
-        self._masses = Masses(baseline.numpy(), scorer.examples * repeats, exact)
+    def __init__(self, scorer: Scorer, field: Tensor, baseline: Tensor) -> None:
+        self._scorer, self._field = scorer, field
+        self._masses = Masses(baseline.numpy(), scorer.examples)
         self._disqualified = self._skipped = 0
         self._compared = self._differed = False
         self.scored = 0
-        self.history: dict[str, list[object]] = {"examples": [], "masses": []}
+        self.history: dict[str, list[Any]] = {"examples": [], "masses": []}
+        self.losses: dict[int, float] = {}
 
     @property
     def tied(self) -> bool:
@@ -149,12 +167,23 @@ class _Course:
             )
         return warnings
 
-    def run(self, least_mass: float) -> Array:
-        """The chance of each candidate at the end."""
+    def run_with_handicaps(self) -> Array:
+        scorer, units = self._scorer, torch.arange(self._scorer.examples, device="cpu")
+        losses, usable = self._losses(units, bounded=False)
+        self.scored = len(units)
+        losses, units = losses[:, usable], units[usable]
+        if len(units) < FEWEST_UNITS:
+            raise NothingUsableError("No candidate had enough finite losses for the race.")
+        live, chances = self._masses.live, self._masses.of_all()
+        self.losses = {c: scorer._mean(own, units) for c, own in zip(live.tolist(), losses, strict=True)}
+        sizes = scorer._sizes_of(units).numpy()
+        chances[live] = handicap_chances(-losses.numpy(), chances[live], sizes, scorer.generator)
+        return chances
+
+    def run_exact(self, least_mass: float) -> Array:
         scorer, masses = self._scorer, self._masses
         order = shuffled(scorer.examples, scorer.generator)
-        # Repeated units take turns over a whole stage, or the first of them would decide alone.
-        stride = scorer.examples if self._repeats > 1 else math.ceil(scorer.examples / _HISTORY_POINTS)
+        stride = math.ceil(scorer.examples / _HISTORY_POINTS)
         self._record()
         for stage in plan_stages(len(masses.live), scorer.examples, scorer.unit_size):
             if stage.start:
@@ -162,32 +191,35 @@ class _Course:
                 if len(masses.live) == 1:
                     self._record()
                     break
-            scores = self._score(order[stage.start : stage.stop])
-            usable = np.isfinite(scores).all(0)
-            self._skipped += int((~usable).sum())
-            scores = np.where(usable, scores, 0.0)
-            self._compared |= len(scores) > 1
-            self._differed |= bool((scores != scores[0]).any())
-            for start in range(0, scores.shape[1], stride):
-                lap = scores[:, start : start + stride]
-                masses.advance(np.tile(lap, self._repeats))
+            units = order[stage.start : stage.stop]
+            losses, usable = self._losses(units, bounded=True)
+            for lap in scorer._by_size(-losses.where(usable, 0.0), units).split(stride, dim=1):
+                masses.advance(lap.numpy())
                 self.scored += lap.shape[1]
                 self._record()
         if self._skipped == self.scored > 0:
             raise NothingUsableError("No candidate had a finite loss in the race.")
         return masses.of_all()
 
-    def _score(self, units: Tensor) -> Array:
-        """The live candidates' scores. Those with more NaN or infinite losses than the soundest go out."""
+    def _losses(self, units: Tensor, bounded: bool) -> tuple[Tensor, Tensor]:
+        """The live candidates' losses, and the units on which all are finite.
+
+        Candidates with more NaN or infinite losses than the soundest go out.
+        """
         losses = torch.stack([self._scorer.losses(self._field[c], units) for c in self._masses.live.tolist()])
+        if bounded:
+            check_bounded(losses[losses.isfinite()])
         failures = (~losses.isfinite()).sum(1)
         out = failures > failures.min()
-        if self._exact:
-            check_bounded(losses[losses.isfinite()])
         if out.any():
             self._masses.disqualify(out.numpy())
             self._disqualified += int(out.sum())
-        return (-losses[~out]).double().numpy()
+        losses = losses[~out].double()
+        usable = losses.isfinite().all(0)
+        self._skipped += int((~usable).sum())
+        self._compared |= len(losses) > 1
+        self._differed |= bool((losses != losses[0])[:, usable].any())
+        return losses, usable
 
     def _coin(self, chance: float) -> bool:
         return float(random_fractions((), self._scorer.generator)) < chance

@@ -42,7 +42,13 @@ class Tournament(Contest):
         self.name = "tournament" if duel == "sign" else "tournament_t"
         self.needs_bounded_loss = duel == "sign"
 
+    def _lacks_batches(self, scorer: Scorer) -> bool:
+        rounds = count_rounds(self._field(scorer)[1].tolist()) + (self.alpha is not None)
+        return scorer._lacks_batches(rounds * FEWEST_EXAMPLES[self.duel])
+
     def _work(self, scorer: Scorer) -> int:
+        if self._lacks_batches(scorer):
+            return self._work_without_contest(scorer)
         contenders, playing = int(self._field(scorer)[1].count_nonzero()), []
         while contenders > 1:
             playing.append(contenders - contenders % 2)
@@ -53,6 +59,9 @@ class Tournament(Contest):
         return sum(count * size for count, size in zip(playing, sizes, strict=True))
 
     def choose(self, scorer: Scorer) -> Choice:
+        if self._lacks_batches(scorer):
+            reason = f"each round of the tournament needs batches of its own, and {scorer.shortage}"
+            return self._without_contest(scorer, reason)
         field, baseline = self._field(scorer)
         candidates, masses = list(field), baseline.tolist()
         rounds = count_rounds(masses)
@@ -68,7 +77,7 @@ class Tournament(Contest):
             if not scores.isfinite().all():
                 forfeited.add(candidate)
             differed |= not torch.equal(scores, first_scores.setdefault(int(fold[0]), scores))
-            return scores
+            return scorer._by_size(scores, fold)
 
         bouts: list[Bout] = []
         (champion,) = play(masses, folds[:rounds], score, self.duel, scorer.generator, bouts)

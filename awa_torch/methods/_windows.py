@@ -1,5 +1,9 @@
 """The default candidates: windows over the run with their masses, in the order of the tournament's bracket."""
 
+from collections import Counter
+from itertools import accumulate
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,18 +18,29 @@ _WINDOWS = [
 ]  # fmt: skip
 
 
-def default_windows(scorer: Scorer) -> tuple[Tensor, Tensor]:
-    """(candidates, snapshots) weights and the candidates' masses, for any number of snapshots.
+class Window(NamedTuple):
+    """The mean of some snapshots in a row. `edges` are in 32nds of the run."""
 
-    Window edges move to the nearest edge between snapshots, and windows that then coincide pool their mass.
-    """
-    n = len(scorer)
-    edges = torch.tensor([0, *scorer.sizes], dtype=torch.float64, device="cpu").cumsum(0)
-    masses: dict[tuple[int, int], float] = {}
+    weights: Tensor
+    edges: tuple[float, float]
+    mass: float
+
+
+def snapshots_in(scorer: Scorer, start: int, end: int) -> tuple[int, int]:
+    """The first snapshot of a window and the one after its last. Its edges move to the nearest between snapshots."""
+    edges = torch.tensor([0, *scorer.sizes], device="cpu").cumsum(0)
+    first, stop = (int((32 * edges - edges[-1] * edge).abs().argmin()) for edge in (start, end))
+    first = min(first, len(scorer) - 1)
+    return first, max(stop, first + 1)
+
+
+def default_windows(scorer: Scorer) -> dict[tuple[int, int], Window]:
+    """The windows by their snapshots. Those that coincide pool their mass."""
+    masses: Counter[tuple[int, int]] = Counter()
     for start, end, mass in _WINDOWS:
-        first, stop = (int((edges - edges[-1] * edge / 32).abs().argmin()) for edge in (start, end))
-        first = min(first, n - 1)
-        window = first, max(stop, first + 1)
-        masses[window] = masses.get(window, 0) + mass
-    baseline = edges.new_tensor(list(masses.values()))
-    return torch.stack([scorer.mean_of(*window) for window in masses]), baseline / baseline.sum()
+        masses[snapshots_in(scorer, start, end)] += mass
+    edges = [32 * edge / sum(scorer.sizes) for edge in accumulate(scorer.sizes, initial=0)]
+    return {
+        (first, stop): Window(scorer.mean_of(first, stop), (edges[first], edges[stop]), mass / masses.total())
+        for (first, stop), mass in masses.items()
+    }

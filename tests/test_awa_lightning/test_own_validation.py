@@ -398,8 +398,8 @@ def test_the_race_shows_one_bar_and_scores_few_passes(tmp_path, capsys, loss_fn)
 
     ours = callback(method="race", loss_fn=loss_fn)
     fit(tmp_path, ours, model=Counts(), val=batches(5000, 1, 500), max_epochs=3, enable_progress_bar=True)
-    # With its own figure, the table also takes a plain validation epoch for each of its three rows.
-    assert sum(seen) <= (8 if loss_fn else 11) * 5000
+    # With handicaps, every candidate is scored on everything.
+    assert sum(seen) <= (8 if loss_fn else 30) * 5000
     counts = [
         (int(n), int(total))
         for n, total in re.findall(r"awa: scoring.*?(\d+)/(\d+)", capsys.readouterr().err)

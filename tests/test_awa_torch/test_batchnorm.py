@@ -152,12 +152,12 @@ def test_the_races_long_shots_are_measured_on_fewer_examples_and_returned_as_sco
             measured[key] += 128
         else:
             scored[key] = module[1].running_mean.clone()
-        return cross_entropy(module, batch)
+        return cross_entropy(module, batch).clamp(max=1)
 
     def halves(steps):
         return torch.eye(2).repeat_interleave(len(steps) // 2, 1) / (len(steps) // 2)
 
-    race = awa.methods.Race(halves, baseline=[0.9, 0.1])
+    race = awa.methods.Race(halves, baseline=[0.9, 0.1], bounded=True)
     options = {
         "train_data": batches(examples, 2, 128),
         "batchnorm_examples": 4096,

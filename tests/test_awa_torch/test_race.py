@@ -9,34 +9,31 @@ import torch
 
 import awa_torch as awa
 from awa_torch._rules import race as rule
-from awa_torch.methods import Race, Scorer, Tournament, _race
+from awa_torch.methods import Race, Tournament, _race
 from awa_torch.methods._base import NothingUsableError
 from awa_torch.methods._contest import TIED
+from score_tables import table_scorer, watched
 
 
-def naive_race(scores, baseline, bounded):
+def naive_race(scores, baseline):
     n, m = scores.shape
     q, squares = list(baseline), np.zeros((n, n))
     for t in range(m):
         left, flows = m - t + 0.05 * m, np.zeros((n, n))
         for i, j in product(range(n), repeat=2):
             d = scores[i, t] - scores[j, t]
-            if bounded:
-                flows[i, j] = d * min(1, 1.6 / math.sqrt((0.5 + squares[i, j]) / (t + 2) * left))
-            elif d:
-                flows[i, j] = max(-1, min(1, 2 * d / math.sqrt((squares[i, j] + d * d) / (t + 1) * left)))
+            flows[i, j] = d * min(1, 1.6 / math.sqrt((0.5 + squares[i, j]) / (t + 2) * left))
             squares[i, j] += d * d
         q = [q[i] * (1 + sum(flows[i, j] * q[j] for j in range(n))) for i in range(n)]
     return q
 
 
-@pytest.mark.parametrize("bounded", [True, False])
-def test_the_rule_matches_a_naive_one(bounded, monkeypatch):
+def test_the_rule_matches_a_naive_one(monkeypatch):
     monkeypatch.setattr(rule, "shuffled", lambda count, generator: torch.arange(count))
     monkeypatch.setattr(rule, "_BLOCK", 200)
     scores, baseline = np.random.default_rng(0).choice([0, 0.3, 1], (5, 90)), [0.1, 0, 0.2, 0.3, 0.4]
-    chances = awa.race(scores, baseline, bounded=bounded)
-    assert chances.tolist() == pytest.approx(naive_race(scores, baseline, bounded), abs=1e-12)
+    chances = awa.race(scores, baseline)
+    assert chances.tolist() == pytest.approx(naive_race(scores, baseline), abs=1e-12)
 
 
 def test_one_example_from_equal_masses_is_near_the_papers_pair_rule():
@@ -65,18 +62,6 @@ def test_the_function_keeps_the_dtype_and_checks_its_input():
         awa.race([[0.5, math.inf]], bounded=False)
     with pytest.raises(ValueError, match="True, False or None"):
         Race(bounded="yes")
-
-
-def table_scorer(losses, seed=0, **more):
-    """Snapshot i has the losses in row i, and a mixture has their mean."""
-    table = torch.as_tensor(losses, dtype=torch.float64, device="cpu")
-
-    def mixed(weights, examples):
-        used = weights > 0
-        return weights[used] @ table[used][:, examples]
-
-    n, generator = len(table), torch.Generator().manual_seed(seed)
-    return Scorer(range(1, n + 1), [1] * n, table.shape[1], mixed, generator, **{"bounded": True} | more)
 
 
 def singles(n, baseline=None, **more):
@@ -196,14 +181,6 @@ def test_the_form_is_exact_just_where_the_loss_is_known_to_be_bounded(known, ask
             Race(bounded=asked).choose(outside)
 
 
-def watched(scorer, calls):
-    def losses(weights, examples):
-        calls.append((tuple(weights.tolist()), examples))
-        return scorer.losses(weights, examples)
-
-    return Scorer(**vars(scorer) | {"losses": losses})
-
-
 @pytest.mark.parametrize(("units", "unit_size"), [(4000, 1), (200, 20), (40, 100)])
 def test_a_stage_is_one_call_for_each_candidate_and_5000_examples_cost_under_8_passes(units, unit_size):
     calls, scorer = [], table_scorer(np.zeros((64, units)), unit_size=unit_size)  # ties thin the slowest
@@ -226,20 +203,20 @@ def test_a_candidate_without_mass_is_never_scored_and_a_settled_race_stops():
     assert (history["masses"][0], history["masses"][-1]) == ([0.5, 0.5, 0], [0, 1, 0])
 
 
-@pytest.mark.parametrize("units", [1, 2, 5, 15, 16])
+@pytest.mark.parametrize("units", [1, 2, 7, 8, 16])
 def test_a_few_large_batches_still_escape_a_late_wreck(units):
     losses = np.random.default_rng(0).normal(0.2, 0.01, (32, units))
     losses[26:] += 1
     for seed in range(10):
         choice = Race().choose(table_scorer(losses, seed, bounded=False, unit_size=200))
         assert choice.weights[26:].sum() == 0
-        assert choice.promise == ("none" if units < 16 else "asymptotic")
+        assert choice.promise == ("none" if units < 8 else "asymptotic")
 
 
 @pytest.mark.parametrize("examples", [0, 1, 5])
-def test_with_a_few_examples_the_exact_promise_stands_and_the_report_says_how_few(examples):
+def test_the_exact_promise_needs_one_example_and_the_report_says_how_few_there_were(examples):
     choice = Race().choose(table_scorer(errors([0.5] * 8, examples, 0)))
-    assert choice.promise == "exact"
+    assert choice.promise == ("exact" if examples else "none")
     assert f"only {examples} held-out example" in choice.notes[-1]
 
 
@@ -270,7 +247,9 @@ def test_a_tie_on_every_example_is_reported(method):
     assert " won a " in note
 
 
-@pytest.mark.parametrize("method", [*awa.methods._BY_NAME, Race(alpha=0.1), Tournament(alpha=0.1)], ids=str)
+@pytest.mark.parametrize(
+    "method", [*awa.methods._BY_NAME, Race(alpha=0.1), Race(bounded=False), Tournament(alpha=0.1)], ids=str
+)
 def test_every_method_keeps_within_its_work_and_off_the_default_device(method):
     method, calls = awa.methods._resolve(method), []
     scorer = table_scorer(errors([0.3] * 16, 300, 0) / 2)
