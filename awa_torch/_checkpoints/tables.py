@@ -133,7 +133,9 @@ def _json_values(text: str, path: Path) -> list[Any]:
             value, end = decoder.raw_decode(text, start)
             values.append(value)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path}: not valid JSON ({error}).") from error
+        # In Shift JIS and GBK a backslash may be half of a character.
+        is_code_page = re.search(rf"{UNDECODED.pattern}\\", text)
+        raise ValueError(f"{path}: {_NOT_UTF8 if is_code_page else f'not valid JSON ({error}).'}") from error
     return values
 
 

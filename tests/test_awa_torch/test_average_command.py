@@ -56,6 +56,7 @@ def test_scores_as_people_save_them(content):
         (PLAIN.replace("0.5", "0.5\xb5"), "line 3: the score is not UTF-8"),
         (PLAIN.replace("score", "score \xe0"), "the heading 'score"),
         ("note|checkpoint|score\n\u0192||step-2.pt|1", "Save it as UTF-8"),
+        ('{"step": 2, "score": 1, "note": "\u2022\\"}', "Save it as UTF-8"),
         ("", "no header row"),
         pytest.param(PLAIN + "step-2.pt,1\n" * 10_000, "1 to 10,000", id="rows"),
         pytest.param(PLAIN + " " * 2**25, "limit of 32,768 KiB", id="bytes"),
