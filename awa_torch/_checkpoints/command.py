@@ -34,12 +34,7 @@ def _parser() -> argparse.ArgumentParser:
         "scorer, and otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add(
-        "checkpoints",
-        nargs="*",
-        type=Path,
-        help="torch or safetensors files, checkpoint folders, or a run's folder",
-    )
+    add("checkpoints", nargs="*", type=Path, help="torch or safetensors files, their folders, or a run's")
     add("-o", "--output", type=Path, help="a file, or for folders a folder")
     evidence(
         "--scores",
@@ -48,12 +43,8 @@ def _parser() -> argparse.ArgumentParser:
         help="CSV or JSON with a 'checkpoint', 'step' or 'epoch' column, such as metrics.csv or "
         f"trainer_state.json; at most {tables.MOST_ROWS:,} rows and {tables.MOST_BYTES // 2**20} MiB",
     )
-    add("--monitor", metavar="COLUMN", help="the column of scores (default: score, or the validation loss)")
-    add(
-        "--mode",
-        choices=["min", "max"],
-        help="whether lower or higher is better (default: by the column's name)",
-    )
+    add("--monitor", metavar="COLUMN", help="the scores (default: score, or what the run went by)")
+    add("--mode", choices=["min", "max"], help="which way is better (default: by the log or the column)")
     add("--last", type=_count, metavar="K", help="use only the K newest checkpoints")
     add("--best", type=_count, metavar="K", help="average the K best checkpoints equally")
     evidence(
@@ -61,25 +52,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--race", action="store_true", help="give the scorer's scores to the race instead of the tournament")
     add("--baseline", help="uniform, tail, polynomial, ema, or weights such as 0.2,0.3,0.5; uses S_peel")
-    add(
-        "--duel", choices=["sign", "t"], default="sign", help="t allows scores outside [0, 1] (default: sign)"
-    )
+    add("--duel", choices=["sign", "t"], default="sign", help="t allows scores outside [0, 1]")
     add("--select", action="store_true", help="draw one checkpoint by the weights instead of averaging")
     add("--seed", type=int, default=0, help="for the draw, the tournament and the race (default: 0)")
     add("--as-typed", action="store_true", help="take the checkpoints to be oldest first as given")
-    add(
-        "--key", help="average only the state dict under this key of a torch file, such as ema or state/model"
-    )
+    add("--key", help="average only this state dict of a torch file, such as ema or state/model")
     add("--copy", action="append", default=[], metavar="PATTERN", help="keep these entries as in the newest")
     add("--blend", action="append", default=[], metavar="PATTERN", help="average these, whatever their names")
     add("--dry-run", action="store_true", help="print the weights and write nothing")
     add("--force", action="store_true", help="replace an existing output file, though never an input")
     add("--quiet", action="store_true", help="show no progress bar")
     return parser
-
-
-def _baseline(options: argparse.Namespace, count: int) -> Tensor | None:
-    return None if options.baseline is None else weighting.parse_baseline(options.baseline, count)
 
 
 def _weights(
@@ -91,7 +74,7 @@ def _weights(
 ) -> tuple[Tensor, str]:
     checkpoints = selection.checkpoints
     count = options.best or len(checkpoints)
-    baseline = _baseline(options, count)
+    baseline = None if options.baseline is None else weighting.parse_baseline(options.baseline, count)
     if options.scorer:
         groups = [group for group in checkpoints[-1].titles if group not in unshared]
         score = weighting.import_scorer(options.scorer)

@@ -20,6 +20,7 @@ _TRAINING_STATE = re.compile(
 SNAPSHOT = re.compile(r"(checkpoint|ckpt|epoch|(global_)?step|iter(ation)?)s?[-_=]?\d", re.IGNORECASE)
 ALIAS = re.compile(r"last|latest|final|best", re.IGNORECASE)
 _SHARD = re.compile(r"-\d+-of-\d+")
+_INDEX_ENDING = re.compile(r"\.(safetensors|bin)\.index(\.\w+)?\.json$")
 _PIECE = re.compile(r"(rank|shard|part|consolidated)[-_.]?\d", re.IGNORECASE)
 _MARKS = (INDEX, "model_index.json", "modules.json")
 
@@ -30,13 +31,13 @@ def part_name(path: Path) -> str:
     >>> part_name(Path("pytorch_model_1.bin")), part_name(Path("model.safetensors.index.fp16.json"))
     ('model_1', 'model.fp16')
     """
-    name = re.sub(r"\.(safetensors|bin)\.index(\.\w+)?\.json$", r"\2", path.name)
+    name = _INDEX_ENDING.sub(r"\2", path.name)
     suffix = max((suffix for suffix in (*SUFFIXES, ".pkl") if name.endswith(suffix)), key=len, default="")
     return _SHARD.sub("", name.removesuffix(suffix)).replace("pytorch_", "")
 
 
 def is_index(path: Path) -> bool:
-    return bool(re.search(r"\.(safetensors|bin)\.index(\.\w+)?\.json$", path.name))
+    return bool(_INDEX_ENDING.search(path.name))
 
 
 def _may_hold_weights(path: Path) -> bool:

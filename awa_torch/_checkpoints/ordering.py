@@ -55,11 +55,8 @@ def _dense_tensors(value: object) -> Iterator[Tensor]:
     elif value.is_quantized:
         yield value.dequantize()
     elif not value.is_meta:
-        yield (
-            value.detach()
-            if value.layout == torch.strided
-            else value.detach().to_sparse().coalesce().values()
-        )
+        value = value.detach()
+        yield value if value.layout == torch.strided else value.to_sparse().coalesce().values()
 
 
 def _digest(checkpoint: Checkpoint, names: Collection[str], most: int | None) -> bytes:

@@ -77,11 +77,8 @@ class Checkpoint:
         if self.entries:
             return
         if key is not None:
-            held = (
-                []
-                if path.is_dir()
-                else list(dict.fromkeys(label(p) for p, _ in _open(path, None).slots if p))
-            )
+            spots = () if path.is_dir() else _open(path, None).slots
+            held = list(dict.fromkeys(label(place) for place, _ in spots if place))
             raise ValueError(f"{path}: no state dict under the key {key!r}; it has {held or 'none'}.")
         if any(path.glob("**/*optim_states.pt")):
             raise ValueError(f"{path}: a DeepSpeed checkpoint. Convert it with zero_to_fp32.py first.")
@@ -98,9 +95,8 @@ class Checkpoint:
 
         def preference(path: Path) -> tuple[bool, int, bool]:
             name = part_name(path)
-            rank = (
-                MAIN_NAMES.index(name) if name in MAIN_NAMES and path.parent == self.path else len(MAIN_NAMES)
-            )
+            is_main = name in MAIN_NAMES and path.parent == self.path
+            rank = MAIN_NAMES.index(name) if is_main else len(MAIN_NAMES)
             return path != self.path, rank, ".safetensors" not in path.name
 
         taken: set[str] = set()

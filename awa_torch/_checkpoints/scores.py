@@ -48,9 +48,8 @@ class Scores:
             return [value / high for value in values], "value / highest"
         worst = high if is_loss else low
         spread = high / 2 - low / 2  # halved so that it cannot overflow
-        return [
-            abs(value / 2 - worst / 2) / spread if spread else 1.0 for value in values
-        ], "0 (worst) to 1 (best)"
+        scaled = [abs(value / 2 - worst / 2) / spread if spread else 1.0 for value in values]
+        return scaled, "0 (worst) to 1 (best)"
 
 
 def find_table(checkpoints: Sequence[Checkpoint]) -> Path:
@@ -104,19 +103,15 @@ def _check_one_scale(scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
     fractions = sum(0 < value <= 1 for value in scores.values.values())
     has_signs = any("%" in row.cells[scores.column] for row in rows.values())
     is_jump = fractions >= len(large) and all(scores.values[checkpoint] >= 10 for checkpoint in large)
-    if (
-        large
-        and fractions
-        and may_be_percentage(scores.measure)
-        and scores.mode == "max"
-        and (has_signs or is_jump)
-    ):
-        row = rows[large[0]]
-        if "%" not in row.cells[scores.column]:
-            raise ValueError(
-                f"{scores.table.at(row)}: the {scores.column} {row.cells[scores.column]!r} is outside [0, 1], "
-                "where others lie. Write all on one scale, or add % to each percentage."
-            )
+    is_share = may_be_percentage(scores.measure) and scores.mode == "max"
+    if not (large and fractions and is_share and (has_signs or is_jump)):
+        return
+    row = rows[large[0]]
+    if "%" not in row.cells[scores.column]:
+        raise ValueError(
+            f"{scores.table.at(row)}: the {scores.column} {row.cells[scores.column]!r} is outside [0, 1], "
+            "where others lie. Write all on one scale, or add % to each percentage."
+        )
 
 
 def _logged(table: Table, column: str) -> list[float]:
@@ -204,10 +199,8 @@ def read_scores(
     found = {checkpoint: rows for checkpoint, rows in matches.rows.items() if rows}
     for checkpoint in paths:
         if checkpoint not in found:
-            sought = matches.sought[checkpoint]
-            lack = f"{checkpoint.path}: {table.path} has no {column!r} " + (
-                f"at {sought}" if sought else "for it"
-            )
+            where = f"at {sought}" if (sought := matches.sought[checkpoint]) else "for it"
+            lack = f"{checkpoint.path}: {table.path} has no {column!r} {where}"
             if checkpoint not in optional or len(found) < 2:
                 raise ValueError(f"{lack}. Name only checkpoints that were scored.")
             scores.unscored.append(lack)

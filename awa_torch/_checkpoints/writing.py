@@ -36,11 +36,8 @@ def check_output(
     target, newest = output.resolve(), checkpoints[-1]
     for path in (*others, *(path for c in checkpoints for path in (c.path, *(f.path for f in c.files)))):
         source = path.resolve()
-        if (
-            target.is_relative_to(source)
-            or source.is_relative_to(target)
-            or (target.exists() and target.samefile(source))
-        ):
+        is_nested = target.is_relative_to(source) or source.is_relative_to(target)
+        if is_nested or (target.exists() and target.samefile(source)):
             raise ValueError(f"{output}: would overwrite or alter the input {path}. Choose another --output.")
     is_folder = _is_folder(output, newest)
     if is_folder and not all(checkpoint.path.is_dir() for checkpoint in checkpoints):
@@ -56,11 +53,8 @@ def check_output(
         raise ValueError(
             f"{output}: already exists. Choose another --output, or pass --force to replace a file."
         )
-    if (
-        not is_folder
-        and MAIN not in newest.titles
-        and (newest.path.is_dir() or output.suffix == ".safetensors")
-    ):
+    needs_one_set = not is_folder and (newest.path.is_dir() or output.suffix == ".safetensors")
+    if needs_one_set and MAIN not in newest.titles:
         remedy = "Name a folder as the output" if newest.path.is_dir() else "Choose one with --key"
         held = ", ".join(map(repr, newest.titles.values()))
         raise ValueError(f"{newest.path}: several state dicts ({held}). {remedy}.")
