@@ -111,16 +111,25 @@ def language_model():
     return GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
 
 
-def train_with_trainer(model):
+def train_with_trainer(model, compute_metrics=None, **options):
     """The two checkpoints with the lowest evaluation loss."""
     from transformers import Trainer, TrainingArguments
 
     data = [{"input_ids": tokens, "labels": tokens} for tokens in torch.randint(20, (16, 8))]
     every = {"save_steps": 4, "eval_steps": 4, "logging_steps": 1, "eval_strategy": "steps"}
     arguments = TrainingArguments(
-        "run", max_steps=12, learning_rate=0.05, use_cpu=True, report_to=[], disable_tqdm=True, **every
+        "run",
+        max_steps=12,
+        learning_rate=0.05,
+        use_cpu=True,
+        report_to=[],
+        disable_tqdm=True,
+        **every,
+        **options,
     )
-    trainer = Trainer(model, arguments, train_dataset=data[:8], eval_dataset=data[8:])
+    trainer = Trainer(
+        model, arguments, train_dataset=data[:8], eval_dataset=data[8:], compute_metrics=compute_metrics
+    )
     trainer.train()
     trainer.save_model()
     losses = {row["step"]: row["eval_loss"] for row in trainer.state.log_history if "eval_loss" in row}
@@ -136,6 +145,16 @@ def test_the_trainer_of_transformers():
     assert not Path("best/optimizer.pt").exists()
     run("--scores", "run/checkpoint-12/trainer_state.json", "--last", "2", "--best", "2", "-o", "last")
     assert_is_mean(load("last"), map(load, ["run/checkpoint-8", "run/checkpoint-12"]))
+
+
+def test_a_trainers_own_metric_decides_which_are_best():
+    model, gaps = language_model(), iter([0.2, 0.9, 0.1])
+    train_with_trainer(
+        model, lambda _: {"gap": next(gaps)}, metric_for_best_model="gap", greater_is_better=False
+    )
+    load = type(model).from_pretrained
+    assert "'eval_gap'" in run("run", "--best", "2", "-o", "best")
+    assert_is_mean(load("best"), map(load, ["run/checkpoint-4", "run/checkpoint-12"]))
 
 
 def test_peft_adapters():
