@@ -42,7 +42,8 @@ def _match(kind: str, keys: Numbers, other_keys: Numbers) -> bool:
     """Independent draws repeat between two sets about as often as they do within the larger one."""
     fewer, more = sorted((keys, other_keys), key=len)
     values, counts = np.unique(more, return_counts=True)
-    matches, chance = int(np.isin(fewer, values).sum()), 1 - (counts == 1).sum() / len(more)
+    matches = int((values.take(values.searchsorted(fewer), mode="clip") == fewer).sum())
+    chance = 1 - (counts == 1).sum() / len(more)
     if kind in ("row", "place"):
         return bool(matches and (kind == "row" or chance < 0.5))
     is_copy = kind == "content" and len(fewer) > 1 and np.array_equal(fewer, more)
@@ -63,7 +64,12 @@ def _drawn(loader: object) -> list[tuple[Any, Numbers]]:
                 is_reordered = type(sampler := sampler_of(part)).__name__.endswith("LengthGroupedSampler")
                 indices = range(len(sampler.lengths)) if is_reordered else known_indices(part)
                 drawn += _sources(part.dataset, np.asarray(indices, dtype=np.int64))
-    return [(dataset, np.unique(rows)) for dataset, rows in drawn if len(rows)]
+    return [(dataset, _distinct(rows)) for dataset, rows in drawn if len(rows)]
+
+
+def _distinct(rows: Numbers) -> Numbers:
+    """Each once, in their order."""
+    return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
 
 def _sources(dataset: Any, rows: Numbers) -> Iterator[tuple[Any, Numbers]]:
@@ -172,7 +178,7 @@ def _arrow_keys(dataset: Any, rows: Numbers, names: list[str]) -> Iterator[tuple
     # No public name gives the rows of its table that a data set selects.
     if dataset._indices is not None:
         rows = dataset._indices.column(0).to_numpy().astype(np.int64)[rows]
-    rows = rows[np.sort(np.unique(rows, return_index=True)[1])]
+    rows = _distinct(rows)
 
     def places(chunk: Any) -> Numbers:
         buffers = tuple(buffer.address for buffer in chunk.buffers() if buffer is not None)
