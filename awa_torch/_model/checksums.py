@@ -7,6 +7,7 @@ from torch import Tensor
 
 from awa_torch._model.derived import in_mode, reacts_to_mode
 from awa_torch._model.encoding import plain
+from awa_torch._model.frozen import is_left_alone
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
@@ -19,7 +20,7 @@ def _checksums(tensors: Mapping[str, Tensor]) -> Checksums:
     """The size, sum and norm of each floating tensor."""
     sums = {}
     for name, tensor in tensors.items():
-        if is_averaged(name, tensor):
+        if is_averaged(name, tensor) and not is_left_alone(tensor):
             values = plain(tensor.detach()).float()
             total, norm = torch.stack([values.sum(), values.square().sum().sqrt()]).nan_to_num().tolist()
             sums[name] = values.numel(), total, norm

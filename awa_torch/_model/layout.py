@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from awa_torch._model.encoding import is_stored_as_bytes
+from awa_torch._model.frozen import is_left_alone
 
 
 def canonical(key: str) -> str:
@@ -48,6 +49,7 @@ class Layout:
         variables: By name, the parameter or buffer itself, or failing that the state dict's value.
         paths: By name, where the model holds it, if it is a parameter or buffer.
         omitted: By name, the parameters that the state dict does not show.
+        left_alone: By name, what is no variable because it is quantised or offloaded.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -71,10 +73,23 @@ class Layout:
             if id(tensor) not in shown and self._paths[id(tensor)] == path
             if isinstance(tensor, nn.Parameter) and canonical(path) not in self.variables
         }
+        self.left_alone = {name: self.variables.pop(name) for name in self._names_left_alone()}
+
+    def _names_left_alone(self) -> list[str]:
+        """With a quantised tensor go the scales that its layer adds to the state dict."""
+        paths = self.paths
+        names = [name for name in paths if is_left_alone(self.variables[name])]
+        layers = tuple(name[: name.rfind(".") + 1] for name in names if not self.variables[name].is_meta)
+        return names + [name for name in self.variables if name not in paths and name.startswith(layers)]
+
+    def holds(self, value: object) -> bool:
+        """Whether this is one of the model's own parameters and buffers."""
+        return id(value) in self._paths
 
     def include(self, names: Collection[str]) -> "Layout":
-        """Count these among the variables, if they are omitted parameters."""
-        self.variables.update({name: tensor for name, tensor in self.omitted.items() if name in names})
+        """Count these among the variables, if they are omitted or left alone."""
+        apart = self.omitted | self.left_alone
+        self.variables.update({name: value for name, value in apart.items() if name in names})
         return self
 
     @property

@@ -61,7 +61,7 @@ def _state_dict_of(layout: Layout, entries: Mapping[str, Tensor]) -> dict[str, A
                 given[key] = value.to(shown.device, copy=True)
         elif name in entries:
             given[key] = decode(key, entries[name], variables[name])
-        elif shown is variables[name]:
+        elif shown is variables.get(name):
             given[key] = shown
     return given
 

@@ -11,7 +11,9 @@ from torch.nn.parameter import is_lazy
 
 from awa_torch._model.derived import derive_again, in_mode
 from awa_torch._model.encoding import encode, is_dtensor, is_stored_as_bytes, plain
+from awa_torch._model.fingerprints import digests
 from awa_torch._model.folding import Shape, refolded, refolded_shapes
+from awa_torch._model.frozen import LARGE_BYTES, frozen_pretrained
 from awa_torch._model.layout import Layout
 from awa_torch._model.loading import load_entries
 from awa_torch._model.mixing import mismatch
@@ -32,6 +34,8 @@ class ModelState:
         self.model = model.module if isinstance(model, DistributedDataParallel) else model
         # Whether each omitted parameter is recorded, once that is settled.
         self._recorded: dict[str, bool] = {}
+        # The frozen base of the run at hand. No load touches it.
+        self.unstored: Collection[str] = ()
 
     @property
     def sharded(self) -> bool:
@@ -43,7 +47,7 @@ class ModelState:
 
     @property
     def device(self) -> torch.device:
-        return next((p.device for p in self.model.parameters()), torch.device("cpu"))
+        return next((p.device for p in self.model.parameters() if not p.is_meta), torch.device("cpu"))
 
     def layout(self) -> Layout:
         layout = Layout(self.model)
@@ -60,17 +64,39 @@ class ModelState:
         """Views of the live state, not copies."""
         return {name: encode(name, value) for name, value in self.variables().items() if not is_lazy(value)}
 
+    def frozen_base(self) -> dict[str, Tensor]:
+        """What a new run would leave unstored. Beside quantised or offloaded layers, a base is never small."""
+        layout = self.layout()
+        alone = {n: v for n, v in layout.left_alone.items() if layout.holds(v) and n not in layout.variables}
+        pretrained = frozen_pretrained(self.model, layout.variables)
+        large = sum(plain(tensor).nbytes for tensor in pretrained.values()) > LARGE_BYTES
+        return alone | pretrained if alone or large else {}
+
+    def _needed(self, variables: Mapping[str, Any]) -> list[str]:
+        return [name for name in variables if name not in self.unstored or variables[name].requires_grad]
+
+    def state_dict(self) -> dict[str, Any]:
+        """The model's own, without the frozen base."""
+        layout, state = self.layout(), self.model.state_dict()
+        needed = set(self._needed(layout.variables))
+        for key, name in layout.names.items():
+            if name not in needed:
+                del state[key]
+        return state
+
     def as_in_training(self) -> AbstractContextManager[None]:
         """Within this the entries are those that training sees, whatever `eval()` has done to them."""
         return in_mode(self.model, training=True)
 
     def copy(self, shapes: Mapping[str, Shape] | None = None) -> dict[str, Tensor]:
-        """All entries, or those of a stored run that `shapes` names, in a form that `load` takes."""
+        """All entries but the frozen base, or those that `shapes` names, in a form that `load` takes."""
         with self.as_in_training():
             variables = self.layout().include(shapes or ()).variables
             entries = {name: encode(name, value) for name, value in variables.items() if not is_lazy(value)}
-            entries = entries if shapes is None else refolded(entries, shapes)
-            return {name: staged(entries[name]) for name in (entries if shapes is None else shapes)}
+            if shapes is None:
+                return {name: staged(entries[name]) for name in self._needed(variables) if name in entries}
+            entries = refolded(entries, shapes)
+            return {name: staged(entries[name]) for name in shapes}
 
     def reader(self, names: Collection[str]) -> Callable[[], list[Tensor]]:
         """A function that fetches the named entries, cheaply enough to call at every step."""
@@ -109,10 +135,36 @@ class ModelState:
 
         return read_directly
 
-    def check_fits(self, stored: Mapping[str, Shape], where: object) -> None:
-        """Refuse another model's run. From here on, omitted parameters count only if the run has them."""
+    def check_recordable(self) -> None:
+        for name, parameter in self.model.named_parameters():
+            if parameter.is_meta and parameter.requires_grad:
+                raise ValueError(
+                    f"{name!r} trains, but it is offloaded or on the meta device, so it cannot be averaged. "
+                    "Freeze it, or keep it on a real device."
+                )
+
+    def check_base(self, fingerprints: Mapping[str, str | None], where: object) -> None:
+        """Refuse a run that trained on another frozen base. What is offloaded, then or now, cannot be checked."""
+        if not fingerprints:
+            return
+        with self.as_in_training():
+            variables = Layout(self.model).include(fingerprints).variables
+            found = digests({name: variables[name] for name in fingerprints if name in variables})
+        for name, expected in fingerprints.items():
+            if name not in found or (expected and found[name] and found[name] != expected):
+                raise ValueError(
+                    f"The run in {where} trained on another frozen base, and did not store it: {name!r} "
+                    f"{'differs' if name in found else 'is missing'}. Load the pretrained model that it started "
+                    "from, with the same dtype and quantisation."
+                )
+
+    def check_fits(
+        self, stored: Mapping[str, Shape], where: object, fingerprints: Mapping[str, str | None]
+    ) -> None:
+        """Refuse another model's run. From here on, the run decides which tensors count."""
+        self.check_base(fingerprints, where)
         layout = Layout(self.model).include(stored)
-        live = _shapes(layout.variables)
+        live = _shapes({name: v for name, v in layout.variables.items() if name not in fingerprints})
         # Buffers may take their shape from the data, as an observer's do.
         fixed = {
             name
@@ -127,7 +179,8 @@ class ModelState:
             raise ValueError(
                 f"The model does not match the run in {where}: {problem}. Use the model that made it."
             )
-        self._recorded = {name: name in stored for name in layout.omitted}
+        self._recorded = {name: name in stored for name in layout.omitted | layout.left_alone}
+        self.unstored = set(fingerprints)
 
     def load(self, entries: Mapping[str, Tensor], ranks: Ranks | None = None, exact: bool = True) -> None:
         """Copy the entries into the model, in place, or raise. Given `ranks`, this is a collective.

@@ -120,7 +120,7 @@ class Host:
 
         def write() -> None:
             with atomically(path) as scratch:
-                torch.save(self.state.model.state_dict(), scratch)
+                torch.save(self.state.state_dict(), scratch)
 
         self.ranks.from_leader(write)
         return path

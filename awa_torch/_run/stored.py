@@ -40,7 +40,9 @@ class StoredRun:
         timeline = Timeline(shard_dir(self.run_dir, self._ranks), self._ranks, self._state.variables())
         timeline.unsaved_batches = self._unsaved_batches
         if (last := timeline.last) is not None:
-            self._ranks.together(lambda: self._state.check_fits(timeline.shapes(last), self.run_dir))
+            self._ranks.together(
+                lambda: self._state.check_fits(timeline.shapes(last), self.run_dir, timeline.fingerprints)
+            )
         return timeline
 
     def load(self, which: str) -> None:

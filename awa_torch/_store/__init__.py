@@ -2,9 +2,9 @@
 
 from awa_torch._store.format.atomic import SCRATCH_PREFIX, atomically
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import RESULT, delete_snapshots, find_run_dir, shard_dir
+from awa_torch._store.format.manifest import RESULT, find_run_dir, shard_dir
 from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._store.format.versions import read_json, write_json
 from awa_torch._store.reading.timeline import Timeline
 from awa_torch._store.recording.lifecycle import Recording
-from awa_torch._store.space import check_disk, folder_size, local_dirpath, readable_size
+from awa_torch._store.space import check_disk, delete_snapshots, folder_size, local_dirpath, readable_size

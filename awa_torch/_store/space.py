@@ -1,9 +1,11 @@
-"""Say what a run will take on disk, and refuse one that cannot fit."""
+"""The disk that a run takes: foretell it, measure it and free it."""
 
 import math
 import shutil
 import tempfile
+from collections.abc import Collection
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 
 from torch import nn
@@ -11,8 +13,11 @@ from torch import nn
 from awa_torch._model.mixing import is_averaged, summing_dtype
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
+from awa_torch._store.format.atomic import flush, remove_scratch
 from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.format.manifest import Manifest, find_run_dir, our_files_but, shard_dirs, try_lock
 from awa_torch._store.format.schedule import WINDOW_EDGES
+from awa_torch._store.format.tensors import READ_ERRORS, open_if_whole
 
 
 def readable_size(size: float) -> str:
@@ -48,10 +53,10 @@ def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: floa
         pinned += count
     else:
         count = len(WINDOW_EDGES)
-    variables = state.variables()
+    variables, unstored = state.variables(), state.frozen_base()
     whole = each = 0
     for name, entry in state.entries().items():
-        whole += entry.nbytes
+        whole += 0 if name in unstored else entry.nbytes
         if not isinstance(variables[name], nn.Parameter) or variables[name].requires_grad:
             summed = means and is_averaged(name, entry)
             each += entry.numel() * (summing_dtype(entry.dtype) if summed else entry.dtype).itemsize
@@ -83,3 +88,46 @@ def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: floa
         f"awa: up to {count} snapshots of {readable_size(each)}; with the results, about {readable_size(needed)} "
         f"of disk (up to {readable_size(pinned * each)} more while a checkpoint refers to older ones)."
     )
+
+
+def trim_base(folder: Path, ledger: Ledger, files: Collection[str]) -> None:
+    """Once recording has stopped, the base need not keep an entry that all the other `files` have."""
+    others = [file for name in files if name != ledger.base and (file := open_if_whole(folder, name))]
+    if others and (base := open_if_whole(folder, ledger.base)):
+        sizes = {name: math.prod(shape) for name, shape in base.shapes.items()}
+        spare = {name for name in sizes if all(name in file.shapes for file in others)}
+        if sum(sizes[name] for name in spare) > sum(sizes.values()) / 2:  # or it is not worth the writing
+            with suppress(*READ_ERRORS):
+                base.rewrite({}, dropped=spare)
+
+
+def delete_snapshots(run_dir: str | PathLike[str]) -> None:
+    """Free the disk that a run's snapshots take. Its final, uniform and adaptive models stay loadable.
+
+    Only files that awa-torch wrote are removed. Afterwards the run cannot be finished again.
+    """
+    run_dir = find_run_dir(run_dir)
+    try:
+        if (lock := try_lock(run_dir)) is None:
+            raise RuntimeError(f"{run_dir} belongs to a run that is still training. Finish it first.")
+    except OSError:
+        lock = None
+    try:
+        for folder in shard_dirs(run_dir):
+            ledger = Manifest.read(folder).ledger
+            # After a hard crash the newest snapshot is the nearest thing to final weights.
+            newest = [] if ledger.final else ledger.snapshots[-2:]
+            ledger.forget_snapshots()
+            ledger.snapshots = [snapshot for snapshot in newest if snapshot.first == newest[-1].first]
+            models = {"uniform.safetensors", "adaptive.safetensors"}
+            for model in models:
+                flush(folder / model)
+            # Deleting comes first here, because the disk may be too full to write the manifest.
+            for path in our_files_but(folder, ledger.files):
+                path.unlink(missing_ok=True)
+            remove_scratch(folder)
+            Manifest(ledger, emptied=True).commit(folder)
+            trim_base(folder, ledger, ledger.files | models)
+    finally:
+        if lock:
+            lock.release()

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from awa_torch._store.recording.changes import Fingerprints
+from awa_torch._model.fingerprints import Fingerprints
 from recordings import Tape, Wave
 
 KINDS = pytest.mark.parametrize("kind", ["iterates", "means"])

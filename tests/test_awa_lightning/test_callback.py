@@ -122,7 +122,7 @@ def test_the_tournament_returns_the_model_that_it_scored(tmp_path):
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 @pytest.mark.parametrize("epochs", [1, 2])
 def test_precisions(tmp_path, method, precision, epochs):
-    ours, trajectory = callback(method=method, loss_fn=awa.losses.brier), Trajectory()
+    ours, trajectory = callback(method=method, max_snapshots=64, loss_fn=awa.losses.brier), Trajectory()
     model, _ = fit(
         tmp_path, ours, trajectory, model=Classifier(batchnorm=True), precision=precision, max_epochs=epochs
     )

@@ -52,10 +52,11 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, method, first_epoch
 
 
 def test_a_checkpoint_saved_after_the_fit_resumes_from_the_raw_weights(tmp_path, method):
-    _, made = fit(tmp_path, callback(method=method))
+    options = {"method": method, "max_snapshots": 64}  # every step, whatever length was planned
+    _, made = fit(tmp_path, callback(**options))
     made.save_checkpoint(tmp_path / "after.ckpt")
-    resumed, _ = fit(tmp_path, callback(method=method), max_epochs=3, ckpt_path=tmp_path / "after.ckpt")
-    assert_same_state(resumed, fit(tmp_path, callback(method=method), max_epochs=3)[0])
+    resumed, _ = fit(tmp_path, callback(**options), max_epochs=3, ckpt_path=tmp_path / "after.ckpt")
+    assert_same_state(resumed, fit(tmp_path, callback(**options), max_epochs=3)[0])
 
 
 @pytest.mark.parametrize("relocate", [shutil.move, shutil.copytree])
@@ -156,8 +157,8 @@ def test_runs_never_see_or_overwrite_each_other(tmp_path, method):
     model, _ = fit(tmp_path, ours, RaiseAt(5, lambda: fit(tmp_path, inner, model=Classifier(lr=0.5))))
     first, before = ours.result, contents(shared)
     assert_same_state(model, fit(tmp_path, callback(method=method))[0])
-    fit(tmp_path, ours, max_steps=13)
-    assert ours.result.steps == list(range(1, 14))
+    fit(tmp_path, ours, max_steps=11)
+    assert ours.result.steps == list(range(1, 12))
     assert len({first.run_dir, ours.run_dir, inner.run_dir}) == 3
     assert before.items() <= contents(shared).items()
 
@@ -178,7 +179,7 @@ def test_resuming_from_a_run_that_is_still_training_branches_off(tmp_path, metho
 
 @pytest.mark.parametrize("as_callback", [False, True])
 def test_the_learning_rate_finder_leaves_no_snapshots(tmp_path, method, as_callback):
-    ours, model, trajectory = callback(method=method), Classifier(), Trajectory()
+    ours, model, trajectory = callback(method=method, max_snapshots=64), Classifier(), Trajectory()
     finder = [LearningRateFinder(num_training_steps=30, update_attr=False)] if as_callback else []
     made = trainer(tmp_path, ours, trajectory, *finder)
     if not as_callback:

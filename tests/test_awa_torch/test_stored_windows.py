@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 import awa_torch as awa
+from awa_torch._store import RESULT, folder_size
 from awa_torch._store.format import tensors as tensor_files
 from awa_torch._store.format.ledger import Ledger, Snapshot
 from awa_torch._store.format.schedule import WINDOW_EDGES
@@ -67,9 +68,55 @@ def test_a_run_that_stops_early_or_late_has_edges_all_along(last, plan, may_stop
     assert max(b - a for a, b in itertools.pairwise([0, *held, last])) <= widest * last + 1
 
 
-def test_short_runs_and_unusual_settings_keep_the_even_spacing():
-    assert edges(64, 64) == edges(math.inf, 64) == (list(range(2, 65, 2)), 48)
-    assert edges(6000, 6000, every=200)[0] == list(range(200, 6001, 200))
+def test_the_shortest_runs_keep_the_even_spacing():
+    assert edges(12, 12) == edges(math.inf, 12) == (list(range(1, 13)), 12)
+    assert edges(6000, 6000, every=500)[0] == list(range(500, 6001, 500))
+
+
+class Wide(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(4096, 8))
+
+
+def copies(tape):
+    """Rounded, for the headers."""
+    return round(folder_size(tape.recording.run_dir) / tape.model.weight.nbytes)
+
+
+@pytest.mark.parametrize(("steps", "every"), [(2, 1), (12, 1), (13, 1), (60, 1), (59, 5), (69, 5)])
+@pytest.mark.parametrize("saved_at", [0.46, 0.9, 1])
+def test_a_planned_run_leaves_few_copies_and_its_newest_checkpoint_resumes(tmp_path, steps, every, saved_at):
+    options = {"plan": steps, "every": every}
+    tape = Tape(tmp_path, model=Wide(), **options).run_to(last := math.ceil(saved_at * steps), last)
+    tape.run_to(steps).stop()
+    results = 3  # finishing adds the uniform and adaptive models, and a checkpoint
+    assert copies(tape) + results <= 18
+    (tape.recording.run_dir / RESULT).touch()
+    Tape(tmp_path, model=Wide(), saved=tape.saved, **options).run_to(steps).stop().assert_same_as(tape)
+
+
+def test_an_older_checkpoint_on_a_windows_edge_resumes_bit_for_bit(tmp_path):
+    tape = Tape(tmp_path, plan=64).run_to(32)
+    saved = tape.recording.state_dict()
+    tape.run_to(64, checkpoint_every=8).stop()
+    Tape(tmp_path, saved=saved, plan=64).run_to(64).stop().assert_same_as(tape)
+
+
+@pytest.mark.parametrize("method", ["bern", "tournament"])
+def test_without_its_snapshots_a_run_is_four_copies_that_still_load(tmp_path, method):
+    model = Wide()
+    model.frozen = nn.Parameter(torch.ones(3), requires_grad=False)
+    averager = record(model, tmp_path, 9, lambda m, step: m.weight.fill_(step), method=method)
+    averager.finish()
+    expected = {"adaptive": model.weight[0, 0].item(), "final": 9, "uniform": 5}
+    awa.delete_snapshots(tmp_path)
+    assert 4 < folder_size(averager.run_dir) / model.weight.nbytes < 4.1
+    for which, value in expected.items():
+        model.frozen.data.zero_()
+        averager.load(which)
+        torch.testing.assert_close(model.weight.data, torch.full((4096, 8), float(value)))
+        assert model.frozen.tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize("checkpoint_every", [None, 313, 2900])
@@ -122,7 +169,7 @@ def test_an_extended_run_follows_its_new_plan(tmp_path):
 
 def test_long_stretches_cost_no_writes_and_survive_previews_and_resuming(tmp_path, writes):
     straight = Tape(tmp_path, every=3000).run_to(5500).stop()
-    assert len(writes) <= 6
+    assert len(writes) <= 7  # the last one empties the base
     straight.assert_true_means()
     broken = Tape(tmp_path, every=3000).run_to(1500)
     broken.recording.save_ending()

@@ -12,7 +12,7 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from awa_torch._model.ranks import Ranks
-from awa_torch._store.format.atomic import flush, remove_scratch
+from awa_torch._store.format.atomic import flush
 from awa_torch._store.format.ledger import OUR_FILE, Ledger
 from awa_torch._store.format.versions import read_json, write_json
 
@@ -28,17 +28,17 @@ def shard_dir(run_dir: Path, ranks: Ranks) -> Path:
     return run_dir / f"shard-{ranks.rank}-of-{ranks.size}" if ranks.sharded else run_dir
 
 
-def _shard_dirs(run_dir: Path) -> list[Path]:
+def shard_dirs(run_dir: Path) -> list[Path]:
     return [folder for folder in (run_dir, *run_dir.glob("shard-*-of-*")) if (folder / MANIFEST).is_file()]
 
 
 def find_run_dir(path: str | PathLike[str]) -> Path:
     """Accept a run's folder, or a folder that holds exactly one."""
     path = Path(path).absolute()
-    if _shard_dirs(path):
+    if shard_dirs(path):
         return path
     runs = sorted(
-        run for place in (".", "awa", "_awa") for run in (path / place).glob("run-*") if _shard_dirs(run)
+        run for place in (".", "awa", "_awa") for run in (path / place).glob("run-*") if shard_dirs(run)
     )
     if not runs:
         raise FileNotFoundError(
@@ -93,48 +93,15 @@ class Manifest:
         """Write, and only then delete what is no longer named, so that a crash leaves a whole record."""
         content = {"ledger": self.ledger.to_dict(), "pins": self.pins, "emptied": self.emptied}
         write_json(folder / MANIFEST, "run", content)
-        if unnamed := _all_but(folder, self.files):
+        if unnamed := our_files_but(folder, self.files):
             flush(folder)
-            _remove(unnamed)
+            for path in unnamed:
+                path.unlink(missing_ok=True)
 
     @property
     def files(self) -> set[str]:
         return self.ledger.files.union(*(pin["files"] for pin in self.pins))
 
 
-def _all_but(folder: Path, kept: Collection[str]) -> list[Path]:
+def our_files_but(folder: Path, kept: Collection[str]) -> list[Path]:
     return [folder / name for name in os.listdir(folder) if name not in kept and OUR_FILE.fullmatch(name)]
-
-
-def _remove(paths: list[Path]) -> None:
-    for path in paths:
-        path.unlink(missing_ok=True)
-
-
-def delete_snapshots(run_dir: str | PathLike[str]) -> None:
-    """Free the disk that a run's snapshots take. Its final, uniform and adaptive models stay loadable.
-
-    Only files that awa-torch wrote are removed. Afterwards the run cannot be finished again.
-    """
-    run_dir = find_run_dir(run_dir)
-    try:
-        if (lock := try_lock(run_dir)) is None:
-            raise RuntimeError(f"{run_dir} belongs to a run that is still training. Finish it first.")
-    except OSError:
-        lock = None
-    try:
-        for folder in _shard_dirs(run_dir):
-            ledger = Manifest.read(folder).ledger
-            # After a hard crash the newest snapshot is the nearest thing to final weights.
-            newest = [] if ledger.final else ledger.snapshots[-2:]
-            ledger.forget_snapshots()
-            ledger.snapshots = [snapshot for snapshot in newest if snapshot.first == newest[-1].first]
-            for model in ("uniform", "adaptive"):
-                flush(folder / f"{model}.safetensors")
-            # Deleting comes first here, because the disk may be too full to write the manifest.
-            _remove(_all_but(folder, ledger.files))
-            remove_scratch(folder)
-            Manifest(ledger, emptied=True).commit(folder)
-    finally:
-        if lock:
-            lock.release()

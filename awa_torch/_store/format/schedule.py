@@ -19,8 +19,8 @@ _UNLIKELY_END = 1 / 64
 
 
 def suits_a_plan(steps: float, every: int, limit: int) -> bool:
-    """Short runs, and those that ask for unusually few or many snapshots, have them evenly spread."""
-    return 16 <= limit <= 32 and 2 * limit * every < steps < 2**53
+    """The shortest runs, and those that ask for unusually few or many snapshots, have them evenly spread."""
+    return len(WINDOW_EDGES) < limit <= 32 and len(WINDOW_EDGES) * every < steps < 2**53
 
 
 @dataclass(frozen=True)

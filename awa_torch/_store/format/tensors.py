@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,11 @@ def _dtype_code(dtype: torch.dtype) -> str:
 
 
 def write_tensors(
-    path: Path, tensors: Mapping[str, Tensor], parameters: Collection[str] | None = None, **header: Any
+    path: Path,
+    tensors: Mapping[str, Tensor],
+    parameters: Collection[str] | None = None,
+    flushed: bool = False,
+    **header: Any,
 ) -> set[str]:
     """Write one tensor at a time, where `save_file` would need a copy of them all on the host.
 
@@ -53,7 +57,7 @@ def write_tensors(
         ).encode()
 
     length, unsound = -(-len(heading(False)) // 8) * 8, set()
-    with atomically(path, flushed=False) as scratch, scratch.open("wb") as file:
+    with atomically(path, flushed=flushed) as scratch, scratch.open("wb") as file:
         file.seek(8 + length)
         for name in names:
             tensor = tensors[name].detach().cpu().contiguous()
@@ -79,6 +83,8 @@ class TensorFile:
     sums: Collection[str] = ()  # entries stored as sums, not yet divided by `size`
     latest: Collection[str] = ()  # floating entries that a mean holds as they were at its last step
     whole: bool = True  # False for a base that was rebuilt from the entries that had not moved
+    fingerprints: dict[str, str | None] = field(default_factory=dict)  # of the frozen base, in place of it
+    trimmed: dict[str, list[int]] = field(default_factory=dict)  # shapes of entries that a base has given up
     mapped: dict[str, Tensor] | None = None  # given a dict, entries stay mapped in it between reads
 
     @classmethod
@@ -104,6 +110,15 @@ class TensorFile:
                 with torch.device("cpu"), safe_open(self.path, framework="pt") as file:
                     tensors.update({name: file.get_tensor(name) for name in unread})
             yield from ((name, tensors[name]) for name in group)
+
+    def rewrite(self, added: Mapping[str, Tensor], dropped: Collection[str] = ()) -> None:
+        """Change a base file. It is on the device before it replaces the old one."""
+        tensors = dict(self.read([name for name in self.shapes if name not in dropped])) | dict(added)
+        fingerprints = {name: value for name, value in self.fingerprints.items() if name not in added}
+        trimmed = self.trimmed | {name: list(self.shapes[name]) for name in dropped}
+        write_tensors(
+            self.path, tensors, flushed=True, whole=self.whole, fingerprints=fingerprints, trimmed=trimmed
+        )
 
 
 def open_if_whole(folder: Path, name: str | None) -> TensorFile | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from awa_torch._store.format.atomic import atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class NewerFormatError(ValueError):

@@ -35,6 +35,7 @@ class Timeline:
         self._problems: dict[str, str] = {}
         self._mixtures: dict[tuple[float, ...], dict[str, Tensor]] = {}
         self.base = self._open(ledger.base) if ledger.base else None
+        self.fingerprints = self.base.fingerprints if self.base else {}
         means = ledger.kind == "means"
         records = self._means_records() if means else self._iterates_records()
         everything = [*records, *filter(None, [ledger.final])]
@@ -96,7 +97,7 @@ class Timeline:
     def _open_all(self, records: Sequence[Snapshot]) -> dict[str, TensorFile]:
         opened = [file for record in records if (file := self._open(record.file))]
         if self.base is None or not self.base.whole:
-            needed = set(self._names).difference(self.base.shapes if self.base else ())
+            needed = set(self._names).difference(self.base.shapes if self.base else (), self.fingerprints)
             if self.base and not all(needed <= file.shapes.keys() for file in opened):
                 self._problems[self.base.path.name] = "was lost, and could be rebuilt only in part"
             opened = [file for file in opened if needed <= file.shapes.keys()]

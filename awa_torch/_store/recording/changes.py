@@ -1,19 +1,37 @@
 """Notice that tensors have changed, without bringing them to the host."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from awa_torch._model.state import ModelState
 
-_ROW = 1 << 14
-# Temporaries of this many rows stay in a processor's cache, or keep an accelerator busy.
-_ROWS_ON_CPU, _ROWS_ON_DEVICE = 4, 256
-
 _WATCHED_PARAMETERS, _WATCHED_ELEMENTS = 64, 64
+
+_listeners: WeakKeyDictionary[Any, Callable[[Any], None]] = WeakKeyDictionary()
+
+
+def _call_listeners(*_: Any) -> None:
+    if not torch.compiler.is_compiling():
+        for owner, method in list(_listeners.items()):
+            method(owner)
+
+
+@cache
+def _hook_optimizers() -> None:
+    register_optimizer_step_pre_hook(_call_listeners)
+
+
+def before_optimizer_steps(owner: Any, method: Callable[[Any], None]) -> None:
+    """Call `method(owner)` for as long as the owner lives. A plain loop calls us only after its steps."""
+    _hook_optimizers()
+    _listeners[owner] = method
 
 
 def fetched(values: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -25,34 +43,6 @@ def fetched(values: Mapping[str, Tensor]) -> dict[str, Any]:
     for names in groups.values():
         found.update(zip(names, torch.stack([values[name] for name in names]).tolist(), strict=True))
     return found
-
-
-def _multipliers(device: torch.device) -> Tensor:
-    mixed = torch.arange(1, _ROW + 1, dtype=torch.int32, device=device) * 0x2C1B3C6D
-    return ((mixed ^ (mixed >> 15)) * 0x297A2D39) | 1
-
-
-class Fingerprints:
-    """Sums of a tensor's bits times scrambled odd numbers, which come out the same on every device."""
-
-    def __init__(self) -> None:
-        self._multipliers: dict[torch.device, Tensor] = {}
-
-    def of(self, tensor: Tensor) -> Tensor:
-        device = tensor.device
-        if not tensor.numel():
-            return torch.zeros(0, dtype=torch.int32, device=device)
-        if device not in self._multipliers:
-            self._multipliers[device] = _multipliers(device)
-        multipliers = self._multipliers[device]
-        flat = tensor.contiguous().as_strided((tensor.numel(),), (1,))
-        bits = flat.view(torch.int16 if tensor.dtype.itemsize > 1 else torch.uint8)
-        rest = len(bits) % _ROW
-        rows = bits[: len(bits) - rest].view(len(bits) // _ROW, _ROW)
-        blocks = rows.split(_ROWS_ON_CPU if device.type == "cpu" else _ROWS_ON_DEVICE) if len(rows) else ()
-        sums = [(block * multipliers).sum(1, dtype=torch.int32) for block in blocks]
-        sums.append((bits[len(bits) - rest :] * multipliers[:rest]).sum(0, keepdim=True, dtype=torch.int32))
-        return torch.cat(sums)
 
 
 def _sample(tensor: Tensor) -> Tensor:

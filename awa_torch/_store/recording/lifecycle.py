@@ -40,6 +40,7 @@ class Recording:
         may_stop: bool = False,
     ) -> None:
         """`ledger` is for a fresh start, which is also what a `saved` state that cannot be used leads to."""
+        ranks.together(state.check_recordable)
         self._state, self._ranks = state, ranks
         self._lock: BaseFileLock | None = None
         self._snapshotter: Snapshotter | None = None
@@ -82,10 +83,7 @@ class Recording:
                 self._load_raw_weights(folder, ledger)
             if ledger.kind != self.ledger.kind:
                 raise ValueError(f"they are {ledger.kind}, and this method records {self.ledger.kind}")
-            base = open_if_whole(folder, ledger.base)
-            ranks.together(
-                lambda: self._state.check_fits(base.shapes, source) if base and base.whole else None
-            )
+            ranks.together(lambda: self._check_model(folder, ledger))
         except NewerFormatError:
             raise
         except Exception as error:
@@ -95,13 +93,23 @@ class Recording:
         self.ledger = ledger
         return source
 
+    def _check_model(self, folder: Path, ledger: Ledger) -> None:
+        base = open_if_whole(folder, ledger.base)
+        if base and base.whole:
+            trimmed = {name: tuple(shape) for name, shape in base.trimmed.items()}
+            self._state.check_fits(base.shapes | trimmed, folder, base.fingerprints)
+        elif base:
+            self._state.check_base(base.fingerprints, folder)
+
     def _load_raw_weights(self, folder: Path, ledger: Ledger) -> None:
         """The checkpoint was saved after finishing, and training goes on from the weights that it left."""
         try:
             timeline = Timeline(folder, self._ranks, self._state.variables(), Manifest(ledger))
             if (final := timeline.final) is None:
                 raise OSError(" ".join(timeline.warnings) or "they were not stored")
-            self._ranks.together(lambda: self._state.check_fits(timeline.shapes(final), folder))
+            self._ranks.together(
+                lambda: self._state.check_fits(timeline.shapes(final), folder, timeline.fingerprints)
+            )
             self._state.load(timeline.whole(final))
         except Exception as error:
             warn(

@@ -69,11 +69,14 @@ def recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
     """Forget the files that are gone, and use the survivors from the same past."""
     later = manifest.ledger if manifest else ledger
     lost = [record for record in dict.fromkeys(ledger.records) if not open_if_whole(source, record.file)]
-    if manifest and manifest.pin_of(ledger) and ledger.planned and ledger.planned == later.planned:
+    if manifest and ledger.planned and ledger.planned == later.planned:
         # The same plan will thin these again, and must see the same edges to do so.
-        # After one resume the manifest names them too, although their files are gone.
-        thinned = {*ledger.passing(), *(s for s in ledger.snapshots if s not in later.records)}
-        lost = [record for record in lost if record not in thinned or record == ledger.carry]
+        thinned = set(ledger.passing())
+        if pinned := manifest.pin_of(ledger):
+            # After one resume the manifest names them too, although their files are gone.
+            thinned.update(s for s in ledger.snapshots if s not in later.records)
+        missed = [record for record in lost if record not in thinned or record == ledger.carry]
+        lost = missed if pinned or not missed else lost
     if not lost:
         return
     kept = [snapshot for snapshot in ledger.snapshots if snapshot not in lost]

@@ -19,9 +19,10 @@ from awa_torch._store.format.ledger import Snapshot
 from awa_torch._store.format.manifest import Manifest
 from awa_torch._store.format.tensors import open_if_whole, write_tensors
 from awa_torch._store.recording.base import Base
-from awa_torch._store.recording.changes import Witness
+from awa_torch._store.recording.changes import Witness, before_optimizer_steps
 from awa_torch._store.recording.means import Means
 from awa_torch._store.recording.writer import Job, Writer
+from awa_torch._store.space import trim_base
 
 _Entries = Mapping[str, Tensor]
 
@@ -37,7 +38,7 @@ class Snapshotter:
         self._folder, self._state, self._device = folder, state, device
         self._shapes: Shapes = {}
         self._parameters: set[str] = set()
-        self._base = Base(folder, ())
+        self._base = Base(folder, state, ())
         self._means: Means | None = None
         self._witness: Witness | None = None
         self._staging: dict[str, Tensor] = {}
@@ -98,7 +99,8 @@ class Snapshotter:
                     entries = self._state.entries()
                     if not mismatch(self._shapes, shapes_of(entries)):
                         self._base.compare(entries)
-                        self._means.save(entries)
+                        if not self._base.lost:
+                            self._means.save(entries)
             pin = self.ledger.pin()
             # The checkpoint that asks for this is not on disk yet, so the one before it stays pinned.
             self._pins = [*[old for old in self._pins if old["step"] != pin["step"]][-1:], pin]
@@ -116,17 +118,26 @@ class Snapshotter:
             self._commit(jobs)
             self.writer.wait()
             if closing:
-                self._means, self._witness, self._staging = None, None, {}
+                self._means, self._witness, self._staging, self._base.frozen = None, None, {}, {}
 
     def close(self) -> None:
         self.save_ending(closing=True)
+        if self.ledger.kind == "means":
+            files = Manifest(self.ledger, self._pins).files
+            self.writer.submit([partial(trim_base, self._folder, self.ledger, files)])
         self.writer.close()
+
+    def _store_thawed(self) -> None:
+        """An optimizer is about to change them."""
+        if self._base.thawed and self._busy_with is None:
+            with self._working(self.ledger.step), self.writer.guard():
+                self._base.store_thawed(self._state.entries())
 
     def _describe_model(self, base: str, entries: _Entries) -> None:
         variables = self._state.variables()
         self._shapes = shapes_of(entries)
         self._parameters = {name for name in entries if isinstance(variables[name], nn.Parameter)}
-        self._base = Base(self._folder / base, self._parameters)
+        self._base = Base(self._folder / base, self._state, self._parameters)
         if self.ledger.kind == "means":
             self._means = Means(
                 self._folder, self.ledger, self._state, self._base, self._parameters, self._device
@@ -136,11 +147,16 @@ class Snapshotter:
 
     def _begin(self, entries: _Entries) -> None:
         self.writer.wait()
-        name = self.ledger.file_name("base", self.ledger.step)
+        name, frozen = self.ledger.file_name("base", self.ledger.step), self._state.frozen_base()
+        if self.ledger.base:  # what has moved is no longer the pretrained tensor
+            intact = self._base.frozen.keys() - self._base.lost
+            frozen = {key: value for key, value in frozen.items() if key in intact or key not in entries}
         self._describe_model(name, entries)
         self.ledger.base = name
         with self.writer.guard():
-            self._base.write(entries)
+            self._base.write(entries, frozen)
+        if self._base.frozen:
+            before_optimizer_steps(self, Snapshotter._store_thawed)
 
     def _take_up(self, base: str) -> None:
         """Continue a resumed run: relearn what has moved, and put the means back."""
@@ -149,11 +165,15 @@ class Snapshotter:
         newest = filter(None, (*ledger.snapshots[-1:], ledger.carry, ledger.partial))
         files = [file for record in newest if (file := open_if_whole(self._folder, record.file))]
         self._base.take_up(entries, {name for file in files for name in file.shapes} if files else None)
+        if self._base.frozen:
+            before_optimizer_steps(self, Snapshotter._store_thawed)
         if self._means:
             self._means.take_up(entries)
 
-    def _restart_if_reshaped(self, entries: _Entries, origin: int) -> bool:
+    def _restart_if_changed(self, entries: _Entries, origin: int) -> bool:
         problem = mismatch(self._shapes, shapes_of(entries))
+        if not problem and (lost := self._base.lost):
+            problem = f"{lost[0]!r} has moved, and as part of a frozen base it was not stored"
         if problem:
             warn(f"The model changed by step {self.ledger.step} ({problem}); earlier snapshots are left out.")
             self.ledger.forget_snapshots()
@@ -164,20 +184,24 @@ class Snapshotter:
     def _add(self, previous: int) -> None:
         if self.ledger.base is None:
             self._begin(self._state.entries())
+        if self._base.thawed:  # since the optimizer's step, or with no optimizer to give notice
+            with self.writer.guard():
+                self._base.store_thawed(self._state.entries())
+            self._restart_if_changed(self._state.entries(), previous)
         if self._means:
             try:
                 self._means.add(self.ledger.step)
             except Exception:
-                if not self._restart_if_reshaped(self._state.entries(), previous):
+                if not self._restart_if_changed(self._state.entries(), previous):
                     raise
                 self._means.add(self.ledger.step)
 
     def _snapshot(self, previous: int, due: bool) -> None:
         self.writer.wait()  # for the memory that it writes from
         ledger, entries = self.ledger, self._state.entries()
-        if self._restart_if_reshaped(entries, previous) and self._means:
-            self._means.add(ledger.step)
         self._base.compare(entries)
+        if self._restart_if_changed(entries, previous) and self._means:
+            self._means.add(ledger.step)
         if self._means:
             jobs = self._means.snapshot(entries, due)
         else:
@@ -221,10 +245,11 @@ class Snapshotter:
         if closing:
             # Pruning that has been made permanent since the last step is stored as training had it.
             entries = refolded(entries, {name: shape or () for name, shape in self._shapes.items()})
-        reshaped = self._restart_if_reshaped(entries, ledger.step - 1)
-        if reshaped or (self._witness and self._witness.sees_a_change()):
-            ledger.final_differs = True
         newly_moved = self._base.compare(entries)
+        if self._restart_if_changed(entries, ledger.step - 1):
+            ledger.final_differs, newly_moved = True, []
+        elif self._witness and self._witness.sees_a_change():
+            ledger.final_differs = True
         with self.writer.guard():
             self._base.rebuild_if_lost(entries)
         # The final weights come first, as they matter most when the disk is nearly full.
