@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 from awa_torch._messages import describe
+from awa_torch._model.rendezvous import wait_for_all_ranks
 
 T = TypeVar("T")
 
@@ -39,6 +40,7 @@ class Ranks:
     def gather(self, value: T) -> list[T]:
         if self.size == 1:
             return [value]
+        wait_for_all_ranks()  # one may be writing, for longer than a collective would wait
         values: list[Any] = [None] * self.size
         # NCCL sends objects through the current device, which is number 0 unless someone has set it.
         select = getattr(torch.get_device_module(self.device), "device", None) if self.device else None

@@ -1,4 +1,4 @@
-"""Two ranks as two threads, whose object collective is a barrier."""
+"""Two ranks, mostly as two threads whose object collective is a barrier."""
 
 import pickle
 import threading
@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import awa_torch as awa
+import processes
 from awa_torch._model.ranks import Ranks
 from toys import assert_same_state, batches, mlp, state_of
 from training import uniform
@@ -92,6 +93,12 @@ def test_every_rank_measures_batchnorm_equally_often(tmp_path, on_two_ranks):
 
     assert on_two_ranks(work) == [4, 4]
     assert_same_state(*models)
+
+
+def test_ranks_wait_for_a_slow_one_beyond_the_groups_timeout(tmp_path):
+    leader, other = processes.on_two_ranks("slow_leader.py", tmp_path)
+    assert leader == ["written", ["late", "early"], "Rank 1 failed with OSError: disk full"]
+    assert other == ["written", ["late", "early"], "disk full"]
 
 
 def test_objects_are_gathered_with_the_models_device_current(monkeypatch):
