@@ -4,7 +4,9 @@
 """
 
 import functools
+import math
 import threading
+import weakref
 from dataclasses import dataclass
 
 import torch
@@ -48,6 +50,7 @@ class Meter:
     bytes_to_device: int = 0
     off_main_thread: int = 0
     has_float64: bool = True
+    capacity: float = math.inf  # in bytes
 
     def reset(self):
         vars(self).update(vars(Meter(has_float64=self.has_float64)))
@@ -55,6 +58,13 @@ class Meter:
 
 meter = Meter()
 _generator = torch.Generator()
+_alive = weakref.WeakValueDictionary()
+
+
+def bytes_in_use(*also):
+    """Views of one tensor count once."""
+    storages = [values.untyped_storage() for values in (*also, *_alive.values())]
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
 
 class PretendTensor(torch.Tensor):
@@ -65,6 +75,9 @@ class PretendTensor(torch.Tensor):
     def __new__(cls, values):
         if values.dtype == torch.float64 and not meter.has_float64:
             raise TypeError("This device has no float64.")
+        if meter.capacity < math.inf and bytes_in_use(values) > meter.capacity:
+            raise torch.OutOfMemoryError(f"{NAME}:0 is out of memory.")
+        _alive[id(values)] = values
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         tensor = cls._make_wrapper_subclass(
             cls, values.shape, dtype=values.dtype, device=f"{NAME}:0", **layout

@@ -28,3 +28,4 @@ def meter():
     pretend_device.meter.reset()
     yield pretend_device.meter
     pretend_device.meter.has_float64 = True
+    pretend_device.meter.reset()

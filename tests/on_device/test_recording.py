@@ -1,11 +1,16 @@
 """What recording asks of an accelerator."""
 
+import gc
+
 import pytest
 import torch
 from torch import nn
 
+import awa_torch as awa
 from awa_torch._model.fingerprints import Fingerprints
+from pretend_device import bytes_in_use
 from recordings import Tape, Wave
+from training import uniform
 
 KINDS = pytest.mark.parametrize("kind", ["iterates", "means"])
 
@@ -50,6 +55,38 @@ def test_a_run_resumes_bit_for_bit_under_a_default_device(tmp_path, device, kind
         assert resumed.window(0, 2).device.type == "cpu"
         resumed.assert_same_as(straight)
     resumed.assert_true_means()
+
+
+def large(device):
+    """A model on the device, its size, and the memory in use with it."""
+    model = Wave()
+    model.layers = nn.ParameterList(torch.ones(250, 250) for _ in range(16))
+    model.to(device)
+    gc.collect()
+    return model, sum(p.nbytes for p in model.parameters()), bytes_in_use()
+
+
+def test_the_sum_has_its_memory_before_the_first_step_and_never_needs_it_twice(tmp_path, device, meter):
+    model, size, before = large(device)
+    meter.capacity = before + 1.9 * size
+    averager = awa.Averager(model, tmp_path, method=uniform("means"), verbose=False)
+    assert bytes_in_use() == before + size
+    averager.step()
+    averager.step()
+    averager.finish()
+    tape = Tape(tmp_path, model=model, every=4)
+    assert bytes_in_use() == pytest.approx(before + size, rel=0.1)
+    tape.run_to(9).stop().assert_true_means()
+
+
+def test_a_sum_that_does_not_fit_goes_wholly_to_the_host(tmp_path, device, meter):
+    model, size, before = large(device)
+    meter.capacity = before + 0.9 * size
+    with pytest.warns(awa.AwaWarning, match="does not fit on pretend:0, so it is on the CPU"):
+        tape = Tape(tmp_path, model=model, every=4)
+    tape.run_to(9)
+    assert bytes_in_use() < before + 0.1 * size
+    tape.stop().assert_true_means()
 
 
 def test_mixed_dtypes_keep_the_fused_add(tmp_path, device, monkeypatch):

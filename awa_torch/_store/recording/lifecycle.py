@@ -59,8 +59,7 @@ class Recording:
             if source is not None:
                 manifest = ranks.together(lambda: self._rewind(source, ledger, last_step, may_stop))
             if ranks.writes:
-                device = None if sum_device is None else torch.device(sum_device)
-                self._snapshotter = Snapshotter(self.folder, manifest, state, device)
+                self._snapshotter = Snapshotter(self.folder, manifest, state, sum_device)
         except BaseException:
             self._unlock()
             raise

@@ -104,7 +104,7 @@ class Means:
         device: torch.device | None,
     ) -> None:
         self._folder, self._ledger, self._state, self._base = folder, ledger, state, base
-        self._parameters, self._device = parameters, device
+        self._parameters = parameters
         self._sum, self._mean = RunningSum(state, device), _Mean()
         self._frozen: dict[str, nn.Parameter] = {}
         self._sum_is_torn, self._mean_is_torn = True, False
@@ -118,7 +118,7 @@ class Means:
     ) -> None:
         """Sum whatever trains or has been seen to move."""
         variables = self._state.variables()
-        self._sum = RunningSum(self._state, self._device)
+        self._sum = RunningSum(self._state, self._sum.device)
         floating = [name for name, entry in entries.items() if _can_sum(name, entry)]
         self._frozen = {
             name: variables[name]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -52,28 +53,32 @@ def _widening_groups(sums: Mapping[str, Tensor], places: Mapping[str, int]) -> l
 
 class RunningSum:
     def __init__(self, state: ModelState, device: torch.device | None) -> None:
-        self._state, self._device = state, device
+        self._state, self.device = state, device
         self.sums: dict[str, Tensor] = {}
         self.count = self.first = self.last = 0
         self._read = state.reader([])
         self._groups: list[_Group] = []
 
-    def _zeros_like(self, entry: Tensor) -> Tensor:
-        dtype = summing_dtype(entry.dtype)
-        try:
-            return torch.zeros_like(entry, dtype=dtype, device=self._device or entry.device)
-        except torch.OutOfMemoryError:
-            self._device = torch.device("cpu")
-            warn(
-                f"The running sum does not fit on {entry.device}. The rest of it is on the CPU, which is slower."
-            )
-            return torch.zeros_like(entry, dtype=dtype, device=self._device)
-
     def include(self, names: list[str], entries: Mapping[str, Tensor]) -> None:
         """Start further sums, at zero. If that fails, nothing has changed."""
         if not names:
             return
-        sums = self.sums | {name: self._zeros_like(entries[name]) for name in names}
+        with suppress(torch.OutOfMemoryError):
+            self._allocate(names, entries)
+            return
+        # All of it moves, since the part that fits would leave training no room.
+        self.device = torch.device("cpu")
+        warn(
+            f"The running sum does not fit on {entries[names[0]].device}, so it is on the CPU, which is slower. "
+            'sum_device="cpu" accepts that.'
+        )
+        self._allocate(names, entries)
+
+    def _allocate(self, names: list[str], entries: Mapping[str, Tensor]) -> None:
+        sums = {name: total.to(self.device or total.device) for name, total in self.sums.items()}
+        for name in names:
+            dtype = summing_dtype(entries[name].dtype)
+            sums[name] = torch.zeros_like(entries[name], dtype=dtype, device=self.device)
         places = {name: place for place, name in enumerate(sums)}
         alike: dict[tuple[torch.device, torch.device, torch.dtype], dict[str, Tensor]] = defaultdict(dict)
         for name, total in sums.items():
@@ -107,3 +112,12 @@ class RunningSum:
         self.count = 0
         for group in self._groups:
             torch._foreach_zero_(group.sums)
+
+
+def reserve_sum(state: ModelState, device: str | torch.device | None) -> RunningSum:
+    """Hold the sum's place on an accelerator from before the first step, until the returned object is dropped."""
+    total = RunningSum(state, None if device is None else torch.device(device))
+    if (total.device or state.device).type != "cpu":
+        variables, entries = state.variables(), state.entries()
+        total.include([name for name in entries if getattr(variables[name], "requires_grad", False)], entries)
+    return total

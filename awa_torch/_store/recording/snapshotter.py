@@ -21,6 +21,7 @@ from awa_torch._store.format.tensors import open_if_whole, write_tensors
 from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import Witness, before_optimizer_steps
 from awa_torch._store.recording.means import Means
+from awa_torch._store.recording.running_sum import RunningSum, reserve_sum
 from awa_torch._store.recording.writer import Job, Writer
 from awa_torch._store.space import trim_base
 
@@ -29,13 +30,14 @@ _Entries = Mapping[str, Tensor]
 
 class Snapshotter:
     def __init__(
-        self, folder: Path, manifest: Manifest, state: ModelState, device: torch.device | None
+        self, folder: Path, manifest: Manifest, state: ModelState, device: str | torch.device | None
     ) -> None:
         self.ledger, self._pins = manifest.ledger, manifest.pins
         self.writer = Writer(folder)
         # Batches of classes that `weights_only` loading refuses stay here instead of on disk.
         self.unsaved_batches: dict[str, Any] = {}
-        self._folder, self._state, self._device = folder, state, device
+        self._folder, self._state = folder, state
+        self._reserved = reserve_sum(state, device if self.ledger.kind == "means" else "cpu")
         self._shapes: Shapes = {}
         self._parameters: set[str] = set()
         self._base = Base(folder, state, ())
@@ -139,9 +141,9 @@ class Snapshotter:
         self._parameters = {name for name in entries if isinstance(variables[name], nn.Parameter)}
         self._base = Base(self._folder / base, self._state, self._parameters)
         if self.ledger.kind == "means":
-            self._means = Means(
-                self._folder, self.ledger, self._state, self._base, self._parameters, self._device
-            )
+            device = self._reserved.device
+            self._reserved = RunningSum(self._state, device)  # the real sum takes its place
+            self._means = Means(self._folder, self.ledger, self._state, self._base, self._parameters, device)
         self._witness = Witness(self._state, variables, entries)
         self._witness.note()
 
