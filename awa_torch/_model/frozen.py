@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from awa_torch._model.encoding import is_dtensor
+from awa_torch._model.encoding import is_dtensor, plain
 
 # A smaller base is stored, so that its run stands alone.
 LARGE_BYTES = 100_000_000
@@ -15,7 +15,7 @@ def is_left_alone(value: Any) -> bool:
     """Frozen, and not there to be copied: quantised, offloaded or on the meta device."""
     if not isinstance(value, Tensor) or value.requires_grad:
         return False
-    local: Any = value.to_local() if is_dtensor(value) else value
+    local = plain(value) if is_dtensor(value) else value
     packed = nn.Parameter in type(local).__mro__[1:]
     # The parameters of bitsandbytes hold packed bits, and those of torchao wrap other tensors.
     quantised = hasattr(local, "quant_state") or (packed and not local.is_floating_point())

@@ -270,7 +270,7 @@ class Means:
         ledger, total = self._ledger, self._sum
         if total.count and not ledger.partial:
             values, file = self._moving(entries), ledger.file_name("sum", total.first, total.last)
-            header = {"first": total.first, "last": total.last, "size": total.count}
+            header: dict[str, Any] = {"first": total.first, "last": total.last, "size": total.count}
             sums = [name for name in values if name in total.sums]
             write_tensors(self._folder / file, values, self._parameters, **header, sums=sums)
             ledger.partial = Snapshot(total.first, total.last, ledger.attempt, file)

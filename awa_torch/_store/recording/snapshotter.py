@@ -229,7 +229,7 @@ class Snapshotter:
         """The record of the present iterate, and the jobs that write first it and then its batch."""
         ledger, step = self.ledger, self.ledger.step
         file, batch_file = ledger.file_name(prefix, step), None
-        header = {"first": step, "last": step, "size": 1}
+        header: dict[str, Any] = {"first": step, "last": step, "size": 1}
         jobs: list[Job] = [partial(write_tensors, self._folder / file, tensors, self._parameters, **header)]
         if self._batch is not None:
             batch_file = ledger.file_name("batch", step, suffix="pt")
