@@ -3,12 +3,13 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import awa_torch as awa
 from awa_experiments.benchmarks.__main__ import main as benchmark
 from awa_experiments.paper.__main__ import main as reproduce
-from awa_experiments.studies import ensemble, federated
+from awa_experiments.studies import alpha, ensemble, federated
 from awa_experiments.studies.common import run_study
 
 
@@ -30,6 +31,16 @@ def test_the_studies_run(tmp_path, monkeypatch, study):
     run_study("study", study.one_seed, ["--seeds", "0", "--data", "digits", "--output", str(tmp_path)])
     (errors,) = json.loads((tmp_path / "study.json").read_text())["runs"]
     assert all(min(setting.values()) < 0.6 for setting in errors.values())
+
+
+def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(capsys):
+    for name, draw in alpha.CASES.items():
+        random = np.random.default_rng(0)
+        losses = np.concatenate([draw(random) for _ in range(20)], axis=1)
+        gaps = losses[:-1] - losses[-1]
+        assert (np.abs(gaps.mean(1)) < 4 * gaps.std(1) / gaps.shape[1] ** 0.5).all(), name
+    alpha.main(["--draws", "2"])
+    assert capsys.readouterr().out.count("±") == 1 + len(alpha.CASES) * len(alpha.BATCHES)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory benchmarks read /proc")
