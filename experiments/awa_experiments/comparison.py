@@ -1,4 +1,4 @@
-"""One seed of the basic comparison: final, uniform, adaptive and the race, on the test set."""
+"""One seed of the basic comparison: final, uniform, adaptive, the search and the race, on the test set."""
 
 import shutil
 import tempfile
@@ -31,17 +31,15 @@ class _EachSnapshot(Method):
         return Choice(scorer.only(len(scorer) - 1))
 
 
-def _race_beside(
+def _averager_of_means(
     config: Config, splits: Splits, model: Learner, folder: Path, seed: int
-) -> awa.Averager | None:
-    """The race records other snapshots than the paper's rule, so it watches the same run separately."""
-    if config.method == "race" or not splits.holdout.size:
-        return None
+) -> awa.Averager:
+    """The search and the race record other snapshots than the paper's rule, so this watches the same run."""
     return awa.Averager(
         model,
         folder,
         loss_fn=models.reported_loss(splits.train),
-        method="race",
+        method="search",
         holdout=loader(splits.holdout),
         train_data=loader(splits.train, config.training.batch_size),
         max_snapshots=config.max_snapshots,
@@ -66,8 +64,9 @@ def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> di
             seed=seed,
             verbose=False,
         )
-        racing = _race_beside(config, splits, model, Path(snapshots) / "race", seed)
-        model.fit([Stepping(racing), callback] if racing else [callback], logger)
+        beside = [name for name in ("search", "race") if name != config.method and splits.holdout.size]
+        means = _averager_of_means(config, splits, model, Path(snapshots) / "means", seed) if beside else None
+        model.fit([Stepping(means), callback] if means else [callback], logger)
         result = callback.result
         if result is None or len(result.steps) < 2:
             raise ValueError(
@@ -82,10 +81,11 @@ def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> di
             callback.load(model, which)  # type: ignore[arg-type]
             losses[label] = models.measure(model, splits.test)
         sentences = {"guarantee": result.guarantee}
-        if racing:
+        if means:
             callback.load(model, "final")
-            sentences["race_guarantee"] = racing.finish().guarantee
-            losses["race"] = models.measure(model, splits.test)
+            for name in beside:
+                sentences[f"{name}_guarantee"] = means.finish(method=name).guarantee
+                losses[name] = models.measure(model, splits.test)
         if "champion" not in result.details:
             each = _EachSnapshot()
             awa.Averager(model, snapshots, loss_fn=loss_fn, batchnorm_examples=0, verbose=False).finish(

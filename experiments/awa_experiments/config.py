@@ -103,7 +103,7 @@ class Peers:
 
 @dataclass
 class Config:
-    """Train over several seeds, and compare the final iterate, the uniform average, the adaptive result and the race.
+    """Train over several seeds, and compare the final iterate, the uniform average, `method`, the search and the race.
 
     Args:
         name: Names the results, and their folder under `output`.
@@ -117,7 +117,7 @@ class Config:
     name: str = "digits"
     output: str = "runs"
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2, 3, 4])
-    method: Literal["online_to_batch", "bern", "peel", "race", "tournament", "tournament_t"] = (
+    method: Literal["online_to_batch", "bern", "peel", "search", "race", "tournament", "tournament_t"] = (
         "online_to_batch"
     )
     max_snapshots: int = 32
@@ -134,8 +134,8 @@ class Config:
         _require(min(self.seeds) >= 0, "seeds must be at least 0.")
         _require(self.threads is None or self.threads > 0, "threads must be at least 1.")
         _require(
-            self.data.is_classification or self.method in ("race", "tournament_t"),
-            f"The loss on {self.data.name} is unbounded; use method: race.",
+            self.data.is_classification or self.method in ("search", "race", "tournament_t"),
+            f"The loss on {self.data.name} is unbounded; use method: search or race.",
         )
         _require(
             self.data.holdout > 0 or not self.peers.enabled,

@@ -20,10 +20,13 @@ from awa_experiments.plots import plot_comparison
 from awa_experiments.splits import Splits, split
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results, write_results
 
+# Raise this when a seed's outcome changes in kind, so that finished seeds are run again.
+_REVISION = 2
+
 
 def _settings_key(config: Config) -> str:
     settings = {key: value for key, value in asdict(config).items() if key not in ("name", "output", "seeds")}
-    return hashlib.sha256(json.dumps([version("awa-torch"), settings]).encode()).hexdigest()[:12]
+    return hashlib.sha256(json.dumps([version("awa-torch"), _REVISION, settings]).encode()).hexdigest()[:12]
 
 
 def _once(path: Path, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -87,7 +90,8 @@ def run(config: Config) -> None:
     if not config.peers.enabled:
         paper = ", the paper's rule" if config.method == "online_to_batch" else ""
         print(f"\nadaptive ({config.method}{paper}): {runs[0]['guarantee']}")
-        if "race_guarantee" in runs[0]:
-            print(f"race: {runs[0]['race_guarantee']}")
+        for name in ("search", "race"):
+            if sentence := runs[0].get(f"{name}_guarantee"):
+                print(f"{name}: {sentence}")
         print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
     print(f"Results: {folder / 'results.json'} and {folder / 'comparison.png'}")

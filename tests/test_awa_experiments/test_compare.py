@@ -62,10 +62,10 @@ def test_the_demo_learns_reports_and_resumes(capsys, monkeypatch):
     assert main(arguments) == 0
     printed, results = capsys.readouterr().out, json.loads(Path("runs/digits/results.json").read_text())
     losses = results["runs"][0]["losses"]
-    assert len(losses) == 6
+    assert len(losses) == 7
     assert all(label in printed for label in losses)
     assert losses["adaptive, averaged"] < 0.1 < losses["adaptive, selected (expectation)"]
-    assert losses["race"] < min(0.1, losses["final iterate"])
+    assert max(losses["search"], losses["race"]) < min(0.1, losses["final iterate"])
     assert Path("runs/digits/comparison.png").read_bytes().startswith(b"\x89PNG")
     assert (
         "awa/loss/adaptive" in EventAccumulator("runs/digits/tensorboard/seed_1").Reload().Tags()["scalars"]
