@@ -27,6 +27,8 @@ _PATIENCE_AT_A_STEP, _PATIENCE_AT_A_RESUME = 10, 60
 
 
 class _Loop(Host):
+    way_back = 'averager.load("final")'
+
     def __init__(self, model: nn.Module, training: Iterable[Any] | None, verbose: bool) -> None:
         self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
         super().__init__(model, distributed=bool(self._wrappers))

@@ -61,7 +61,7 @@ def trainer(folder, kind, parts=None, cls=hf.Trainer, **arguments):
 
 def attach(made, **options):
     made.add_callback(
-        ours := AdaptiveWeightedAveraging(made, **{"verbose": False, "max_snapshots": 4} | options)
+        ours := AdaptiveWeightedAveraging(**{"trainer": made, "verbose": False, "max_snapshots": 4} | options)
     )
     return ours
 
@@ -70,6 +70,7 @@ def three_runs(folder, kind):
     """Without the callback, with it, and resumed from the middle of an epoch."""
     arguments = {"gradient_accumulation_steps": 2, "eval_strategy": "steps", "eval_steps": 12}
     arguments |= {"save_strategy": "steps", "save_steps": 13}
+    arguments["per_device_eval_batch_size"] = 4
     parts = {"eval_dataset": texts(67, 1, kind)}
     if kind == "classifier":
         arguments["metric_for_best_model"], parts["compute_metrics"] = "accuracy", accuracy
@@ -93,6 +94,7 @@ def three_runs(folder, kind):
                 "steps": result.steps,
                 "final": state_of(made.model),
             }
+            seen[name]["result's loss"] = adaptive["eval_loss"]
             seen[name] |= {"measure": result.measure, "kind": result.guarantee_kind}
     return seen
 

@@ -31,7 +31,6 @@ def commands(page, program):
     return [line for line in lines if line.startswith(program)]
 
 
-@pytest.mark.filterwarnings("ignore:The result measures worse")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

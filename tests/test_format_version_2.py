@@ -12,7 +12,6 @@ from rigs import Classifier, callback, fit
 from toys import batches
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:The result measures worse"),
     pytest.mark.parametrize(
         ("kind", "method", "limit", "epochs"),
         [("iterates", "online_to_batch", 5, 3), ("means", "race", 16, 6)],

@@ -20,8 +20,6 @@ import fine_tuning
 from rigs import Classifier, assert_same_result, callback, fit
 from toys import assert_same_state
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASES = ["version-1", "version-2"]
 each_release = pytest.mark.parametrize("release", RELEASES)

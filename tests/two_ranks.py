@@ -31,6 +31,36 @@ class Sharded(Classifier):
                 fully_shard(module, mesh=self.device_mesh["data_parallel"])
 
 
+class FailsOnRank1(Sharded):
+    """For the second model that is validated at the end."""
+
+    ended = 0
+
+    def fail_in(self, place):
+        if self.global_rank == 1 and self.place == place and FailsOnRank1.ended == 2:
+            raise KeyError("only here")
+
+    def on_train_start(self):
+        FailsOnRank1.ended = 0
+
+    def on_validation_start(self):
+        FailsOnRank1.ended += FailsOnRank1.ended > 0 or self.has_trained
+
+    has_trained = False
+
+    def on_train_end(self):
+        self.has_trained = True
+
+    def validation_step(self, batch, index):
+        self.log("val_loss", torch.nn.functional.cross_entropy(self(batch[0]), batch[1]), sync_dist=True)
+        if index == 1:
+            self.fail_in("step")
+
+    def on_validation_epoch_end(self):
+        self.fail_in("epoch's end")
+        self.log("late", 1.0, sync_dist=True)
+
+
 def whole(model):
     return {
         k: v.full_tensor() if isinstance(v, DTensor) else v.clone() for k, v in model.state_dict().items()
@@ -120,17 +150,21 @@ def main(strategy, folder):
             "race",
             callback(method="race", max_snapshots=6),
             batchnorm=True,
-            val=batches(70, 1),
+            val=batches(70, 1, 4),
             enable_checkpointing=True,
         )
         run("exact race", callback(method="race", max_snapshots=6, loss_fn=awa.losses.zero_one))
+        for place in ("step", "epoch's end"):
+            model = FailsOnRank1()
+            model.place = place
+            run(f"validation fails in the {place}", callback(method="search", max_snapshots=4), model=model)
         own = batches(30 + 25 * rank, 5 + rank)
         run("uneven streams", callback(method="bern", max_snapshots=4, holdout=list(own)))
     if strategy == "ddp":
         for number, way in enumerate(WAYS):
             ours = callback(method=["race", "bern"][number % 2], max_snapshots=2, **dict(way.options))
-            run(way.__name__, ours, model=way(), train=lines(), val=lines(72, 1), max_epochs=1)
-        uneven = list(lines(64 + 16 * rank, rank))
+            run(way.__name__, ours, model=way(), train=lines(), val=lines(72, 1, 4), max_epochs=1)
+        uneven = list(lines(64 + 16 * rank, rank, 8))
         run(
             "own figure, uneven streams",
             callback(max_snapshots=4, holdout=uneven),

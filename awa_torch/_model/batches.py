@@ -96,6 +96,13 @@ def count_rows(batch: Any) -> int | None:
     return lengths.pop() if len(lengths) == 1 else None
 
 
+def examples_in(batch: Any, otherwise: int = 1) -> int:
+    """The best guess for any batch."""
+    tensors = (leaf for leaf in leaves(batch) if isinstance(leaf, Tensor) and leaf.ndim)
+    rows = count_rows(batch) or getattr(batch, "num_graphs", None)
+    return rows or next(map(len, tensors), 0) or otherwise
+
+
 def take_rows(batch: Any, rows: Tensor) -> Any:
     def take(leaf: Any) -> Any:
         if isinstance(leaf, Tensor):

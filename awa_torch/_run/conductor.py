@@ -13,15 +13,17 @@ from awa_torch._model.checksums import check_replicas
 from awa_torch._model.rules import check_rules_apply
 from awa_torch._run.host import Host, Plan
 from awa_torch._run.logs import log_curves, log_result
-from awa_torch._run.measuring import rehearse
+from awa_torch._run.measure_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
 from awa_torch._run.stored import StoredRun
+from awa_torch._scoring.by_validation import Heard
+from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
+from awa_torch._scoring.examples import Sample, first_batch, identity, sample_of
 from awa_torch._scoring.loaders import can_peek, is_indexed
-from awa_torch._scoring.measure import Sample
+from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.overlap import share_examples
-from awa_torch._scoring.peeking import identity, peek, sample_of
 from awa_torch._scoring.provenance import Lapse, Provenance
 from awa_torch._store import Ledger, Recording, check_disk, find_run_dir
 
@@ -41,7 +43,8 @@ class Run:
         self.provenance = Provenance()
         self._batch: Any = None
         self._validation_batch: Any = None
-        self._holds_result = self._loss_checked = self._held_out_tried = False
+        self._holds_result = self._loss_checked = self._held_out_tried = self._seen_a_batch = False
+        self.listens = False  # to the host's own validation, for the figure that will score the models
 
     def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
         """Settle where the scores will come from, and refuse now what would fail at the end.
@@ -52,7 +55,9 @@ class Run:
         check_rules_apply(settings.state_rules, self.host.state)
         check_replicas(self.host.state, self.host.ranks, frozen_too=True)
         source: Literal["split", "stream"] | None = None
-        if settings.can_score_on_training:
+        if settings.can_score_on_training and not (
+            plan.validates and goes_by_validation(settings, self.host)
+        ):
             if data.second_half is not None:
                 source = "split"
             elif plan.streams and (plan.one_pass or not plan.validates):
@@ -61,7 +66,9 @@ class Run:
         if settings.holdout is None and not plan.validates and not holdout_may_come_later:
             settings.require_holdout(bool(source))
         has_data = source or settings.holdout is not None or plan.validates
-        self._loss_checked = not (has_data and settings.scores_anything)
+        by_validation = settings.loss_fn is None and self.host.validates_itself
+        self._loss_checked = by_validation or not (has_data and settings.scores_anything)
+        self.listens = by_validation and settings.scores_anything
         self._validation_batch = validation_batch
         self._check_loss(None)
         if self.streams and plan.one_pass is False:
@@ -73,12 +80,12 @@ class Run:
         """Only from a loader that can be read now without changing what it gives later."""
         holdout, data = self.settings.holdout, self.host.data()
         if holdout is not None:
-            return (lambda: peek(holdout)[0]) if can_peek(holdout) else None
+            return (lambda: first_batch(holdout)[0]) if can_peek(holdout) else None
         loader = (
             data.training if data.second_half is not None and not self._plan.validates else data.validation
         )
         if is_indexed(loader):
-            return lambda: peek(loader)[0]
+            return lambda: first_batch(loader)[0]
         return (
             None
             if self._validation_batch is None
@@ -91,21 +98,34 @@ class Run:
             return
         held_out = None if self._held_out_tried else self._held_out_sample()
         if held_out is not None:
-            measure = rehearse(self.settings, self.host, held_out)
+            try_loss(self.settings, self.host, held_out)
             self._held_out_tried, self._validation_batch = True, None
-            if measure.own and self._plan.validates:
-                self._note(replace(self.provenance, source=None))
             self._loss_checked = not self.streams
         if self._loss_checked or training_batch is None:
             return
         self._loss_checked = True
         try:
-            rehearse(self.settings, self.host, lambda: sample_of(training_batch, prepared=True))
+            try_loss(self.settings, self.host, lambda: sample_of(training_batch, prepared=True))
         except LossFailedError as error:
             if self.streams:
                 raise
             # The held-out batches may have another form, so this proves nothing.
             warn(f"The held-out data cannot be tried before training, so a training batch stood in. {error}")
+
+    def hear(self, heard: Heard, of_what: str) -> None:
+        """Warn now if the host's own validation lacks the figure that will be needed."""
+        may_classify = has_labels(heard.first_batch) and not goes_by_validation(self.settings, self.host)
+        if may_classify or not self.listens:
+            return
+        try:
+            self.host.figure_to_go_by(heard, self.settings)
+        except UnmeasurableError as error:
+            self.listens = False
+            if self.host.ranks.leads:
+                warn(
+                    f"Going by {of_what}, the model will keep its trained weights. {error} Training need not be "
+                    "repeated: set the callback's attributes afterwards, and call its finish()."
+                )
 
     def _note_holdout(self) -> None:
         """A later finish may be given this data without the loaders that show what is wrong with it."""
@@ -113,7 +133,9 @@ class Run:
         holdout = data.validation if self.settings.holdout is None else self.settings.holdout
         provenance = replace(self.provenance, steered_by=self.provenance.steered_by or data.steering)
         if holdout is not None and (provenance.steered_by or share_examples(holdout, data.training)):
-            known_as = self.host.ranks.from_leader(lambda: identity(holdout))
+            known_as = None
+            with suppress(Exception):  # only the loader's own loop may know how to read it
+                known_as = self.host.ranks.from_leader(lambda: identity(holdout))
             self._note(provenance.given(holdout, known_as, data.training, data.validation))
 
     def start(self, dirpath: Path, saved: Mapping[str, Any] | None = None, step: int = 0) -> None:
@@ -171,6 +193,13 @@ class Run:
     def see_batch(self, batch: Any, epoch: int = 0, withheld: bool = True) -> None:
         """Note a training batch, and whether a split's second half is still withheld from it."""
         self._check_loss(batch)
+        if self.host.validates_itself and epoch != self.provenance.epoch:
+            self._note(replace(self.provenance, epoch=epoch))
+        if self.streams and self._plan.validates:
+            needless = not self._seen_a_batch and self.settings.loss_fn is None and not has_labels(batch)
+            if needless or epoch > 0:  # the validation data will serve
+                self._note(replace(self.provenance, source=None))
+        self._seen_a_batch = True
         if self.provenance.source == "split" and self.provenance.unseen_until is None and not withheld:
             self._note(replace(self.provenance, unseen_until=self.steps_taken))
         if self.streams and not self.provenance.lapse:
@@ -236,8 +265,8 @@ class Run:
         with suppress(FileNotFoundError):
             logged = len(Result.read(stored.run_dir).steps) > 1
         with self.host.validating():
-            result = stored.finish(live)
-        return self._hand_back(result, log=not logged)
+            outcome = stored.finish(live)
+        return self._hand_back(stored, *outcome, log=not logged)
 
     def end(self) -> Result:
         """Finish as training ends. A failure is only reported: the user's script must go on to use its weights."""
@@ -250,12 +279,13 @@ class Run:
             return self.finish()
         except Exception as error:
             self.recording.close()
-            with self.host.validating():
-                result = self._stored().keep_trained_weights(self.steps_taken, error)
-        return self._hand_back(result, log=True)
+            outcome = self._stored().failed(self.steps_taken, error)
+        return self._hand_back(self._stored(), *outcome, log=True)
 
-    def _hand_back(self, result: Result, log: bool) -> Result:
+    def _hand_back(self, stored: StoredRun, result: Result, warnings: list[str], log: bool) -> Result:
         self.run_dir, self._holds_result = result.run_dir, True
+        with self.host.validating():
+            result = stored.publish(result, warnings)
         if self.host.prints_result:
             self._say(f"\n{result}")
         if log and self.host.ranks.leads:

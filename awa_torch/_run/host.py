@@ -1,9 +1,10 @@
 """What only a training framework knows. A host subclasses `Host` and drives a `Run`."""
 
 import math
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,12 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._run.logs import Logger
 from awa_torch._run.options import Settings
+from awa_torch._run.result import Result
+from awa_torch._scoring.by_validation import Heard
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.isolation import default_device, evaluating
-from awa_torch._scoring.measure import Measure, Mode, Sample
+from awa_torch._scoring.isolation import Patches, default_device, evaluating
+from awa_torch._scoring.measure import Mode
+from awa_torch._scoring.memento import Memento
 from awa_torch._store import atomically
 from awa_torch.losses import _LossFn
 
@@ -49,21 +53,34 @@ class Data:
     training_remedy: str = ""  # a sentence on how the user supplies training data
 
 
+@dataclass(frozen=True)
+class BestCheckpoint:
+    """The checkpoint that the host would hand back without us."""
+
+    path: str
+    monitor: str  # the figure that chose it, by its name in validation
+    mode: Mode
+    figures: dict[str, float]  # as recorded for it
+    step: int | None = None  # given if the model now holds it, and must end no worse
+
+
 class Host:
     """The defaults suit a plain loop."""
 
     shows_progress = prints_result = False
     has_closing_hooks = False  # in which a model may swap weights in on purpose
-    validates_itself = False  # it has `own_measure`
+    validates_itself = False  # it has `validate`, `figure_to_go_by` and `step`
+    cannot_validate = ""  # if not, why, with the remedy
     prefers_own_measure = False  # even to a 0/1 loss that fits
+    way_back = 'callback.load(model, "final")'
     keep_final_because: str | None = None
     loggers: Sequence[Logger] = ()
+    optimizers: Sequence[Any] = ()
+    last_epoch: int | None = None  # the last one trained, where the run knows it
 
     def __init__(self, model: nn.Module, distributed: bool = False) -> None:
         self.state = ModelState(model)
-        self.settled: tuple[object, Measure] | None = (
-            None  # the last measure found, under the options that led to it
-        )
+        self.patches = Patches()
         self.users_device = default_device()
         sharded = self.state.sharded
         self.ranks = Ranks.of_process_group(sharded, self.state.device) if distributed or sharded else Ranks()
@@ -85,19 +102,56 @@ class Host:
             users_device=self.users_device,
         )
 
-    def own_measure(self, monitor: str | None, mode: Mode | None, sample: Sample) -> Measure:
-        """The figure that the host itself validates by, tried on a batch that is ready for the model."""
+    def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
+        """Run the host's whole validation, on `loader` in place of its own data if one is given. A collective.
+
+        Nothing that steers or saves may hear of it. If it raises on one rank, it must raise on all.
+        """
         raise NotImplementedError
+
+    def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
+        """The name and direction of the figure that scores the models, or else an UnmeasurableError."""
+        raise NotImplementedError
+
+    def step(self, model: Any, batch: Any) -> Any:
+        """Run the model on one batch that is ready for it, and return a list of any numbers that this gives."""
+        raise NotImplementedError
+
+    def memento(self, holdout: object = None) -> Memento:
+        """All that scoring can change besides the weights."""
+        return Memento(self.state.model, data=[holdout])
+
+    def settle_optimizers(self) -> None:
+        """A schedule-free optimizer moves the weights on entering eval mode, so it enters it before we load any."""
+        for optimizer in self.optimizers:
+            if callable(getattr(optimizer, "eval", None)):
+                optimizer.eval()
+
+    def savers(self) -> list[tuple[object, str]]:
+        """The methods that write a checkpoint, each as its owner and its name."""
+        return []
+
+    @contextmanager
+    def saving_within(self, trained: Callable[[], AbstractContextManager[Any]]) -> Iterator[None]:
+        """A checkpoint saved meanwhile, as by a signal handler, is saved within `trained()` and unpatched."""
+
+        def save(owner: object, name: str, *args: Any, **kwargs: Any) -> Any:
+            with self.patches.lifted(), trained():
+                return getattr(owner, name)(*args, **kwargs)
+
+        with self.patches.scope():
+            for owner, name in self.savers():
+                self.patches.set(owner, **{name: partial(save, owner, name)})
+            yield
+
+    def best_checkpoint(self) -> BestCheckpoint | None:
+        return None
 
     def eval_mode(self, model: nn.Module) -> AbstractContextManager[Any]:
         return evaluating(model)
 
-    def may_edit_frozen_weights(self, module: nn.Module) -> bool:
-        """Whether scoring might, as an adapter does that merges itself in eval mode."""
-        return type(module).train is not nn.Module.train
-
-    def notes(self, settings: Settings) -> list[str]:
-        """Sentences for the report."""
+    def hand_over(self, result: Result, settings: Settings) -> list[str]:
+        """Pass the result, which the model holds, to what follows. Returns notes on what still has raw weights."""
         return []
 
     def prepare(self, batch: Any) -> Any:

@@ -54,7 +54,11 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     from awa_torch._run.plots import candidate_figures, losses_figure, weights_figure
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.
-    lines = [part for line in str(result).splitlines() for part in textwrap.wrap(line, 100)]
+    lines = [
+        part
+        for line in str(result).splitlines()
+        for part in textwrap.wrap(line, 100, break_long_words=False, break_on_hyphens=False)
+    ]
     writer.add_text("awa/report", "\n".join(f"    {line}" for line in lines), step)
     figures = {"awa/weights": weights_figure(result)}
     if all(map(math.isfinite, result.losses.values())):

@@ -32,16 +32,19 @@ class Options:
         dirpath: Where each run gets its folder. By default `awa` under the logger's directory.
         seed: With the run itself, fixes how examples are dealt and any draw.
         compare: Further methods to measure over the same snapshots.
-        report_fraction: The share of held-out examples set aside for the table. By default the method's.
+        report_fraction: The share of held-out examples kept from the choice. By default none of a validation, and
+            else the method's share.
         max_holdout_examples: The most held-out examples to use. By default all, or 10,000 of a stream.
         batchnorm_examples: Training examples on which BatchNorm statistics are recomputed; 0 averages them.
         state_rules: Patterns of state dict keys, each with "average" or "keep" (as training left it).
-        sum_device: Where the running sum of a race is kept, such as "cpu". By default with the model.
+        sum_device: Where the running sum of a search or a race is kept, such as "cpu". By default with the model.
         curves_every_n_steps: Also measure and log the losses during training, this often.
         verbose: Print the disk estimate and the table.
         monitor: A name that validation logs, to score by.
         mode: Whether a lower ("min") or higher ("max") `monitor` is better, where that is not plain.
-        as_best: Make the result the Trainer's best checkpoint. By default true for the race only.
+        as_best: Make the result the Trainer's best checkpoint. By default the search and the race do, unless that
+            checkpoint is better by its own monitor.
+        keep_snapshots: False deletes them once the result is safely written.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class Options:
         monitor: str | None = None,
         mode: Literal["min", "max"] | None = None,
         as_best: bool | None = None,
+        keep_snapshots: bool = True,
     ) -> None:
         self.loss_fn = loss_fn
         self.method = method
@@ -86,6 +90,7 @@ class Options:
         self.monitor = monitor
         self.mode = mode
         self.as_best = as_best
+        self.keep_snapshots = keep_snapshots
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -110,7 +115,7 @@ class Settings(Options):
 
     @classmethod
     def of(cls, options: Options, **changes: Any) -> "Settings":
-        given = {name: getattr(options, name) for name in OPTIONS}
+        given = {name: getattr(options, name, option.default) for name, option in OPTIONS.items()}
         return cls(**given | {name: value for name, value in changes.items() if value is not None})
 
     def __post_init__(self) -> None:
@@ -142,6 +147,8 @@ class Settings(Options):
                 raise ValueError("mode is the direction of a monitor. Pass monitor= too, or leave mode out.")
         if self.as_best is not None and not isinstance(self.as_best, bool):
             raise TypeError(f"as_best must be True, False or None, not {self.as_best!r}.")
+        if not isinstance(self.keep_snapshots, bool):
+            raise TypeError(f"keep_snapshots must be True or False, not {self.keep_snapshots!r}.")
         if self.sum_device is not None:
             torch.device(self.sum_device)
         _ = self.main, self.rivals
@@ -175,8 +182,9 @@ class Settings(Options):
         return any(method.needs_examples for method in (self.main, *self.rivals.values()))
 
     @property
-    def becomes_best(self) -> bool:
-        return isinstance(self.main, methods.Race) if self.as_best is None else self.as_best
+    def ranks_averages(self) -> bool:
+        """These methods go by the model's own figure, and their result is meant to be the best checkpoint."""
+        return isinstance(self.main, methods.Race | methods.Search)
 
     @property
     def can_score_on_training(self) -> bool:

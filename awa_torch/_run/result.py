@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from torch import Tensor
 
 from awa_torch._scoring.guarantee import Kind
 from awa_torch._scoring.measure import Mode
-from awa_torch._store import RESULT, find_run_dir, read_json, write_json
+from awa_torch._store import RESULT, find_run_dir, read_json, readable_size, write_json
 
+BEST = "best checkpoint"
+_MOST_OTHER_FIGURES = 4
 _VECTORS = ("weights", "scores", "baseline")
 _TABLES = ("losses", "differences", "standard_errors")
 
@@ -30,13 +33,13 @@ class Result:
         baseline: The weights before any scores were seen.
         selected_step: The step that `combine="select"` drew, else None.
         losses: The `measure` of "final", "uniform", "adaptive" and any compared methods; NaN without data.
-        differences: Each loss minus that of the final iterate, on the same examples.
+        differences: Each of `losses` minus that of the final iterate.
         standard_errors: The standard error of each difference.
         measured_on: The examples behind `losses`.
         guarantee: What is promised for this run, or why nothing is.
         guarantee_kind: "exact", "convex" (only if the loss is convex in the weights), "asymptotic" or "none".
         notes: Everything that was warned about or is worth knowing.
-        details: Method-specific data, such as the tournament's bracket.
+        details: Further data, such as the other "figures" that validation logged, or the tournament's bracket.
         run_dir: The run's folder.
         checkpoint_path: A checkpoint of the result, or None if none was written.
         measure: What `losses` are figures of, such as "val_loss".
@@ -67,27 +70,46 @@ class Result:
     def _heading(self) -> str:
         return self.measure + (" (higher is better)" if self.mode == "max" else "")
 
-    def _rows(self) -> list[tuple[str, str, str]]:
-        rows = [("model", self._heading, "difference from final")]
-        for name, loss in self.losses.items():
-            error = self.standard_errors[name]
-            difference = f"{self.differences[name]:+.4g}" + ("" if math.isnan(error) else f" +/- {error:.2g}")
-            rows.append((name, f"{loss:.4g}", "" if name == "final" or math.isnan(loss) else difference))
+    def _rows(self) -> list[list[str]]:
+        logged: dict[str, dict[str, float]] = self.details.get("figures", {})
+        others = [name for name in logged.get("final", {}) if name != self.measure][:_MOST_OTHER_FIGURES]
+        figures = self.losses | ({BEST: logged[BEST][self.measure]} if BEST in logged else {})
+        rows = [["model", self._heading, "difference from final", *others]]
+        for name, figure in figures.items():
+            difference = "" if name == "final" else _difference(figure, figures["final"])
+            if difference and not math.isnan(error := self.standard_errors.get(name, math.nan)):
+                difference += f" +/- {error:.2g}"
+            own = logged.get(name, {})
+            rows.append(
+                [name, f"{figure:.4g}", difference, *(f"{own[n]:.4g}" if n in own else "" for n in others)]
+            )
         return rows
 
     def _sentences(self) -> list[str]:
-        return [
+        sentences = [
             f"adaptive ({self.method}): {self.summary}.",
             f"Measured on {self.measured_on}.",
             self.guarantee,
+        ]
+        if (disk := self.details.get("disk")) is None:
+            return [*sentences, *self.notes]
+        freeing = f"awa_torch.delete_snapshots({str(self.run_dir)!r}) frees its snapshots"
+        size = f"The run's folder takes {readable_size(disk['bytes'])}"
+        return [
+            *sentences,
             *self.notes,
+            f"{size}; {freeing if disk['snapshots'] else 'its snapshots are deleted'}.",
         ]
 
     def __str__(self) -> str:
         rows = self._rows()
-        width, digits = max(len(name) for name, _, _ in rows), max(9, len(self._heading))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        widths[1], sides = max(widths[1], 9), "<><" + ">" * _MOST_OTHER_FIGURES
         table = [
-            f"{name:<{width}}  {loss:>{digits}}  {difference}".rstrip() for name, loss, difference in rows
+            "  ".join(
+                f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=False)
+            ).rstrip()
+            for row in rows
         ]
         return "\n".join([*table, *self._sentences()])
 
@@ -120,6 +142,13 @@ class Result:
         content |= {name: {key: _number(v) for key, v in content[name].items()} for name in _TABLES}
         content["checkpoint_path"] = content["checkpoint_path"] and run_dir / content["checkpoint_path"]
         return cls(run_dir=run_dir, **content)
+
+
+def _difference(figure: float, other: float) -> str:
+    """That of the two figures as they are printed."""
+    if not (math.isfinite(figure) and math.isfinite(other)):
+        return ""
+    return f"{float(Decimal(f'{figure:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
 
 
 def _finite_or_none(value: float) -> float | None:

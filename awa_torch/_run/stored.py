@@ -1,11 +1,11 @@
 """Finish a run from its folder, and load its models back, without ever putting the weights at risk."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from awa_torch._checks import check_option
 from awa_torch._messages import describe, warn
@@ -15,9 +15,22 @@ from awa_torch._run.finishing import Finishing, unchanged_result
 from awa_torch._run.host import Data, Host
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
-from awa_torch._scoring.isolation import buffers_preserved, own_randomness
+from awa_torch._scoring.isolation import own_randomness
+from awa_torch._scoring.measure import UnmeasurableError
+from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._scoring.soundness import UnsoundResultError
-from awa_torch._store import READ_ERRORS, Recording, TensorFile, Timeline, shard_dir, write_tensors
+from awa_torch._store import (
+    READ_ERRORS,
+    Recording,
+    TensorFile,
+    Timeline,
+    delete_snapshots,
+    folder_size,
+    shard_dir,
+    write_tensors,
+)
+
+T = TypeVar("T")
 
 # Holds the reason, in the folder of a run whose ranks ended with different weights.
 _NOT_REPLICAS = "ranks-differ.txt"
@@ -65,35 +78,54 @@ class StoredRun:
         entries = self._state.copy()
         return lambda: self._state.load(entries)
 
-    def _choose(self, data: Data, timeline: Timeline, final: bool) -> tuple[Result, list[str]]:
+    @contextmanager
+    def _holding(self, load: Callable[[], None]) -> Iterator[None]:
+        with Memento(self._state.model):
+            restore = self._backup()
+            try:
+                load()
+                yield
+            finally:
+                restore()
+
+    def _choose(
+        self, data: Data, timeline: Timeline, restore: Callable[[], None], final: bool
+    ) -> tuple[Result, list[str]]:
         """Leave the result in the model, and return it with its warnings. Only a `final` one is stored."""
 
-        def keep(name: str) -> None:
+        def keep(name: str, written: Collection[str]) -> None:
             if final and self._ranks.writes and timeline.last is not None:
                 shapes = timeline.shapes(timeline.last)
-                changed = with_companions(set(timeline.varying), shapes, self._state)
+                changed = with_companions({*timeline.varying, *written}, shapes, self._state)
                 entries = self._state.copy({key: shapes[key] for key in changed})
                 write_tensors(timeline.folder / f"{name}.safetensors", entries)
 
+        host = self._host
         with own_randomness(self._settings.seed, self._state.device), ExitStack() as cleanup:
-            bar = final and self._host.shows_progress
-            finishing = Finishing(self._settings, self._host, data, timeline, cleanup, bar)
-            return finishing.run(self.run_dir, keep), finishing.warnings
+            cleanup.enter_context(host.saving_within(partial(self._holding, restore)))
+            finishing = Finishing(
+                self._settings, host, data, timeline, cleanup, final and host.shows_progress
+            )
+            best = self._ranks.gather(host.best_checkpoint())[0] if final else None
+            return finishing.run(self.run_dir, keep, best, restore), finishing.warnings
 
     def preview(self, data: Data, recording: Recording) -> Result:
         """The result if training stopped now. The model is put back bit for bit."""
         check_replicas(self._state, self._ranks)
-        with self._state.as_in_training():
-            recording.save_ending()
-        restore = self._backup()
-        try:
-            with buffers_preserved(self._state.model):
-                return self._choose(data, self._timeline(), final=False)[0]
-        finally:
-            restore()
+        with weights_preserved(self._state.model, trainable_too=False):
+            with self._state.as_in_training():
+                recording.save_ending()
+            restore = self._backup()
+            try:
+                with self._host.memento(self._settings.holdout):
+                    self._host.settle_optimizers()
+                    return self._choose(data, self._timeline(), restore, final=False)[0]
+            finally:
+                restore()
 
-    def finish(self, recording: Recording | None) -> Result:
-        """Leave the result in the model. If that fails, the model keeps what it held."""
+    def finish(self, recording: Recording | None) -> tuple[Result, list[str]]:
+        """Leave the result in the model, and return it with its warnings. If that fails, it keeps what it held."""
+        self._host.settle_optimizers()
         if recording is not None:
             with self._state.as_in_training():
                 recording.close()
@@ -103,10 +135,12 @@ class StoredRun:
             raise ValueError(f"The snapshots in {self.run_dir} were deleted, so it cannot be finished again.")
         restore = self._backup() if recording is None else self._from_disk(recording, timeline)
         try:
-            result, warnings = self._choose(self._host.data(), timeline, final=True)
+            result, warnings = self._choose(self._host.data(), timeline, restore, final=True)
         except UnsoundResultError as error:
             assert timeline.last is not None
             self._state.load(timeline.whole(timeline.last), self._ranks)
+            if (best := self._host.best_checkpoint()) and best.step is not None:
+                restore()
             warnings = [
                 f"{error} The model keeps its trained weights. If it has state that must not be averaged, "
                 'name it in state_rules; or finish again with combine="select".'
@@ -118,7 +152,7 @@ class StoredRun:
         if recording is not None and any(self._ranks.gather(recording.changed_since_last_step)):
             result.notes.append(_CHANGED)
             warnings = warnings if self._host.has_closing_hooks else [*warnings, _CHANGED]
-        return self._publish(result, warnings)
+        return result, warnings
 
     def _check_replicas(self) -> None:
         """Later, differing weights could as well be those of fresh models, so the finding is stored."""
@@ -136,27 +170,47 @@ class StoredRun:
             raise OSError(f"The final iterate could not be stored in {self.run_dir}: {' '.join(causes[:1])}")
         return lambda: self._state.load(timeline.whole(final))
 
-    def keep_trained_weights(self, step: int, error: Exception) -> Result:
-        """Report a failure to finish as a result, for callers that must not raise."""
+    def failed(self, step: int, error: Exception) -> tuple[Result, list[str]]:
+        """A failure to finish as a result with its warning, for callers that must not raise."""
+        cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
         message = (
-            f"Averaging failed, so the model keeps its trained weights. {describe(error).rstrip('.')}. "
+            f"Averaging failed, so the model keeps its trained weights. {cause.rstrip('.')}. "
             f"Once that is mended, finish() tries again from the snapshots in {self.run_dir}."
         )
-        return self._publish(unchanged_result(self._settings.main, step, message, self.run_dir), [message])
+        return unchanged_result(self._settings.main, step, message, self.run_dir), [message]
 
-    def _publish(self, result: Result, warnings: list[str]) -> Result:
-        """The model already holds the result, so a write that fails here is only a warning."""
+    def publish(self, result: Result, warnings: list[str]) -> Result:
+        """Write the result and pass it on. The model already holds it, so a step that fails is only a warning."""
+        host, problems = self._host, list[str]()
+
+        def attempt(what: str, work: Callable[[], T]) -> T | None:
+            try:
+                return work()
+            except Exception as error:
+                problems.append(f"Could not {what} ({describe(error)}).")
+                return None
+
+        def write_report(snapshots: bool) -> Result:
+            size = self._ranks.from_leader(partial(folder_size, self.run_dir))
+            details = result.details | {"disk": {"bytes": size, "snapshots": snapshots}}
+            report = replace(result, notes=[*result.notes, *problems], details=details)
+            attempt(f"write the report to {self.run_dir}", partial(self._ranks.from_leader, report._save))
+            return report
+
         label = "".join(c if c.isalnum() else "_" for c in result.method)
         stem = self.run_dir / f"result-{label}{'' if result.selected_step is None else '-select'}"
-        try:
-            result = replace(result, checkpoint_path=self._host.save(stem))
-        except Exception as error:
-            message = f"Could not write the result's checkpoint to {self.run_dir} ({describe(error)})."
-            warnings, result = [*warnings, message], replace(result, notes=[*result.notes, message])
-        try:
-            self._ranks.from_leader(result._save)
-        except Exception as error:
-            warnings = [*warnings, f"Could not write the report to {self.run_dir} ({describe(error)})."]
-        for message in warnings if self._ranks.leads else ():
+        path = attempt(f"write the result's checkpoint to {self.run_dir}", partial(host.save, stem))
+        result = replace(result, checkpoint_path=path)
+        notes = attempt("pass the result on to the Trainer", partial(host.hand_over, result, self._settings))
+        result = replace(result, notes=[*result.notes, *(notes or ())])
+        report = write_report(snapshots=True)
+        failed = bool(problems or result.details.keys() & {"unchanged", "incomplete"})
+        if not self._settings.keep_snapshots and not any(self._ranks.gather(failed)):
+            attempt(
+                "delete the snapshots",
+                partial(self._ranks.from_leader, partial(delete_snapshots, self.run_dir)),
+            )
+            report = write_report(snapshots=bool(problems))
+        for message in [*warnings, *problems] if self._ranks.leads else ():
             warn(message)
-        return result
+        return report

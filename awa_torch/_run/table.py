@@ -1,23 +1,21 @@
 """Compare a run's models with its final iterate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from awa_torch._run.evidence import Pool
-from awa_torch._scoring.measure import Measure
-from awa_torch._scoring.units import Samples
-
-# The standard error of fewer batches is too rough to raise an alarm on.
-_FEWEST_BATCHES = 5
+from awa_torch._run.scoring_data import Pool
+from awa_torch._scoring.by_validation import NotAMeanError, ValidationScores
+from awa_torch._scoring.measure import Candidate, Measure, is_better
 
 
 @dataclass(frozen=True)
 class _Row:
-    figure: float
-    units: Tensor  # the figure of each unit
+    figure: float = math.nan
+    units: Tensor | None = None  # the loss of each unit
+    logged: dict[str, float] = field(default_factory=dict)
 
 
 class Table:
@@ -26,64 +24,59 @@ class Table:
     def __init__(self, measure: Measure, report: Pool | None) -> None:
         self._measure, self.report = measure, report
         self._rows: dict[str, _Row] = {}
-        # Users know the figure of a whole validation epoch, which no share of the examples would reproduce.
-        whole = report and measure.own and not report.batches and report.unseen is None
-        self._whole = report.units if report and whole and isinstance(report.units, Samples) else None
 
-    @property
-    def work(self) -> int:
-        """The examples that one row takes."""
-        return (self.report.examples if self.report else 0) + (
-            len(self._whole.examples) if self._whole else 0
-        )
-
-    def add(self, name: str) -> None:
-        """Measure the model as it is now."""
-        units = (
-            self._measure.as_loss(self.report.losses())
-            if self.report
-            else torch.empty(0, dtype=torch.float64)
-        )
-        self._rows[name] = _Row(self._whole.whole_figure() if self._whole else float(units.mean()), units)
+    def add(self, name: str, candidate: Candidate) -> None:
+        if self.report is None:
+            return
+        scores = self.report.scores
+        if not isinstance(scores, ValidationScores):
+            units = self.report.losses(candidate)
+            self._rows[name] = _Row(float(units.mean()), units)
+            return
+        try:
+            batches = self.report.losses(candidate)
+        except NotAMeanError:
+            batches = None
+        self._rows[name] = _Row(scores.figure(candidate), batches, scores.of(candidate).heard.figures)
 
     def give_up(self) -> None:
-        self.report = self._whole = None
-        self._rows = {name: _Row(math.nan, torch.empty(0, dtype=torch.float64)) for name in self._rows}
+        self.report, self._rows = None, {}
 
     def figure(self, name: str) -> float:
-        return self._rows[name].figure
-
-    def _gaps(self, name: str) -> Tensor:
-        own, final = self._rows[name].units, self._rows["final"].units
-        # A figure such as AUROC is undefined on some units, whatever the model.
-        return (own - final)[~(own.isnan() & final.isnan())] if self._measure.pooled else own - final
+        return self._rows.get(name, _Row()).figure
 
     def difference(self, name: str) -> float:
-        return float(self._gaps(name).mean())
+        return self.figure(name) - self.figure("final")
+
+    def _gaps(self, name: str) -> Tensor | None:
+        own, final = (self._rows.get(row, _Row()).units for row in (name, "final"))
+        return None if own is None or final is None else own - final
 
     def standard_error(self, name: str) -> float:
-        gaps = self._gaps(name)
-        return float(gaps.std()) / len(gaps) ** 0.5 if len(gaps) > 1 else math.nan
+        if self.report is None or (gaps := self._gaps(name)) is None or len(gaps) < 2:
+            return math.nan
+        sizes = torch.ones_like(gaps) if self.report.sizes is None else self.report.sizes
+        shares = sizes / sizes.sum()
+        spread = (shares * (gaps - shares @ gaps)).square().sum()
+        return math.sqrt(spread * len(gaps) / (len(gaps) - 1))
 
     def is_worse(self, name: str) -> bool:
-        report = self.report
-        if not (report and report.held_out) or (
-            report.units.size > 1 and len(report.numbers) < _FEWEST_BATCHES
-        ):
-            return False
-        return self.difference(name) * (1 if self._measure.mode == "min" else -1) > 2 * self.standard_error(
-            name
-        )
+        return is_better(self.figure("final"), self.figure(name), self._measure.mode)
+
+    @property
+    def logged(self) -> dict[str, dict[str, float]]:
+        """Every finite figure that validation gave, for each row."""
+        return {
+            name: {figure: value for figure, value in row.logged.items() if math.isfinite(value)}
+            for name, row in self._rows.items()
+            if row.logged
+        }
 
     @property
     def all_tie(self) -> bool:
-        return all(len(row.units) and not self._gaps(name).any() for name, row in self._rows.items())
+        gaps = list(map(self._gaps, self._rows))
+        return bool(gaps) and all(gap is not None and not gap.any() for gap in gaps)
 
     @property
     def measured_on(self) -> str:
-        if self.report is None:
-            return "no examples"
-        share = f"{self.report.examples:,} {self.report.label}"
-        if self._whole is None or not self.report.apart:
-            return share
-        return f"all {len(self._whole.examples):,} held-out examples, and the differences on {share}"
+        return self.report.description if self.report else "no examples"

@@ -13,6 +13,14 @@ _CLEAR_LEAD = 2.5
 _MOST_POSITIONS = 256
 
 
+def has_labels(batch: Any) -> bool:
+    """Whether a batch could be a classifier's: inputs, with class numbers or probabilities."""
+    if not (isinstance(batch, tuple | list) and len(batch) == 2 and isinstance(batch[1], Tensor)):
+        return False
+    labels = batch[1].detach().float()
+    return bool(((labels >= 0) & ((labels <= 1) | (labels == labels.round()))).all())
+
+
 def zero_one_of_probability(module: nn.Module, batch: Any) -> Tensor:
     """The 0/1 loss of a model whose one output has been through a sigmoid."""
     return zero_one(lambda inputs: module(inputs) - 0.5, batch)  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from awa_torch._messages import describe
-from awa_torch._model.batches import cloned, leaves, moved
+from awa_torch._model.batches import cloned, examples_in, moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._scoring.examples import (
@@ -87,9 +87,7 @@ class Evaluator:
     def count_losses(self, batch: Any) -> int:
         """How many examples a stream's batch holds."""
         if not self.per_example:
-            return (
-                next((len(leaf) for leaf in leaves(batch) if isinstance(leaf, Tensor) and leaf.ndim), 1) or 1
-            )
+            return examples_in(batch)
         with self.eval_mode(self.model):
             losses = self.call(batch)
         # A loss of the wrong shape is reported when it is scored, by which time the size is known.

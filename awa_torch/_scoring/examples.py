@@ -5,7 +5,7 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, islice, zip_longest
+from itertools import accumulate, chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,13 +15,24 @@ from torch.utils.data import DataLoader
 
 from awa_torch._model.batches import cloned, count_rows, fingerprint, is_plain, size_in_bytes, take_rows
 from awa_torch._model.ranks import Ranks
-from awa_torch._scoring.loaders import known_indices, sampler_of
+from awa_torch._scoring.isolation import creating_on, own_randomness
+from awa_torch._scoring.loaders import batches_of, is_dealt, known_indices, sampler_of
+from awa_torch._scoring.memento import Memento
 from awa_torch._store import SCRATCH_PREFIX
 
 DEFAULT_STREAM_LIMIT = 10_000
 # Batches beyond this many bytes are fetched again, or for a stream spooled to disk.
 MEMORY_BUDGET = 64 << 20
 _MOST_SAMPLED_INDICES = 1_000_000
+EMPTY = "The held-out data is empty, or an iterator that is used up. Pass a DataLoader."
+
+
+class Sample(NamedTuple):
+    """One batch to try a loss on. A `prepared` one has been through the host's transfer hooks."""
+
+    batch: Any
+    size: int | None = None
+    prepared: bool = False
 
 
 class Piece(NamedTuple):
@@ -35,8 +46,6 @@ class Piece(NamedTuple):
 
 class Examples(ABC):
     """Examples numbered across all ranks. Each is served by one rank only, so none is counted twice."""
-
-    step_size: int | None = None  # the most examples in one step of all ranks, if any examples can share one
 
     def __init__(self, count: int, shared: bool, ranks: Ranks) -> None:
         self._ranks, self._shared, self._count = ranks, shared, count
@@ -52,11 +61,10 @@ class Examples(ABC):
         places = self._places(numbers)
         return self._fetch(numbers[places] - self._offset, places)
 
-    def own_batches(self) -> list[Tensor]:
-        """The numbers of the examples in each of the loader's own steps, over all ranks."""
-        own = [(numbers + self._offset).tolist() for numbers in self._own_batches()]
-        steps = zip_longest(*([own] if self._shared else self._ranks.gather(own)), fillvalue=[])
-        return [torch.tensor([number for part in step for number in part]) for step in steps]
+    def batches(self) -> tuple[int, Iterator[Any]]:
+        """How many batches this rank has in all, and the batches."""
+        count, pieces = self.pieces(torch.arange(len(self), device="cpu"))
+        return count, (piece.batch for piece in pieces)
 
     def _places(self, numbers: Tensor) -> Tensor:
         """The places in a request that this rank serves."""
@@ -74,13 +82,6 @@ class Examples(ABC):
             )
         first = torch.zeros(1, dtype=torch.long)
         return next(self._fetch(first, first)[1]).batch
-
-    @abstractmethod
-    def batches(self, steps: Sequence[Tensor]) -> Iterator[Piece | None]:
-        """This rank's part of each step, whole, or None if it has none."""
-
-    @abstractmethod
-    def _own_batches(self) -> list[Tensor]: ...
 
     @abstractmethod
     def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]: ...
@@ -106,9 +107,8 @@ class IndexedExamples(Examples):
         limit: int | None,
         ranks: Ranks,
         only: Sequence[Any] | None = None,
-        leading: bool = False,
     ) -> None:
-        """Beyond `limit`, take a random sample or, as a limited validation epoch does, the `leading` ones."""
+        """Beyond `limit`, take a random sample."""
         self._loader = loader
         shared = ranks.size == 1 or self._same_on_all_ranks(ranks)
         indices = known_indices(loader) if only is None else only
@@ -120,12 +120,10 @@ class IndexedExamples(Examples):
             group = {index: number for number, batch in enumerate(batches) for index in batch}
             indices, self._group = list(group), None if sampler_of(loader) is not None else group
         if limit is not None and len(indices) > (kept := limit if shared else -(-limit // ranks.size)):
-            indices = indices[:kept] if leading else random.sample(indices, kept)
+            indices = random.sample(indices, kept)
         self._indices = indices
         self._cached: tuple[list[Any], list[Piece]] | None = None
         self._batch_size: int = loader.batch_size or getattr(loader.batch_sampler, "batch_size", 1)
-        if shared and self._group is None:
-            self.step_size = self._batch_size * ranks.size
         super().__init__(len(indices), shared, ranks)
 
     def _same_on_all_ranks(self, ranks: Ranks) -> bool:
@@ -148,24 +146,6 @@ class IndexedExamples(Examples):
         for position, number in enumerate(own):
             grouped[self._group[self._indices[number]]].append(position)
         return list(grouped.values())
-
-    def _own_batches(self) -> list[Tensor]:
-        size = self.step_size or self._batch_size
-        batches = self._selections(range(self._count), size)
-        if self._group is None and self._loader.drop_last and len(batches) > 1 and len(batches[-1]) < size:
-            batches.pop()
-        return [torch.tensor(batch) for batch in batches]
-
-    def batches(self, steps: Sequence[Tensor]) -> Iterator[Piece | None]:
-        places = [self._places(step) for step in steps]
-        wanted = [
-            ((step[own] - self._offset).tolist(), own)
-            for step, own in zip(steps, places, strict=True)
-            if len(own)
-        ]
-        pieces = self._read(wanted)
-        yield from (next(pieces) if len(own) else None for own in places)
-        next(pieces, None)  # reaching the end keeps the batches
 
     def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]:
         selections: list[Any] = [
@@ -273,22 +253,13 @@ class StreamedExamples(Examples):
         torch.save(batch, path)
         return path
 
-    def _own_batches(self) -> list[Tensor]:
-        return [self.numbers_of(batch) for batch, size in enumerate(self._sizes) if size]
-
     def _stored(self, source: int) -> Any:
         batch = self._batches[source]
         return torch.load(batch, weights_only=True, mmap=True) if isinstance(batch, Path) else batch
 
-    def batches(self, steps: Sequence[Tensor]) -> Iterator[Piece | None]:
-        """A stream's batches are not cut, so ranks that share it all run each of them."""
-        for step in steps:
-            places = torch.arange(len(step)) if self._shared else self._places(step)
-            if len(places) == 0:
-                yield None
-                continue
-            source = int(torch.searchsorted(self._starts, step[places[0]] - self._offset, right=True)) - 1
-            yield Piece(cloned(self._stored(source)), self._sizes[source], places)
+    def batches(self) -> tuple[int, Iterator[Any]]:
+        """They are not cut, so ranks that share a stream all get each of them."""
+        return len(self._batches), (cloned(self._stored(source)) for source in range(len(self._batches)))
 
     def numbers_of(self, batch: int) -> Tensor:
         return torch.arange(int(self._starts[batch]), int(self._starts[batch + 1]))
@@ -309,3 +280,44 @@ class StreamedExamples(Examples):
     def close(self) -> None:
         if self._spool is not None:
             self._spool.cleanup()
+
+
+class Replay:
+    """Examples as a loader, which gives the same batches each time and equally many on every rank."""
+
+    def __init__(self, examples: Examples, ranks: Ranks, prepared: bool = False) -> None:
+        self._examples, self.prepared = examples, prepared
+        self._count = min(ranks.gather(examples.batches()[0]))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Any]:
+        return islice(self._examples.batches()[1], self._count)
+
+
+def sample_of(batch: Any, prepared: bool = False) -> Sample:
+    return Sample(cloned(batch), 1 if count_rows(batch) == 1 else None, prepared)
+
+
+def first_batch(loader: Iterable[Any]) -> tuple[Sample, Iterable[Any]]:
+    """The first batch, and a loader that still gives it."""
+    if is_dealt(loader):
+        examples = IndexedExamples(loader, None, Ranks())
+        first = torch.arange(min(len(examples), loader.batch_size or 32), device="cpu")
+        for piece in examples.pieces(first)[1]:
+            return Sample(piece.batch, piece.size), loader
+    else:
+        batches = batches_of(loader)
+        for batch in batches:
+            return sample_of(batch), chain([batch], batches)
+    raise ValueError(EMPTY)
+
+
+def identity(loader: object) -> str | None:
+    """Tells a map-style data set from others, in any process. Streams cannot be told apart."""
+    if not is_dealt(loader):
+        return None
+    with own_randomness(0, torch.device("cpu")), creating_on("cpu"), Memento(data=[loader]):
+        examples = IndexedExamples(loader, None, Ranks())
+        return f"{len(examples)}-{fingerprint(examples.any_batch())[:16]}" if len(examples) else None

@@ -1,23 +1,17 @@
-"""Borrow a model and the random generators, and give them back as they were."""
+"""Borrow the random generators, the modes of a model and the attributes of a host, and give them back."""
 
 import hashlib
 import random
 import sys
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
+from torch import nn
 
-# FSDP swaps parameters as it runs, and hooks belong to whoever set them.
-_TORCHS_OWN = set(vars(nn.Module())) - {"_buffers", "_non_persistent_buffers_set"}
-# Anything larger is taken for data, which a forward pass does not edit in place.
-_MOST_ITEMS = 1000
-_MOST_ELEMENTS = 1 << 20
+_ABSENT = object()
 
 
 def derived_seed(*parts: object) -> int:
@@ -59,15 +53,10 @@ def creating_on(device: torch.device | str) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
+def modes_preserved(model: nn.Module) -> Iterator[None]:
     modes = [(module, module.training) for module in model.modules()]
-    model.eval()
     try:
-        with torch.no_grad(), ExitStack() as stack:
-            if "torch._dynamo" in sys.modules:
-                # Compiled code would be rebuilt for each of our batch sizes, and would skip our hooks.
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
-            yield
+        yield
     finally:
         # train() first, for modules that override it; then the flags, for parts that were in eval mode.
         model.train(modes[0][1])
@@ -76,98 +65,57 @@ def evaluating(model: nn.Module) -> Iterator[None]:
                 module.train(training)
 
 
-def _contents(container: Any) -> list[Any]:
-    return (
-        [part for item in container.items() for part in item] if isinstance(container, dict) else [*container]
-    )
-
-
-def _is_copyable(value: object) -> bool:
-    dense = isinstance(value, Tensor) and not is_lazy(value) and value.layout == torch.strided
-    return dense and not value.is_meta and not hasattr(value, "to_local")  # type: ignore[attr-defined]
-
-
-class Memento:
-    """What a forward pass can change besides the weights: attributes, lists of outputs, metrics, caches."""
-
-    def __init__(self, model: nn.Module, buffer_values: bool = True) -> None:
-        self._containers: dict[int, tuple[Any, list[Any]]] = {}
-        self._tensors: dict[int, tuple[Tensor, Tensor]] = {}
-        for module in model.modules():
-            self._note(vars(module), depth=0)
-            for name, value in vars(module).items():
-                if name not in _TORCHS_OWN:
-                    self._note(value, depth=0 if name == "_buffers" else 3)
-        if buffer_values:
-            self._tensors |= {id(b): (b, b.detach().clone()) for b in model.buffers() if _is_copyable(b)}
-
-    @classmethod
-    def of_attributes(cls, holder: object) -> "Memento":
-        """The lists, dicts and meters of an object that is no module."""
-        memento = cls(nn.Module())
-        for name, value in vars(holder).items():
-            if not isinstance(value, Tensor | nn.Module) and "dataset" not in name:
-                memento._note(value, depth=3)
-        return memento
-
-    def _note(self, value: Any, depth: int) -> None:
-        if isinstance(value, Tensor):
-            if (
-                _is_copyable(value)
-                and not isinstance(value, nn.Parameter)
-                and value.numel() <= _MOST_ELEMENTS
-            ):
-                self._tensors[id(value)] = value, value.detach().clone()
-        elif isinstance(value, dict | list | set | deque):
-            contents = _contents(value)
-            self._containers.setdefault(id(value), (value, contents))
-            for item in contents if depth and len(contents) <= _MOST_ITEMS else ():
-                # Tensors in a list are earlier outputs.
-                if isinstance(value, dict) or not isinstance(item, Tensor):
-                    self._note(item, depth - 1)
-        elif (
-            depth
-            and hasattr(value, "__dict__")
-            and any(hasattr(type(value), verb) for verb in ("reset", "update"))
-        ):
-            self._note(vars(value), depth)  # a meter
-
-    def restore(self) -> None:
-        for container, contents in self._containers.values():
-            now = _contents(container)
-            if len(now) != len(contents) or any(a is not b for a, b in zip(now, contents, strict=True)):
-                container.clear()
-                if isinstance(container, dict):
-                    container.update(dict(zip(contents[::2], contents[1::2], strict=True)))
-                else:
-                    (container.update if isinstance(container, set) else container.extend)(contents)
-        for tensor, value in self._tensors.values():
-            if not torch.equal(tensor, value):
-                with torch.inference_mode(tensor.is_inference()), torch.no_grad():
-                    (tensor if tensor.shape == value.shape else tensor.resize_as_(value)).copy_(value)
-
-
 @contextmanager
-def buffers_preserved(model: nn.Module) -> Iterator[None]:
-    """Put back the buffers, and with them everything else that is not a weight."""
-    memento = Memento(model)
-    try:
+def evaluating(model: nn.Module) -> Iterator[None]:
+    with modes_preserved(model), torch.no_grad(), ExitStack() as stack:
+        model.eval()
+        if "torch._dynamo" in sys.modules:
+            # Compiled code would be rebuilt for each of our batch sizes, and would skip our hooks.
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
-    finally:
-        memento.restore()
 
 
-@contextmanager
-def weights_preserved(model: nn.Module, frozen_too: Callable[[nn.Module], bool]) -> Iterator[None]:
-    """Some layers edit their weights in any forward pass, as an Embedding with `max_norm` does."""
-    saved = [
-        (weight, weight.detach().to("cpu", copy=True))
-        for module in model.modules()
-        for weight in module.parameters(recurse=False)
-        if _is_copyable(weight) and (weight.requires_grad or frozen_too(module))
-    ]
-    try:
-        yield
-    finally:
-        for weight, value in saved:
-            weight.data.copy_(value)
+def do_nothing(*_: Any, **__: Any) -> None:
+    pass
+
+
+class Patches:
+    """Attributes of other people's objects that we replace for a while."""
+
+    def __init__(self) -> None:
+        self._replaced: list[tuple[object, str, Any]] = []
+
+    @staticmethod
+    def _exchange(owner: object, name: str, value: Any) -> tuple[object, str, Any]:
+        old = vars(owner).pop(name, _ABSENT)
+        if value is not _ABSENT:
+            vars(owner)[name] = value
+        return owner, name, old
+
+    def set(self, owner: object, **values: Any) -> None:
+        self._replaced += [(owner, name, vars(owner).get(name, _ABSENT)) for name in values]
+        vars(owner).update(values)
+
+    def undo(self, down_to: int = 0) -> None:
+        while len(self._replaced) > down_to:
+            self._exchange(*self._replaced[-1])
+            self._replaced.pop()
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Whatever is set within this is undone at its end."""
+        earlier = len(self._replaced)
+        try:
+            yield
+        finally:
+            self.undo(earlier)
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """Within this, every object is as its owner left it."""
+        ours = [self._exchange(*entry) for entry in reversed(self._replaced)]
+        try:
+            yield
+        finally:
+            for entry in reversed(ours):
+                self._exchange(*entry)

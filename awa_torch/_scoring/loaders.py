@@ -1,5 +1,6 @@
 """What can be learned about a DataLoader without iterating it."""
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeGuard
 
@@ -16,6 +17,8 @@ from torch.utils.data import (
     SubsetRandomSampler,
     WeightedRandomSampler,
 )
+
+_WAYS_OF_FETCHING = ("__iter__", "_auto_collation", "_index_sampler")
 
 
 def check_loader(loader: object, name: str) -> None:
@@ -37,7 +40,8 @@ def is_indexed(loader: object) -> TypeGuard[DataLoader[Any]]:
         isinstance(loader, DataLoader)
         and not isinstance(loader.dataset, IterableDataset)
         and loader.batch_sampler is not None
-        and type(loader).__iter__ is DataLoader.__iter__
+        # A subclass may fetch its batches in any way.
+        and all(getattr(type(loader), name) is getattr(DataLoader, name) for name in _WAYS_OF_FETCHING)
     )
 
 
@@ -46,6 +50,15 @@ def is_dealt(loader: object) -> TypeGuard[DataLoader[Any]]:
     if not is_indexed(loader):
         return False
     return not (hasattr(loader.dataset, "__len__") and len(loader.dataset) == 1)
+
+
+def with_fresh_workers(loader: Any) -> Any:
+    """Persistent workers would carry their random state from one pass to the next."""
+    if not getattr(loader, "persistent_workers", False):
+        return loader
+    twin = copy.copy(loader)
+    vars(twin).update(persistent_workers=False, _iterator=None)
+    return twin
 
 
 def parts_of(loader: object) -> list[Any]:

@@ -1,9 +1,9 @@
-"""What models are scored by: a loss of each example, or one figure for a unit of several."""
+"""What models are scored by, and in which direction."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,23 +11,20 @@ from torch import Tensor
 from awa_torch.losses import _LossFn
 
 Mode: TypeAlias = Literal["min", "max"]
-# Batches that are ready for the model, each with its number of examples; 0 marks one that only keeps ranks in step.
-Batches: TypeAlias = Iterable[tuple[Any, int]]
 
 _LOWER_IS_BETTER = re.compile(
     r"loss|(?<![a-z])(err|error|r?mse|mae|s?mape|nll|ppl|perplexity|[wc]er|bpc|bpd)(?![a-z])"
 )
 _HIGHER_IS_BETTER = re.compile(
-    r"accuracy|(?<![a-z])(acc|auc|auroc|f1|m?iou|dice|precision|recall|r2|bleu|psnr|ssim)(?![a-z])"
+    r"accuracy|exact_match|(?<![a-z])(acc|auc|auroc|f1|m?iou|dice|precision|recall|r2|bleu|psnr|ssim|reward)(?![a-z])"
 )
 
 
-class Sample(NamedTuple):
-    """One batch to try a measure on. A `prepared` one has been through the host's transfer hooks."""
+class Candidate(NamedTuple):
+    """A model to score. Those with one `key` are the same model."""
 
-    batch: Any
-    size: int | None = None
-    prepared: bool = False
+    key: Hashable
+    load: Callable[[], None]
 
 
 class UnmeasurableError(ValueError):
@@ -40,19 +37,18 @@ class Measure:
 
     Attributes:
         name: What reports call it.
-        loss_fn: Runs the model on a batch and, unless there is `of_unit`, returns the loss of each example.
-        of_unit: The figure for some batches, or None where this rank has none. Its second argument is true if
-            they are the whole held-out set.
-        pooled: The figure is no mean over examples, as an AUROC is not, so it needs larger units.
-        own: It is the host's own validation figure, which users know and whose range is unknown.
+        loss_fn: The user's loss, or None for the figure of the host's own validation.
+        by_example: `loss_fn` gives the loss of each example, rather than one number for a batch.
     """
 
     name: str
-    loss_fn: _LossFn
+    loss_fn: _LossFn | None = None
     mode: Mode = "min"
-    of_unit: Callable[[Batches, bool], float | None] | None = None
-    pooled: bool = False
-    own: bool = False
+    by_example: bool = False
+
+    @property
+    def own(self) -> bool:
+        return self.loss_fn is None
 
     def as_loss(self, values: Tensor) -> Tensor:
         """Figures as losses, or losses as figures."""
@@ -67,9 +63,9 @@ def mode_of(name: str) -> Mode | None:
     return "max" if higher and not lower and "neg" not in name.lower() else None
 
 
-def weighted_mean(values: Iterable[tuple[float, float]]) -> float | None:
-    pairs = [(value, weight) for value, weight in values if weight]
-    return sum(v * w for v, w in pairs) / sum(w for _, w in pairs) if pairs else None
+def is_better(figure: float, other: float, mode: Mode) -> bool:
+    """By more than the rounding of float32. NaN is neither better nor worse."""
+    return (other - figure if mode == "min" else figure - other) > 1e-6 * min(abs(figure), abs(other))
 
 
 @dataclass(frozen=True)

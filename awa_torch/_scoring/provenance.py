@@ -31,6 +31,7 @@ class Provenance:
         holdout: The identity of the held-out data that the run was given, if it has one.
         holdout_lapse: Why that data carries no guarantee.
         batch_hooks: Something besides the model prepared its batches.
+        epoch: The last one trained, which validation may look at.
     """
 
     source: Literal["split", "stream"] | None = None
@@ -40,6 +41,7 @@ class Provenance:
     holdout: str | None = None
     holdout_lapse: Lapse | None = None
     batch_hooks: bool | None = None
+    epoch: int | None = None
 
     def lapsed(self, lapse: Lapse) -> "Provenance":
         return replace(self, lapse=self.lapse or lapse)

@@ -4,19 +4,19 @@ import copy
 import math
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from awa_torch._model.batches import cloned, count_rows, is_plain, leaves, moved, size_in_bytes
+from awa_torch._model.batches import cloned, examples_in, is_plain, moved, size_in_bytes
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.evaluator import Evaluator
+from awa_torch._scoring.memento import Memento
 from awa_torch._store import SCRATCH_PREFIX
 
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
@@ -24,30 +24,6 @@ _MOST_INDICES = 1_000_000  # a sampler may never end
 _USUAL_BATCH_SIZE = 32
 # Training's own running statistics, at torch's momentum, amount to about 20 batches.
 _ROUGH_SHARE, _FEWEST_ROUGH = 0.25, 512
-
-
-def _rows(batch: Any) -> int:
-    tensors = (leaf for leaf in leaves(batch) if isinstance(leaf, Tensor) and leaf.ndim)
-    rows = count_rows(batch) or getattr(batch, "num_graphs", None)
-    return rows or next(map(len, tensors), 0) or _USUAL_BATCH_SIZE
-
-
-@contextmanager
-def _generators_preserved(loader: object) -> Iterator[None]:
-    batch_sampler = getattr(loader, "batch_sampler", None)
-    holders = (
-        loader,
-        getattr(loader, "sampler", None),
-        batch_sampler,
-        getattr(batch_sampler, "sampler", None),
-    )
-    generators = [getattr(holder, "generator", None) for holder in holders]
-    states = [(g, g.get_state()) for g in generators if isinstance(g, torch.Generator)]
-    try:
-        yield
-    finally:
-        for generator, state in states:
-            generator.set_state(state)
 
 
 def _own_copy(sampler: Any, dataset: Any) -> Any:
@@ -97,7 +73,7 @@ def _stand_in(loader: Any, count: int, ranks: Ranks, stack: ExitStack) -> Iterab
         return (
             dict(zip(loader, b, strict=True)) if isinstance(loader, Mapping) else list(b) for b in together
         )
-    stack.enter_context(_generators_preserved(loader))
+    stack.enter_context(Memento(data=[loader]))
     if not isinstance(loader, DataLoader) or type(loader).__iter__ is not DataLoader.__iter__:
         itself: Iterable[Any] = loader
         return itself
@@ -147,8 +123,8 @@ class TrainingBatches:
             for batch in _stand_in(loader, count, ranks, stack):
                 used += size_in_bytes(batch)
                 kept = self._spooled(batch) if used > _MEMORY_BUDGET and is_plain(batch) else cloned(batch)
-                (several if _rows(batch) > 1 else single).append(kept)
-                self._examples += _rows(batch)
+                (several if examples_in(batch, _USUAL_BATCH_SIZE) > 1 else single).append(kept)
+                self._examples += examples_in(batch, _USUAL_BATCH_SIZE)
                 if self._examples >= count:
                     break
         # One example left over at the end of an epoch has no variance.

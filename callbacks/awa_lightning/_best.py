@@ -1,4 +1,4 @@
-"""Make the result the Trainer's best checkpoint, beside the files that its own checkpointing wrote."""
+"""Make the result the Trainer's best checkpoint, and say which of its files hold raw weights."""
 
 import itertools
 import os
@@ -7,8 +7,9 @@ from typing import Any
 
 import lightning.pytorch as pl
 
-from awa_lightning._namespaces import lightning_classes
+from awa_lightning._namespaces import lightning_classes, overrides
 from awa_torch import Result
+from awa_torch._seam import BestCheckpoint, Settings, describe, is_better, warn
 
 _OURS = re.compile(r"-awa(-v\d+)?$")
 
@@ -17,13 +18,22 @@ def is_ours(path: object) -> bool:
     return bool(_OURS.search(os.path.splitext(str(path))[0]))
 
 
-def savers_of_best(trainer: pl.Trainer) -> list[Any]:
+def _savers(trainer: pl.Trainer) -> list[Any]:
+    return [c for c in trainer.checkpoint_callbacks if "ModelCheckpoint" in lightning_classes(c)]
+
+
+def raw_files(trainer: pl.Trainer) -> set[str]:
+    paths = {p for s in _savers(trainer) for p in (s.best_model_path, s.last_model_path, *s.best_k_models)}
+    return {str(path) for path in paths if path and not is_ours(path)}
+
+
+def _savers_of_best(trainer: pl.Trainer) -> list[Any]:
     """The first ModelCheckpoint with a monitor, which wrappers ask, and the first of all, which Lightning asks."""
-    savers: list[Any] = [c for c in trainer.checkpoint_callbacks if "ModelCheckpoint" in lightning_classes(c)]
+    savers = _savers(trainer)
     return list(dict.fromkeys([saver for saver in savers if saver.monitor][:1] + savers[:1]))
 
 
-def writes_another_format(saver: Any) -> bool:
+def _writes_another_format(saver: Any) -> bool:
     """A subclass may save folders that only its own library reads."""
     return bool(saver.best_model_path) and not str(saver.best_model_path).endswith(saver.FILE_EXTENSION)
 
@@ -36,13 +46,82 @@ def save_checkpoint(trainer: pl.Trainer, path: Any, weights_only: bool) -> None:
         raise
 
 
-def make_best(trainer: pl.Trainer, result: Result, resumable: bool) -> None:
+def best_checkpoint(trainer: pl.Trainer) -> BestCheckpoint | None:
+    """The best of the Trainer's own files, where a monitor has ranked them."""
+    saver = next((s for s in _savers_of_best(trainer) if s.monitor and s.best_k_models), None)
+    if saver is None:
+        return None
+    path = (min if saver.mode == "min" else max)(saver.best_k_models, key=saver.best_k_models.get)
+    return BestCheckpoint(
+        str(path), saver.monitor, saver.mode, {saver.monitor: float(saver.best_k_models[path])}
+    )
+
+
+def _why_not_best(result: Result, settings: Settings) -> str | None:
+    """The reason to leave the best checkpoint as it is, if there is one."""
+    if settings.as_best or (settings.as_best is None and settings.ranks_averages):
+        best = result.details.get("best_checkpoint", {})
+        if settings.as_best or "recorded" not in best:
+            return None
+        if "result" not in best:
+            return f", as validation gives the result no {best['monitor']} to compare"
+        if not is_better(best["recorded"], best["result"], best["mode"]):
+            return None
+        return (
+            f", as {best['path']} is the better file: its {best['monitor']} is {best['recorded']:.4g} against the "
+            f"result's {best['result']:.4g}"
+        )
+    return ""
+
+
+def _exports(saver: Any) -> bool:
+    hooks = [name for name in dir(type(saver)) if "save" in name and callable(getattr(type(saver), name))]
+    return any(overrides(saver, hook) for hook in [*hooks, "on_validation_end", "on_train_epoch_end"])
+
+
+def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable: bool) -> list[str]:
+    """Returns the report's sentences on the Trainer's files."""
+    savers = [saver for saver in _savers_of_best(trainer) if saver.dirpath]
+    if not savers or result.details.get("unchanged"):
+        return []
+    notes, reason = [], _why_not_best(result, settings)
+    usable = [saver for saver in savers if not _writes_another_format(saver)]
+    # A best file that holds an earlier result must not go stale: it gives way to a better one, or is renewed.
+    if reason and (best := best_checkpoint(trainer)):
+        for saver in filter(lambda saver: is_ours(saver.best_model_path), usable):
+            saver.best_model_path, saver.best_model_score = best.path, saver.best_k_models.get(best.path)
+    if usable and (reason is None or any(is_ours(saver.best_model_path) for saver in usable)):
+        try:
+            _make_best(trainer, usable, result, resumable)
+        except Exception as error:
+            notes.append(
+                f"The best checkpoint still holds raw weights: saving the result as one failed ({describe(error)})."
+            )
+            warn(notes[-1])
+    elif any(saver.best_model_path for saver in usable):
+        notes.append(
+            f"The Trainer's best checkpoint holds raw weights{reason}; as_best=True would make it this result."
+        )
+    for saver in _savers(trainer):
+        if _writes_another_format(saver):
+            notes.append(
+                f"{type(saver).__name__} has a format of its own, so its best checkpoint holds raw weights."
+            )
+        elif _exports(saver):
+            notes.append(
+                f"Any file that {type(saver).__name__} exports beside its checkpoints holds raw weights. Export the "
+                "model again, or load the result from its checkpoint_path."
+            )
+    if any(saver.last_model_path for saver in _savers(trainer)):
+        notes.append(
+            "The last checkpoint holds raw weights, for resuming. After loading it, callback.load(model) brings the "
+            "result back."
+        )
+    return notes
+
+
+def _make_best(trainer: pl.Trainer, savers: list[Any], result: Result, resumable: bool) -> None:
     """A `resumable` file holds the callback's state, which puts the raw weights back before training goes on."""
-    savers = [
-        saver for saver in savers_of_best(trainer) if saver.dirpath and not writes_another_format(saver)
-    ]
-    if not savers:
-        return
     first = savers[0]
     stem = _OURS.sub("", os.path.splitext(first.best_model_path or os.path.join(first.dirpath, "result"))[0])
     names = (
@@ -54,11 +133,14 @@ def make_best(trainer: pl.Trainer, result: Result, resumable: bool) -> None:
     # Set before saving, since loading the file restores what it says of the best one.
     for saver in savers:
         saver.best_model_path = path
-        if saver.monitor == result.measure and saver.best_model_score is not None:
-            saver.best_model_score = saver.best_model_score.new_tensor(result.losses["adaptive"])
+        if saver.monitor and saver.best_model_score is not None:
+            figure = result.details.get("best_checkpoint", {}).get("result")
+            saver.best_model_score = None if figure is None else saver.best_model_score.new_tensor(figure)
     try:
         save_checkpoint(trainer, path, weights_only=first.save_weights_only or not resumable)
     except BaseException:
         for saver, old in zip(savers, before, strict=True):
             saver.best_model_path, saver.best_model_score = old
         raise
+    for logger in trainer.loggers if trainer.is_global_zero else ():
+        logger.after_save_checkpoint(first)

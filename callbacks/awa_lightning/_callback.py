@@ -11,24 +11,25 @@ from typing import Any, Literal
 import lightning.pytorch as pl
 from torch import Tensor
 
-from awa_lightning._best import is_ours, make_best, savers_of_best
+from awa_lightning._best import is_ours, raw_files
 from awa_lightning._handoff import Handoff
 from awa_lightning._host import TrainerHost
-from awa_lightning._namespaces import Callback, bare_trainer
+from awa_lightning._internals import attach_modules_callbacks, logged_so_far
+from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
 from awa_lightning._pickling import portable
 from awa_lightning._split import still_withheld
 from awa_lightning._steps import StepCounter
 from awa_lightning._support import refuse_unsupported
+from awa_lightning._validation import Listener
 from awa_torch import Result
 from awa_torch._seam import (
     OPTIONS,
+    Heard,
     Host,
     Options,
     Plan,
     Run,
     Settings,
-    cloned,
-    describe,
     find_run_dir,
     local_dirpath,
     warn,
@@ -58,7 +59,9 @@ class AdaptiveWeightedAveraging(Options, Callback):
         self._evaluating = False
         self._root = Path()
         self._to_resume: dict[str, Any] | None = None
-        self._validation_batch: Any = None
+        self._listener: Listener | None = None
+        self._sanity_check: Heard | None = None
+        self._loaded_raw_weights = False
         self._lost_options: list[str] = []
         self._last_state: dict[str, Any] = {}
         self._unsaved_batches: dict[str, Any] = {}
@@ -162,16 +165,18 @@ class AdaptiveWeightedAveraging(Options, Callback):
             raise RuntimeError("Training is still going on. Call finish() once fit() has returned or raised.")
         settings = self._settings(loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
         found, trainer = self._which_run(run_dir), _trainer_for(model, trainer)
-        run = Run(
-            settings, TrainerHost(trainer, model, self.monitor, train_data), Plan(trainer.global_step), found
-        )
-        own = found == self._run_dir
+        host, own = TrainerHost(trainer, model, self.monitor, train_data), found == self._run_dir
+        host.can_resume_from_result = partial(self._mark_as_result, own)
+        run = Run(settings, host, Plan(trainer.global_step), found)
         run.unsaved_batches = self._unsaved_batches if own else {}
         self._result, self._run_dir = run.finish(), found
-        if own and self._last_state:
-            self._last_state["holds_result"] = True
-        _offer_as_best(trainer, settings, self._result, resumable=own and bool(self._last_state))
         return self._result
+
+    def _mark_as_result(self, own_run: bool) -> bool:
+        """Returns whether our state can bring the raw weights back."""
+        if own_run and self._last_state:
+            self._last_state["holds_result"] = True
+        return own_run and bool(self._last_state)
 
     def _which_run(self, run_dir: str | Path | None) -> Path:
         if run_dir is None and self.run_dir is not None:
@@ -181,12 +186,12 @@ class AdaptiveWeightedAveraging(Options, Callback):
         return find_run_dir(place)
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        self._evaluating = stage != "fit"
+        self._evaluating, self._loaded_raw_weights = stage != "fit", False
         if stage == "fit":
             refuse_unsupported(trainer, self)
             self._settings()
             self._to_resume, self._last_state, self._result, self._run_dir = None, {}, None, None
-            self._root = local_dirpath(self.dirpath or f"{trainer.log_dir or trainer.default_root_dir}/awa")
+            self._root = local_dirpath(self.dirpath or f"{_log_dir(trainer)}/awa")
 
     def on_validation_batch_start(
         self,
@@ -196,14 +201,40 @@ class AdaptiveWeightedAveraging(Options, Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if trainer.sanity_checking and batch_idx == dataloader_idx == 0:
-            self._validation_batch = cloned(batch)
+        if self._listener is not None:
+            self._listener.before_step(batch)
+
+    def on_validation_batch_end(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._listener is not None:
+            self._listener.after_step(outputs, dataloader_idx)
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if (listener := self._listener) is None:
+            return
+        self._listener, known = None, trainer.callback_metrics
+        figures = {name: known[name] for name in logged_so_far(trainer) if name in known}
+        heard = listener.heard(trainer, figures, lambda own: [own])
+        if self._fit is None:
+            self._sanity_check = heard
+        else:
+            self._fit.run.hear(heard, "the first validation")
+            self._fit.run.listens = False
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         host, saved = TrainerHost(trainer, pl_module, self.monitor), self._to_resume
         run = Run(self._settings(), host, host.plan())
-        batch, self._validation_batch = self._validation_batch, None
-        run.check(validation_batch=batch)
+        heard, self._sanity_check = self._sanity_check, None
+        run.check(validation_batch=heard and heard.first_batch)
+        if heard and heard.figures:  # many modules log nothing in it
+            run.hear(heard, "the sanity check")
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
         self._to_resume, self._result, self._run_dir = None, None, run.run_dir
@@ -237,12 +268,16 @@ class AdaptiveWeightedAveraging(Options, Callback):
         if (fit := self._fit) is not None:
             self._result = fit.run.end()
             self._release(fit)
-            _offer_as_best(trainer, fit.run.settings, self._result, resumable=True)
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        # Resuming a run that has no steps left skips the training hooks.
-        if self._to_resume is not None:
-            self.on_train_start(trainer, pl_module)
+        # Resuming a run that has no steps left skips the training hooks. Some libraries load a model in that way.
+        if (saved := self._to_resume) is not None:
+            if saved.get("holds_result") or not trainer.num_training_batches:
+                self._to_resume, self._last_state = None, saved
+                with suppress(FileNotFoundError, KeyError, ValueError):
+                    self._run_dir = find_run_dir(saved["run_dir"])
+            else:
+                self.on_train_start(trainer, pl_module)
         self._end(trainer)
 
     def on_exception(
@@ -272,29 +307,32 @@ class AdaptiveWeightedAveraging(Options, Callback):
         # Lightning also calls this for test(ckpt_path=...), and when a tuner puts things back.
         if state_dict and self._fit is None and not self._evaluating:
             self._to_resume = state_dict
+        self._loaded_raw_weights = bool(state_dict) and not state_dict.get("holds_result")
 
     def on_test_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._warn_if_result_was_replaced(trainer, "test")
 
     def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._warn_if_result_was_replaced(trainer, "validate")
+        listens = trainer.sanity_checking or (self._fit is not None and self._fit.run.listens)
+        self._listener = Listener(pl_module) if listens else None
 
     def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._warn_if_result_was_replaced(trainer, "predict")
 
     def _warn_if_result_was_replaced(self, trainer: pl.Trainer, verb: str) -> None:
-        best = getattr(trainer.checkpoint_callback, "best_model_path", None)
+        path = str(trainer.ckpt_path or "")
+        is_raw = path and not is_ours(path) and (self._loaded_raw_weights or path in raw_files(trainer))
         if (
             self._evaluating
+            and is_raw
             and self.result is not None
-            and best
-            and str(trainer.ckpt_path) == best
-            and not is_ours(best)
+            and not self.result.details.get("unchanged")
         ):
             warn(
-                f"trainer.{verb}() has loaded {best} over the adaptive result, so these figures are that "
-                f'checkpoint\'s. For the result, call callback.load(model, "adaptive") and trainer.{verb}(model), '
-                "or give the callback as_best=True."
+                f"trainer.{verb}() has loaded {path} over the adaptive result, so it goes by that checkpoint's "
+                f'weights. For the result, call callback.load(model, "adaptive") and trainer.{verb}(model); or give '
+                'the callback as_best=True, and pass ckpt_path="best".'
             )
 
 
@@ -302,16 +340,10 @@ class AdaptiveWeightedAveraging(Options, Callback):
 _OF_A_RUN = vars(AdaptiveWeightedAveraging()).keys() - OPTIONS.keys() | {"log", "log_dict"}
 
 
-def _offer_as_best(trainer: pl.Trainer, settings: Settings, result: Result, resumable: bool) -> None:
-    # A best file that holds an earlier result must not go stale.
-    stale = any(is_ours(saver.best_model_path) for saver in savers_of_best(trainer))
-    if (settings.becomes_best or stale) and not result.details.get("unchanged"):
-        try:
-            make_best(trainer, result, resumable)
-        except Exception as error:
-            warn(
-                f"The best checkpoint still holds raw weights: saving the result as one failed ({describe(error)})."
-            )
+def _log_dir(trainer: pl.Trainer) -> str:
+    # MLflow takes every folder in its store for an experiment.
+    is_a_store = "MLFlowLogger" in lightning_classes(trainer.logger)
+    return (None if is_a_store else trainer.log_dir) or trainer.default_root_dir
 
 
 def _trainer_for(model: pl.LightningModule, trainer: pl.Trainer | None) -> pl.Trainer:
@@ -321,7 +353,9 @@ def _trainer_for(model: pl.LightningModule, trainer: pl.Trainer | None) -> pl.Tr
         except RuntimeError:
             trainer = bare_trainer(model)
     if trainer.lightning_module is not model:
+        has_run = trainer.lightning_module is not None
         trainer.strategy.connect(model)
         model.trainer = trainer
         trainer.precision_plugin.convert_module(model)
+        attach_modules_callbacks(trainer, has_run)
     return trainer

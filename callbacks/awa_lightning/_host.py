@@ -1,24 +1,44 @@
 """What a Trainer knows: its plan, loaders, devices, precision, batch hooks and checkpoints."""
 
-import inspect
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
 from lightning.pytorch.utilities import CombinedLoader
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from awa_lightning._best import is_ours, save_checkpoint, savers_of_best, writes_another_format
+from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
+from awa_lightning._figure import figure_to_go_by, loader_of
+from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._namespaces import overrides
-from awa_lightning._overhearing import Logged, overhearing
 from awa_lightning._split import split_sampler
-from awa_lightning._support import callbacks_of
-from awa_lightning._validation import LOADER_SUFFIX, Validation
-from awa_torch._seam import Data, Host, Measure, Mode, Plan, Sample, Settings, may_repeat_examples
+from awa_lightning._support import callbacks_of, watched_names
+from awa_lightning._validation import (
+    call_step,
+    hold_back_scalars,
+    overhearing,
+    returned_loss,
+    step_name,
+    takes_part,
+    validate,
+)
+from awa_torch import Result
+from awa_torch._seam import (
+    BestCheckpoint,
+    Data,
+    Heard,
+    Host,
+    Memento,
+    Mode,
+    Plan,
+    Settings,
+    cloned,
+    may_repeat_examples,
+)
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
@@ -38,7 +58,7 @@ def _flattened(loaders: Any) -> list[Any]:
 
 
 class TrainerHost(Host):
-    prints_result = validates_itself = has_closing_hooks = True
+    prints_result = has_closing_hooks = True
 
     def __init__(
         self,
@@ -49,9 +69,15 @@ class TrainerHost(Host):
     ) -> None:
         super().__init__(module, trainer.world_size > 1)
         self._trainer, self._module, self._training = trainer, module, training
-        self._loader_number = int(suffix[1]) if (suffix := LOADER_SUFFIX.search(monitor or "")) else 0
-        self._heard: list[Logged] = []
-        self._validation = Validation(trainer, module, self._heard, self.ranks, self._dataloader_idx)
+        self._loader_number = loader_of(monitor or next(iter(watched_names(trainer)), ""))
+        self._logged: list[Any] = []
+        self._can_run_training_step = module.automatic_optimization
+        self.validates_itself = step_name(module) == "validation_step" or self._can_run_training_step
+        if not self.validates_itself:
+            self.cannot_validate = (
+                "This module has no validation_step to score it by, and its training_step moves the weights. Add "
+                'one that returns a loss, or pass a method that scores nothing, such as method="ema".'
+            )
         self._stops_early = any(
             "EarlyStopping" in cls.__name__ for other in callbacks_of(trainer) for cls in type(other).__mro__
         )
@@ -60,7 +86,9 @@ class TrainerHost(Host):
         self.keep_final_because = (
             "this is a fast_dev_run" if getattr(trainer, "fast_dev_run", False) else None
         )
-        self.loggers = trainer.loggers
+        self.last_epoch = max(trainer.current_epoch - 1, 0)  # for runs that did not store it
+        self.loggers, self.optimizers = trainer.loggers, trainer.optimizers
+        self.can_resume_from_result: Callable[[], bool] = lambda: True
 
     def plan(self) -> Plan:
         trainer = self._trainer
@@ -94,19 +122,10 @@ class TrainerHost(Host):
         trainer = self._trainer
         return trainer.enable_validation and (trainer.val_dataloaders is None or any(trainer.num_val_batches))
 
-    def _dataloader_idx(self) -> int | None:
-        """What the step is told of its loader. Lightning says nothing where there is one, or one of all combined."""
-        kinds = [p.kind for p in inspect.signature(self._module.validation_step).parameters.values()]
-        takes_it = len(kinds) > 2 or inspect.Parameter.VAR_POSITIONAL in kinds
-        takes_it |= "dataloader_idx" in inspect.signature(self._module.validation_step).parameters
-        return (
-            self._loader_number if takes_it and len(_flattened(self._trainer.val_dataloaders)) > 1 else None
-        )
-
     def _validation_loader(self) -> Any:
         given = self._trainer.val_dataloaders if self._validates else None
         loaders = _flattened(given)
-        if len(loaders) > 1 and self._dataloader_idx() is None:
+        if len(loaders) > 1 and not runs_loaders_in_turn(self._trainer):
             return CombinedLoader(given, "min_size")
         if loaders and self._loader_number >= len(loaders):
             raise ValueError(
@@ -144,7 +163,7 @@ class TrainerHost(Host):
     def load_validation_data(self) -> None:
         if self._trainer.enable_validation and self._trainer.val_dataloaders is None:
             with self.validating():
-                self._trainer.fit_loop.epoch_loop.val_loop.setup_data()
+                real_loop(self._trainer).setup_data()
 
     def prepare(self, batch: Any) -> Any:
         trainer, number = self._trainer, self._loader_number
@@ -156,12 +175,45 @@ class TrainerHost(Host):
         batch = before(trainer.precision_plugin.convert_input(batch), number)
         return after(transfer(batch, trainer.strategy.root_device, number), number)
 
-    def own_measure(self, monitor: str | None, mode: Mode | None, sample: Sample) -> Measure:
-        return self._validation.measure(monitor, mode, sample)
+    def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
+        return validate(self._trainer, self, loader, self._loader_number, most_batches, at_first_batch)
 
-    def may_edit_frozen_weights(self, module: nn.Module) -> bool:
-        # A training step may update a momentum encoder.
-        return self._validation.uses_training_step or super().may_edit_frozen_weights(module)
+    def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
+        watched = watched_names(self._trainer)
+        return figure_to_go_by(heard, settings.monitor, settings.mode, watched, step_name(self._module))
+
+    def _step(self, name: str, batch: Any) -> list[float]:
+        several = name == "validation_step" and runs_loaders_in_turn(self._trainer)
+        with Memento(self._module, left_alone=[self._trainer], buffer_values=False):
+            # Many modules draw pictures or samples on batch 0.
+            output = call_step(self._module, name, batch, 1, *[self._loader_number] * several)
+        values = [returned_loss(output), *self._logged]
+        return [
+            float(v) for v in values if isinstance(v, float) or (isinstance(v, Tensor) and v.numel() == 1)
+        ]
+
+    def step(self, model: Any, batch: Any) -> list[float]:
+        """A validation_step may fail outside its loop, or on a training batch."""
+        if step_name(self._module) == "validation_step":
+            try:
+                return self._step("validation_step", cloned(batch))
+            except Exception:
+                if not self._can_run_training_step:
+                    raise
+        return self._step("training_step", batch)
+
+    def memento(self, holdout: object = None) -> Memento:
+        trainer = self._trainer
+        schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+        holders = [trainer.model, self._module, *filter(takes_part, callbacks_of(trainer)), *schedulers]
+        data = [holdout, *_flattened(trainer.val_dataloaders), getattr(trainer, "datamodule", None)]
+        return Memento(*holders, *self.optimizers, data=data, left_alone=[trainer, *trainer.loggers])
+
+    def savers(self) -> list[tuple[object, str]]:
+        return [(self._trainer, "save_checkpoint")]
+
+    def best_checkpoint(self) -> BestCheckpoint | None:
+        return best_checkpoint(self._trainer)
 
     @contextmanager
     def eval_mode(self, model: nn.Module) -> Iterator[None]:
@@ -175,12 +227,16 @@ class TrainerHost(Host):
             finally:
                 if overrides(module, "on_validation_model_train"):
                     module.on_validation_model_train()
-                self._heard.clear()
                 if wrapper is not model:
                     wrapper.training = was_training
 
-    def precision(self) -> AbstractContextManager[Any]:
-        return self._trainer.precision_plugin.val_step_context()
+    @contextmanager
+    def precision(self) -> Iterator[None]:
+        try:
+            with self._trainer.precision_plugin.val_step_context(), overhearing(self._module, self._logged):
+                yield
+        finally:
+            self._logged.clear()
 
     @contextmanager
     def validating(self) -> Iterator[None]:
@@ -191,7 +247,8 @@ class TrainerHost(Host):
         if device != root:
             module.to(root)
         try:
-            with overhearing(trainer, module, self._heard):
+            with self.patches.scope():
+                hold_back_scalars(trainer, self.patches)
                 yield
         finally:
             trainer.state.stage = stage
@@ -203,16 +260,5 @@ class TrainerHost(Host):
         save_checkpoint(self._trainer, stem.with_suffix(".ckpt"), weights_only=True)
         return stem.with_suffix(".ckpt")
 
-    def notes(self, settings: Settings) -> list[str]:
-        raw = [
-            s for s in savers_of_best(self._trainer) if s.best_model_path and not is_ours(s.best_model_path)
-        ]
-        if any(map(writes_another_format, raw)):
-            return [
-                f"{type(raw[0]).__name__} has a format of its own, so its best checkpoint holds raw weights."
-            ]
-        if raw and not settings.becomes_best:
-            return [
-                "The Trainer's best checkpoint holds raw weights; as_best=True would make it this result."
-            ]
-        return []
+    def hand_over(self, result: Result, settings: Settings) -> list[str]:
+        return hand_over(self._trainer, result, settings, self.can_resume_from_result())

@@ -30,7 +30,8 @@ else:
 
 
 def _is_lightnings(owner: object) -> bool:
-    return getattr(owner, "__module__", "").startswith(("lightning.", "pytorch_lightning."))
+    home = getattr(owner, "__module__", "")
+    return home.startswith(("lightning.", "pytorch_lightning.")) and ".demos." not in home
 
 
 def lightning_classes(instance: object) -> list[str]:

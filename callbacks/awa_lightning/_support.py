@@ -4,6 +4,7 @@ from typing import Any
 
 import lightning.pytorch as pl
 
+from awa_lightning._internals import check_internals
 from awa_lightning._namespaces import lightning_classes
 from awa_torch._seam import Mode
 
@@ -28,6 +29,7 @@ def watched_names(trainer: pl.Trainer) -> dict[str, Mode]:
 
 
 def refuse_unsupported(trainer: pl.Trainer, ours: pl.Callback) -> None:
+    check_internals(trainer)
     strategy: Any = trainer.strategy
     # The nearest class decides: DeepSpeed's strategy derives from DDP's, and XLA's from the single device's.
     family = lightning_classes(strategy)[0]

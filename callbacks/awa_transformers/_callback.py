@@ -1,52 +1,103 @@
 """The callback, which maps the Trainer's events onto a run."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, cast
 
 from torch import Tensor, nn
+from torch.utils.data import Dataset, IterableDataset
 from transformers import Trainer, TrainerCallback, TrainerState
 
 from awa_torch import Result
-from awa_torch._seam import Host, Options, Plan, Run, Settings, find_run_dir, local_dirpath, show_options
+from awa_torch._seam import (
+    Heard,
+    Host,
+    Options,
+    Patches,
+    Plan,
+    Run,
+    Settings,
+    find_run_dir,
+    local_dirpath,
+    marks_of,
+    own_randomness,
+    show_options,
+    warn,
+)
 from awa_torch.methods import Method
+from awa_transformers._evaluation import figures_in
 from awa_transformers._host import TrainerHost, refuse_unsupported
+from awa_transformers._internals import calling_trainer, check_internals
 
 # Our entry among the callbacks' states in trainer_state.json. Under the class's own name, the Trainer would
 # replace the callback by one built without its arguments.
 _STATE_KEY = "awa_torch"
 
 
+_OTHER_FORM = "Make the Trainer, and then call trainer.add_callback(AdaptiveWeightedAveraging(trainer))."
+
+
+def _is_data_set(holdout: object) -> bool:
+    is_map_style = isinstance(holdout, Dataset) and not isinstance(holdout, IterableDataset)
+    return is_map_style or hasattr(holdout, "column_names")
+
+
 class AdaptiveWeightedAveraging(Options, TrainerCallback):
-    """Snapshot the model as `trainer` trains it, and leave the result in it when `train()` ends.
+    """Snapshot the model as a Trainer trains it, and leave the result in it when `train()` ends.
 
     The options are those of `awa_lightning.AdaptiveWeightedAveraging`. Models are scored by `loss_fn`, else by
-    `monitor`, else by the Trainer's `metric_for_best_model`, else by its evaluation loss.
+    `monitor`, else by the Trainer's `metric_for_best_model`, else by its evaluation loss. `trainer` is needed only
+    to finish a run from disk without training first.
 
     Attributes:
         result: The outcome of the latest run; None until it has finished.
         run_dir: The folder of the latest run; None before training.
     """
 
-    def __init__(self, trainer: Trainer, *, method: str | Method = "race", **options: Any) -> None:
-        if not isinstance(trainer, Trainer):
+    _evaluated: dict[str, float] | None = None  # what the Trainer's own evaluations have given
+    # Defaults for callbacks that an earlier release pickled.
+    _is_bound, _ignore_keys, _patches = True, None, Patches()
+
+    def __init__(
+        self, trainer: Trainer | None = None, *, method: str | Method = "race", **options: Any
+    ) -> None:
+        if not isinstance(trainer, Trainer | None):
             raise TypeError(
-                f"The first argument must be the Trainer, not {trainer!r}. Make the Trainer, and then call "
-                "trainer.add_callback(AdaptiveWeightedAveraging(trainer))."
+                f"The first argument must be the Trainer, not {trainer!r}. Pass options by keyword."
             )
         _SIGNATURE.bind(self, trainer, **options)
         super().__init__(method=method, **options)
-        Settings.of(self)
-        refuse_unsupported(trainer)
-        self._trainer = trainer
+        Settings.of(self, holdout=[] if _is_data_set(self.holdout) else None)
+        if trainer is not None:
+            refuse_unsupported(trainer)
+        self._trainer, self._is_bound, self._patches = trainer, trainer is not None, Patches()
         self._run: Run | None = None
         self.result: Result | None = None
         self.run_dir: Path | None = None
 
+    def _known_trainer(self) -> Trainer:
+        if self._trainer is None:
+            raise RuntimeError(f"This callback does not know its Trainer. {_OTHER_FORM}")
+        return self._trainer
+
     @property
     def _root(self) -> Path:
         # push_to_hub uploads all of output_dir but the names that start with an underscore.
-        return local_dirpath(self.dirpath or f"{self._trainer.args.output_dir}/_awa")
+        return local_dirpath(self.dirpath or f"{self._known_trainer().args.output_dir}/_awa")
+
+    def _settings(self, host: Host, holdout: Any = None, **changes: Any) -> Settings:
+        holdout = self.holdout if holdout is None else holdout
+        if _is_data_set(holdout):
+            with own_randomness(0, host.state.device), host.patches.scope():
+                host.patches.set(self._known_trainer().args, dataloader_persistent_workers=False)
+                holdout = self._known_trainer().get_eval_dataloader(holdout)
+        return Settings.of(self, holdout=holdout, **changes)
+
+    def _host(self, training: Iterable[Any] | None = None) -> TrainerHost:
+        host = TrainerHost(self._known_trainer(), self.monitor, training)
+        host.ignore_keys = self._ignore_keys
+        return host
 
     def load(
         self,
@@ -56,7 +107,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         run_dir: str | Path | None = None,
     ) -> None:
         """Put one of a run's models into `model`."""
-        Run(Settings.of(self), Host(model), Plan()).load(which, run_dir or self.run_dir or self._root)
+        Run(Settings(), Host(model), Plan()).load(which, run_dir or self.run_dir or self._root)
 
     def finish(
         self,
@@ -72,61 +123,97 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         If this raises, the model keeps its weights. With several ranks, call it on each.
         """
         self._stop_recording()
-        settings = Settings.of(self, loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
-        found = find_run_dir(run_dir or self.run_dir or self._root)
-        host = TrainerHost(self._trainer, self.monitor)
+        host, found = self._host(), find_run_dir(run_dir or self.run_dir or self._root)
+        settings = self._settings(host, holdout, loss_fn=loss_fn, method=method, combine=combine)
         self.result, self.run_dir = Run(settings, host, host.plan(), found).finish(), found
         return self.result
 
     def _stop_recording(self) -> None:
         """The Trainer has no event for an exception, so the last run may still be open."""
+        self._patches.undo()
         if (run := self._run) is not None:
             self._run = None
             run.interrupt(run.steps_taken)
 
     def on_train_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
-        trainer, handler = self._trainer, self._trainer.callback_handler
+        self._stop_recording()
+        caller, self._ignore_keys = calling_trainer(state)
+        if not self._is_bound:
+            self._trainer = caller
+        trainer = self._known_trainer()
+        handler = trainer.callback_handler
         if (
             state is not trainer.state
             or sum(isinstance(c, AdaptiveWeightedAveraging) for c in handler.callbacks) > 1
         ):
-            raise ValueError("Give each Trainer one AdaptiveWeightedAveraging, made from that Trainer.")
-        self._stop_recording()
-        refuse_unsupported(trainer)
-        settings, host = Settings.of(self), TrainerHost(trainer, self.monitor, kwargs["train_dataloader"])
-        if trainer.eval_dataset is None and self.holdout is None and settings.scores_anything:
             raise ValueError(
-                "There is no held-out data. Give the Trainer an eval_dataset, or pass holdout= a DataLoader."
+                "Give each Trainer one AdaptiveWeightedAveraging, made from that Trainer or from none."
             )
+        check_internals(trainer)
+        refuse_unsupported(trainer)
+        host = self._host(kwargs["train_dataloader"])
+        settings = self._settings(host)
+        if settings.scores_anything:
+            host.check_figure(settings)
         run, states = Run(settings, host, host.plan()), cast(dict[str, Any], state.stateful_callbacks)
-        run.check(validation_batch=host.first_streamed_batch())
+        run.check(validation_batch=settings.loss_fn and host.first_streamed_batch())
         run.start(self._root, states.get(_STATE_KEY), state.global_step)
-        self._run, self.result, self.run_dir = run, None, run.run_dir
+        self._run, self.result, self.run_dir, self._trained_to_the_end = run, None, run.run_dir, False
+        self._evaluated = None
 
         def save_to_json(json_path: str) -> None:
             states[_STATE_KEY] = run.state_dict()
             type(state).save_to_json(state, json_path)
 
         # Every kind of checkpoint comes through here, and some come with no event.
-        vars(state)["save_to_json"] = save_to_json
-        # Last, so that no other callback loads weights over the result.
+        self._patches.set(state, save_to_json=save_to_json)
+        # We are last to see each step, as others may edit the weights, and first to end training.
         handler.callbacks = [*(other for other in handler.callbacks if other is not self), self]
+        self._patches.set(handler, on_train_end=partial(self._end, handler.on_train_end))
 
     def on_step_end(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         if self._run is not None:
             self._run.step(state.global_step)
 
-    def on_log(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
-        # This is the last event before the best checkpoint replaces the final iterate.
-        if self._run is not None and args.load_best_model_at_end and "train_runtime" in kwargs["logs"]:
-            self._run.interrupt(state.global_step)
+    def on_step_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
+        # By now an evaluation has logged all of its data sets and figures.
+        if (run := self._run) is not None and run.listens and self._evaluated is not None:
+            run.hear(Heard(figures_in(*state.log_history, self._evaluated)), "the first evaluation")
+            run.listens = False
 
-    def on_train_end(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
-        if (run := self._run) is not None:
-            self._run = None
+    def on_evaluate(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
+        self._evaluated = figures_in(self._evaluated or {}, kwargs["metrics"])
+
+    def on_log(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
+        if self._run is not None and "train_runtime" in kwargs["logs"]:
+            self._trained_to_the_end = True
+            # This is the last event before the best checkpoint replaces the final iterate.
+            if args.load_best_model_at_end and state.best_model_checkpoint is not None:
+                self._run.interrupt(state.global_step)
+                cast(TrainerHost, self._run.host).holds_best_checkpoint = True
+
+    def _end(
+        self, others_end: Callable[..., Any], args: Any, state: TrainerState, control: Any, **kwargs: Any
+    ) -> Any:
+        """The other callbacks' `on_train_end` then gets the result."""
+        run = self._run
+        if run is None or (state.is_hyper_param_search and not self._trained_to_the_end):  # a pruned trial
+            self._stop_recording()
+            return others_end(args, state, control, **kwargs)
+        self._run = None
+        try:
             self.result = run.end()
-            del state.save_to_json
-            cast(dict[str, Any], state.stateful_callbacks)[_STATE_KEY] = run.state_dict()
+        finally:
+            self._patches.undo()
+        cast(dict[str, Any], state.stateful_callbacks)[_STATE_KEY] = run.state_dict()
+        result = marks_of(run.host.state.entries())
+        control = others_end(args, state, control, **kwargs)
+        now = marks_of(run.host.state.entries())
+        if any(now.get(name, marks) != marks for name, marks in result.items()):
+            warn(
+                "Another callback's on_train_end has replaced the adaptive result. callback.load(model) brings it back."
+            )
+        return control
 
 
 _SIGNATURE = show_options(AdaptiveWeightedAveraging.__init__, without=["as_best"])

@@ -1,137 +1,152 @@
-"""Run a Trainer's own evaluation on batches of our choosing.
+"""Run a Trainer's own `evaluate`, overrides and all, without any callback hearing of it."""
 
-Its `evaluation_loop` would report to other callbacks, and needs batches of one size on all ranks.
-"""
-
+import copy
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
-import torch
-from transformers import EvalPrediction, Trainer
-from transformers.trainer_pt_utils import EvalLoopContainer
+from accelerate.data_loader import DataLoaderShard
+from torch.utils.data import DataLoader, IterableDataset
+from transformers import Trainer
+from transformers.trainer_pt_utils import find_batch_size
 
-from awa_torch._seam import (
-    Batches,
-    LossFailedError,
-    Measure,
-    Mode,
-    Ranks,
-    Sample,
-    UnmeasurableError,
-    cloned,
-    describe,
-    mode_of,
-    moved,
-    weighted_mean,
-)
+from awa_torch._seam import Agreement, Heard, Host, Mode, UnmeasurableError, cloned, mode_of
 
-_BY_LOSS = 'Pass monitor="eval_loss" to score by the loss instead.'
+_SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
 
 
-def figure_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None, str]:
-    """The figure's name in the Trainer's logs, the name of its data set if there are several, and its own."""
+def figures_in(*logs: Mapping[str, Any]) -> dict[str, float]:
+    return {
+        name: float(value)
+        for entry in logs
+        for name, value in entry.items()
+        if name.startswith("eval_") and not name.endswith(_SPEEDS) and hasattr(value, "__float__")
+        if math.prod(getattr(value, "shape", ())) == 1
+    }
+
+
+def prefixed(name: str) -> str:
+    return f"eval_{name.removeprefix('eval_')}"
+
+
+def figure_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None]:
+    """The figure's name in the Trainer's logs, and that of its data set if there are several."""
     name = (monitor or trainer.args.metric_for_best_model or "loss").removeprefix("eval_")
+    if name == "loss" and hasattr(trainer, "reward_funcs") and not monitor:
+        name = "reward"  # a policy's loss is a surrogate, which says nothing of its quality
     if not isinstance(trainer.eval_dataset, dict):
-        return f"eval_{name}", None, name
+        return f"eval_{name}", None
     named = [key for key in trainer.eval_dataset if name.startswith(f"{key}_")]
     dataset = max(named, key=len) if named else next(iter(trainer.eval_dataset))
-    name = name.removeprefix(f"{dataset}_")
-    return f"eval_{dataset}_{name}", dataset, name
+    return f"eval_{name}" if named or name != "loss" else f"eval_{dataset}_loss", dataset
+
+
+def direction(trainer: Trainer, name: str, mode: Mode | None) -> Mode:
+    best = trainer.args.metric_for_best_model
+    if mode is None and best and name in (prefixed(best), figure_named(trainer, best)[0]):
+        mode = "max" if trainer.args.greater_is_better else "min"
+    if (mode := mode or mode_of(name)) is None:
+        raise UnmeasurableError(f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max".')
+    return mode
+
+
+def figure_to_go_by(
+    trainer: Trainer, heard: Heard, monitor: str | None, mode: Mode | None
+) -> tuple[str, Mode]:
+    name, dataset = figure_named(trainer, monitor)
+    for form in (name, name.replace("eval_", f"eval_{dataset}_", 1)):
+        if form in heard.figures:
+            return form, direction(trainer, name, mode)
+    evaluator: Any = getattr(trainer, "evaluator", None)  # that of sentence-transformers
+    primary = prefixed(getattr(evaluator, "primary_metric", None) or "")
+    if not monitor and not trainer.args.metric_for_best_model and primary in heard.figures:
+        return primary, "max" if evaluator.greater_is_better else "min"
+    remedy = "Pass one of them as monitor. A figure that a callback adds is out of reach."
+    if name.endswith("_loss") and not heard.figures:
+        remedy = (
+            "It finds no labels in the held-out batches. Add them, name them in TrainingArguments(label_names=...), "
+            "or pass loss_fn=(model, batch) -> loss."
+        )
+    given = ", ".join(map(repr, heard.figures)) or "no figure"
+    raise UnmeasurableError(f"The Trainer's evaluation gives {given}, and no {name!r}. {remedy}")
+
+
+class _Batches(IterableDataset[Any]):
+    def __init__(self, loader: Iterable[Any], most: int | None) -> None:
+        self._loader, self._most = loader, most
+
+    def __iter__(self) -> Iterator[Any]:
+        return islice(self._loader, self._most)
+
+
+def _as_is(loader: Iterable[Any], most: int | None) -> DataLoader[Any]:
+    """This rank's batches, in a loader that tells the Trainer when the last one has come."""
+    return DataLoaderShard(_Batches(loader, most), batch_size=None, collate_fn=lambda batch: batch)  # type: ignore[no-any-return]
 
 
 class Evaluation:
-    def __init__(self, trainer: Trainer, ranks: Ranks) -> None:
-        self._trainer, self._ranks = trainer, ranks
+    """One whole evaluation. A `holdout` takes the place of the data set named `dataset`, or of the only one."""
 
-    def _predict(self, batch: Any, loss_only: bool) -> tuple[Any, Any, Any]:
-        trainer, generation = self._trainer, {}
-        if getattr(trainer.args, "predict_with_generate", False):
-            settings = {
-                name: getattr(trainer.args, f"generation_{name}") for name in ("max_length", "num_beams")
-            }
-            generation = {name: value for name, value in settings.items() if value is not None}
-        return trainer.prediction_step(trainer.model, batch, loss_only, **generation)  # type: ignore[arg-type]
+    def __init__(self, trainer: Trainer, host: Host, at_first_batch: Callable[[], None]) -> None:
+        self._trainer, self._host, self._at_first_batch = trainer, host, at_first_batch
+        self._heard, self._agreement = Heard(suspects=type(trainer).__name__), Agreement(host.ranks)
+        self._real_step, self._real_loop = trainer.prediction_step, trainer.evaluation_loop
+        self._prefix, self._steps = "eval", 0
 
-    def _batch_loss(self, model: Any, batch: Any) -> Any:
-        return self._predict(batch, loss_only=True)[0]
+    def _loop(self, *args: Any, **kwargs: Any) -> Any:
+        self._prefix = kwargs.get("metric_key_prefix", "eval")
+        return self._real_loop(*args, **kwargs)
 
-    def _loss(self, batches: Batches, whole: bool) -> float | None:
-        losses = [(float(self._batch_loss(None, batch)), size) for batch, size in batches]
-        if whole and self._trainer.args.logging_nan_inf_filter:
-            losses = [(loss, size) for loss, size in losses if math.isfinite(loss)] or losses
-        return weighted_mean(losses)
+    def _step(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        trainer, heard = self._trainer, self._heard
+        self._steps += 1
+        if self._steps == 1:
+            heard.first_batch = cloned(inputs)
+            self._at_first_batch()
+        size = find_batch_size(inputs) or 0
+        outputs = self._agreement.attempt(self._real_step, model, inputs, *args, **kwargs)
+        self._agreement.check()
+        if outputs[0] is None:
+            heard.examples += size
+            return outputs
+        # As the Trainer will: once for each example of the step, but for the padding and what is not finite.
+        losses = trainer.gather_function(outputs[0].repeat(trainer.args.eval_batch_size)).float()
+        if self._host.ranks.leads:
+            heard.examples += len(losses)
+            losses = losses[losses.isfinite()] if trainer.args.logging_nan_inf_filter else losses
+            heard.steps[f"{self._prefix}_loss"].append((self._steps, float(losses.mean()), len(losses)))
+        return outputs
 
-    def _outputs(self, batches: Batches) -> Iterator[dict[str, Any]]:
-        """The fields of an `EvalPrediction`, for each batch."""
-        trainer, args = self._trainer, self._trainer.args
-        for batch, size in batches:
-            loss, logits, labels = self._predict(cloned(batch), loss_only=False)
-            if trainer.preprocess_logits_for_metrics is not None:
-                logits = trainer.preprocess_logits_for_metrics(logits, labels)
-            outputs = {"predictions": logits, "label_ids": labels}
-            if "inputs" in args.include_for_metrics:
-                main = getattr(trainer.model, "main_input_name", "input_ids")
-                outputs["inputs"] = batch if args.batch_eval_metrics else batch[main]
-            if "loss" in args.include_for_metrics:
-                outputs["losses"] = loss.repeat(size)
-            if size:
-                yield moved(outputs, torch.device("cpu"))
+    def _give_data(self, holdout: Any, dataset: str | None, most_batches: int | None) -> dict[str, Any]:
+        """Returns the arguments for `evaluate`."""
+        trainer, patches, real_loader = self._trainer, self._host.patches, self._trainer.get_eval_dataloader
 
-    def _metrics(self, outputs: list[dict[str, Any]]) -> dict[str, Any]:
-        args, compute = self._trainer.args, self._trainer.compute_metrics
-        assert compute is not None
-        if args.batch_eval_metrics:
-            for left, fields in zip(reversed(range(len(outputs))), outputs, strict=True):
-                metrics = compute(EvalPrediction(**moved(fields, args.device)), compute_result=not left)  # type: ignore[call-arg]
-        else:
-            joined = {name: EvalLoopContainer(args.eval_do_concat_batches) for name in outputs[0]}
-            for fields in outputs:
-                for name, value in fields.items():
-                    joined[name].add(value)
-            metrics = compute(EvalPrediction(**{name: part.get_arrays() for name, part in joined.items()}))
-        return {name.removeprefix("eval_"): value for name, value in metrics.items()}
+        def get_loader(*args: Any, **kwargs: Any) -> Any:
+            if not isinstance(holdout, DataLoader | None):
+                return _as_is(holdout, most_batches)
+            loader = real_loader(*args, **kwargs) if holdout is None else trainer.accelerator.prepare(holdout)
+            return loader if most_batches is None else _as_is(loader, most_batches)
 
-    def _pooled_outputs(self, batches: Batches) -> list[dict[str, Any]]:
-        own = self._ranks.together(lambda: list(self._outputs(batches)))
-        return [outputs for part in self._ranks.gather(own) for outputs in part]
+        patches.set(trainer, get_eval_dataloader=get_loader)
+        patches.set(trainer.args, dataloader_persistent_workers=False)
+        if holdout is None:
+            return {}
+        if size := getattr(holdout, "batch_size", None):
+            patches.set(trainer.args, per_device_eval_batch_size=max(size // max(trainer.args.n_gpu, 1), 1))
+        given = {"eval_dataset": getattr(holdout, "dataset", holdout)}
+        return given | ({"metric_key_prefix": f"eval_{dataset}"} if dataset else {})
 
-    def _metric(self, name: str, batches: Batches, whole: bool) -> float:
-        outputs = self._pooled_outputs(batches)
-        try:
-            return float(self._metrics(outputs)[name])
-        except Exception:
-            if whole:
-                raise
-            return math.nan  # as an AUROC may be, on a sample of one class
-
-    def measure(self, monitor: str | None, mode: Mode | None, sample: Sample) -> Measure:
-        args, batches = self._trainer.args, [(sample.batch, sample.size or 1)]
-        logged, _, name = figure_named(self._trainer, monitor)
-        if mode is None and args.metric_for_best_model and logged == figure_named(self._trainer, None)[0]:
-            mode = "max" if args.greater_is_better else "min"
-        if (mode := mode or mode_of(name)) is None:
-            raise UnmeasurableError(
-                f'Is a lower or a higher {logged!r} better? Pass mode="min" or mode="max".'
-            )
-        if name == "loss":
-            if self._batch_loss(None, cloned(sample.batch)) is None:
-                raise UnmeasurableError(
-                    "The Trainer's evaluation gives no loss, as it finds no labels in the held-out batches. Add them, "
-                    "name them in TrainingArguments(label_names=...), or pass loss_fn=(model, batch) -> loss."
-                )
-            return Measure(logged, self._batch_loss, mode, self._loss, own=True)
-        if self._trainer.compute_metrics is None:
-            raise UnmeasurableError(f"There is no compute_metrics to give {logged!r}. {_BY_LOSS}")
-        try:
-            metrics = self._metrics(self._pooled_outputs(batches))
-        except Exception as error:
-            problem = f"compute_metrics must work on a sample, and failed on one with {describe(error).rstrip('.')}."
-            raise LossFailedError(f"{problem} {_BY_LOSS}") from error
-        if name not in metrics:
-            raise UnmeasurableError(
-                f"compute_metrics gives {', '.join(map(repr, metrics))}, and no {name!r}. Pass one of them as "
-                'monitor, or monitor="eval_loss".'
-            )
-        return Measure(logged, self._batch_loss, mode, partial(self._metric, name), pooled=True, own=True)
+    def run(self, holdout: Any, dataset: str | None, most_batches: int | None, ignore_keys: Any) -> Heard:
+        trainer, patches = self._trainer, self._host.patches
+        history: list[dict[str, Any]] = []  # some figures are only logged, as trl's are
+        with patches.scope(), self._agreement:
+            patches.set(trainer, prediction_step=self._step, evaluation_loop=self._loop)
+            # Outside training, bf16_full_eval would cast the model for good.
+            patches.set(trainer, is_in_train=True, control=copy.copy(trainer.control))
+            patches.set(trainer.state, log_history=history)
+            patches.set(trainer.callback_handler, callbacks=[], eval_dataloader=None)
+            arguments = self._give_data(holdout, dataset, most_batches)
+            returned = trainer.evaluate(**arguments, **({"ignore_keys": ignore_keys} if ignore_keys else {}))
+        self._heard.figures = figures_in(*history, returned or {})
+        return self._heard

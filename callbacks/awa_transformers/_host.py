@@ -1,30 +1,40 @@
 """What a Trainer knows: its plan, data, evaluation, TensorBoard folder and way of saving."""
 
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch.utils.data import IterableDataset
-from torch.utils.tensorboard import SummaryWriter
 from transformers import Trainer
-from transformers.integrations.integration_utils import TensorBoardCallback
 
+from awa_torch import Result
 from awa_torch._seam import (
+    BestCheckpoint,
     Data,
+    Heard,
     Host,
-    Measure,
     Memento,
     Mode,
     Plan,
-    Sample,
     Settings,
-    atomically,
+    UnmeasurableError,
+    do_nothing,
     own_randomness,
     plain_loader,
 )
-from awa_transformers._evaluation import Evaluation, figure_named
+from awa_transformers._evaluation import (
+    Evaluation,
+    direction,
+    figure_named,
+    figure_to_go_by,
+    figures_in,
+    prefixed,
+)
+from awa_transformers._internals import SAVE_CHECKPOINT
+from awa_transformers._reporting import Integrations
 
 
 def refuse_unsupported(trainer: Trainer) -> None:
@@ -46,26 +56,8 @@ def refuse_unsupported(trainer: Trainer) -> None:
         )
 
 
-class _Board:
-    """A writer of our own in the Trainer's folder, since the Trainer closes its own before we finish."""
-
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
-        self._writer: SummaryWriter | None = None
-
-    @property
-    def experiment(self) -> SummaryWriter:
-        self._writer = self._writer or SummaryWriter(self._folder)
-        return self._writer
-
-    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        for tag, value in metrics.items():
-            self.experiment.add_scalar(tag, value, step)
-        self.experiment.flush()
-
-    def save(self) -> None:
-        self.experiment.close()
-        self._writer = None
+def _overrides(trainer: Trainer, *methods: str) -> bool:
+    return any(not getattr(trainer, name).__module__.startswith("transformers.") for name in methods)
 
 
 class TrainerHost(Host):
@@ -77,22 +69,44 @@ class TrainerHost(Host):
         self._trainer, others = trainer, trainer.callback_handler.callbacks
         self.shows_progress = not trainer.args.disable_tqdm
         self._stops_early = any("EarlyStop" in cls.__name__ for c in others for cls in type(c).__mro__)
-        boards = [c for c in others if isinstance(c, TensorBoardCallback)]
-        folders = [
-            c.tb_writer.get_logdir() if c.tb_writer else getattr(c, "logging_dir", None) for c in boards
-        ]
-        self.loggers = [_Board(folder) for folder in folders if folder]
+        self.optimizers = [] if trainer.optimizer is None else [trainer.optimizer]
+        self.loggers = [Integrations(trainer)]
+        self.ignore_keys: list[str] | None = None
+        self.holds_best_checkpoint = False
 
-        name, datasets = figure_named(trainer, monitor)[1], trainer.eval_dataset
-        self._validation = None
+        self._dataset, datasets = figure_named(trainer, monitor)[1], trainer.eval_dataset
+        self._validation: Any = None
         with own_randomness(0, self.state.device):  # preparing a loader can draw a seed
             if datasets is not None:
-                self._validation = plain_loader(trainer.get_eval_dataloader(name))
+                self._validation = plain_loader(trainer.get_eval_dataloader(self._dataset))
+            elif getattr(trainer, "evaluator", _overrides(trainer, "evaluate")):
+                self._validation = []  # its evaluation has data of its own
             if training is None and trainer.train_dataset is not None:
                 training = trainer.get_train_dataloader()
         # Each loader gets a copy of its data set, which would hide that the two are one.
-        same = (datasets if name is None else datasets[name]) is trainer.train_dataset  # type: ignore[index]
+        same = (datasets[self._dataset] if self._dataset else datasets) is trainer.train_dataset  # type: ignore[index]
         self._training = self._validation if same else plain_loader(training)
+
+    def check_figure(self, settings: Settings) -> None:
+        """Refuse what is known to fail without running an evaluation."""
+        trainer, name = self._trainer, figure_named(self._trainer, settings.monitor)[0]
+        if self._validation is None and settings.holdout is None:
+            raise ValueError(
+                "There is no held-out data. Give the Trainer an eval_dataset, or pass holdout= a DataLoader."
+            )
+        if settings.loss_fn is not None:
+            return
+        direction(trainer, name, settings.mode)
+        if name.endswith("_loss") and hasattr(trainer, "reward_funcs"):
+            raise UnmeasurableError(
+                f'The loss of {type(trainer).__name__} is no measure of quality. Pass monitor="eval_reward".'
+            )
+        adds_figures = trainer.compute_metrics or _overrides(trainer, "evaluate", "evaluation_loop", "log")
+        if not (name.endswith("_loss") or adds_figures):
+            raise UnmeasurableError(
+                f"There is no compute_metrics to give {name!r}, and a figure that a callback adds is out of reach. "
+                'Pass monitor="eval_loss" to score by the loss instead.'
+            )
 
     def plan(self) -> Plan:
         state, validates = self._trainer.state, self._validation is not None
@@ -112,32 +126,92 @@ class TrainerHost(Host):
         steering = "EarlyStoppingCallback" if self._stops_early else adaptive
         return Data(self._training, validation=self._validation, steering=steering)
 
-    def own_measure(self, monitor: str | None, mode: Mode | None, sample: Sample) -> Measure:
-        return Evaluation(self._trainer, self.ranks).measure(monitor, mode, sample)
+    def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
+        evaluation = Evaluation(self._trainer, self, at_first_batch)
+        return evaluation.run(loader, self._dataset, most_batches, self.ignore_keys)
 
-    @contextmanager
-    def validating(self) -> Iterator[None]:
+    def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
+        return figure_to_go_by(self._trainer, heard, settings.monitor, settings.mode)
+
+    def step(self, model: Any, batch: Any) -> None:
+        with Memento(self._trainer, left_alone=self._data_sets(), buffer_values=False):
+            self._trainer.prediction_step(self._trainer.model_wrapped, batch, prediction_loss_only=True)
+
+    def _data_sets(self) -> list[Any]:
+        return [self._trainer.train_dataset, self._trainer.eval_dataset]
+
+    def memento(self, holdout: object = None) -> Memento:
         """Subclasses of the Trainer gather figures for their next log as they compute a loss."""
-        memento = Memento.of_attributes(self._trainer)
-        try:
-            yield
-        finally:
-            memento.restore()
+        trainer = self._trainer
+        holders = [self.state.model, trainer, trainer.accelerator.gradient_state, *self.optimizers]
+        held_out = (
+            trainer.eval_dataset.values()
+            if isinstance(trainer.eval_dataset, dict)
+            else [trainer.eval_dataset]
+        )
+        data = [holdout, trainer.data_collator, *held_out]
+        return Memento(*holders, data=data, left_alone=[trainer.callback_handler, trainer.train_dataset])
+
+    def savers(self) -> list[tuple[object, str]]:
+        return [(self._trainer, "save_model"), (self._trainer, SAVE_CHECKPOINT)]
+
+    def best_checkpoint(self) -> BestCheckpoint | None:
+        args, state = self._trainer.args, self._trainer.state
+        if not (state.best_model_checkpoint and args.metric_for_best_model):
+            return None
+        step = int(state.best_model_checkpoint.rpartition("-")[2])
+        # The first entry of a step is the raw weights'. The result's may follow at the last one.
+        figures = figures_in(*(logs for logs in reversed(state.log_history) if logs.get("step") == step))
+        if state.best_global_step == step and state.best_metric is not None:
+            figures[prefixed(args.metric_for_best_model)] = state.best_metric
+        mode: Mode = "max" if args.greater_is_better else "min"
+        monitor = prefixed(args.metric_for_best_model)
+        in_model = step if self.holds_best_checkpoint else None
+        return BestCheckpoint(state.best_model_checkpoint, monitor, mode, figures, in_model)
 
     def save(self, stem: Path) -> Path | None:
-        """Not through `save_model`, which may push to the Hub."""
-        if (save_pretrained := getattr(self.state.model, "save_pretrained", None)) is None:
+        if not hasattr(self.state.model, "save_pretrained"):
             return super().save(stem)
+        scratch = stem.with_name(f"{stem.name}.partial")
 
-        def write() -> None:
-            with atomically(stem) as scratch:
-                save_pretrained(str(scratch))
-                shutil.rmtree(stem, ignore_errors=True)
+        def put_in_place() -> None:
+            shutil.rmtree(stem, ignore_errors=True)
+            scratch.rename(stem)
 
-        self.ranks.from_leader(write)
+        with self.patches.scope():
+            self.patches.set(self._trainer.args, push_to_hub=False)
+            self.ranks.together(partial(self._trainer.save_model, str(scratch)))
+        self.ranks.from_leader(put_in_place)
         return stem
 
-    def notes(self, settings: Settings) -> list[str]:
-        if not self._trainer.args.load_best_model_at_end:
+    def _results_figures(self, result: Result) -> dict[str, float]:
+        """Those of the Trainer's own evaluation, where a model card or a search could otherwise take raw ones."""
+        trainer = self._trainer
+        if result.details.get("is_hosts_own") and not getattr(trainer, "evaluator", None):
+            return dict(result.details["figures"]["adaptive"])
+        if self._validation is None or not (
+            figures_in(*trainer.state.log_history) or hasattr(trainer, "evaluator")
+        ):
+            return {}
+        # An evaluator also writes its latest figures into the model's card.
+        with suppress(Exception), own_randomness(0, self.state.device), self.memento():
+            return self.validate(None, None, do_nothing).figures
+        return {}
+
+    def hand_over(self, result: Result, settings: Settings) -> list[str]:
+        trainer, args = self._trainer, self._trainer.args
+        if result.details.get("unchanged"):
             return []
-        return ["The model holds this result. state.best_model_checkpoint still names raw weights."]
+        if figures := self._results_figures(result):
+            Trainer.log(trainer, figures)  # an override would add figures of its own
+        # A search for hyperparameters then evaluates the model that it is handed.
+        vars(trainer)["objective"] = None
+        notes = []
+        if args.save_strategy != "no":
+            best = ", state.best_model_checkpoint among them," if trainer.state.best_model_checkpoint else ""
+            notes.append(f"The Trainer's checkpoints{best} hold raw weights; save_model() writes the result.")
+        if args.push_to_hub:
+            notes.append(
+                "What was pushed during training holds raw weights; push_to_hub() uploads the result."
+            )
+        return notes

@@ -13,7 +13,6 @@ from awa_torch._model.batches import moved
 from rigs import Classifier, callback, fit
 from toys import batches, mlp
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 CPU = torch.device("cpu")
 # A device's own rounding can turn one 0/1 loss, so the tests use a smooth one.
 WAYS = {

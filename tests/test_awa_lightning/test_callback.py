@@ -15,7 +15,6 @@ import awa_torch as awa
 from rigs import METHODS, Classifier, Trajectory, callback, fit, trainer
 from toys import Endless, assert_same_state, batches, blobs, mlp
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 both_methods = pytest.mark.parametrize("method", METHODS)
 
 

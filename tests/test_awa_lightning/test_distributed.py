@@ -14,7 +14,6 @@ from rigs import METHODS, Classifier, callback, fit
 from toys import assert_same_state, batches
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:The result measures worse"),
     pytest.mark.xdist_group("two ranks"),
 ]
 
@@ -62,7 +61,8 @@ def test_every_rank_ends_with_the_same_scores_draw_and_weights(ranks):
             first[name]["scores"], second[name]["scores"], rtol=0, atol=0, equal_nan=True
         )
         assert first[name]["selected_step"] == second[name]["selected_step"]
-        assert (first[name]["kind"] == "none") == (name == "one rank fails"), first[name]["notes"]
+        unpromised = "fails" in name or name in ("MetricObject", "Collection", "AtTheEnd", "SetsUpAtTheStart")
+        assert (first[name]["kind"] == "none") == unpromised, name
     if "opposite" in first:
         assert first["opposite"]["scores"].min() < 0.5 < first["opposite"]["scores"].max()
         assert_same_state(
@@ -81,8 +81,9 @@ def test_the_result_matches_one_process_and_scoring_is_shared(ranks, method, tmp
     assert seen["losses"] == pytest.approx(ours.result.losses, rel=1e-5)
     assert Path(seen["checkpoint"]).exists()
     if "opposite" in ranks[0]:  # a sharded model also runs unscored filler batches to stay in step
-        shares = [[n for call in rank[method]["calls"] for n in call] for rank in ranks]
-        assert sorted(shares[0] + shares[1]) == sorted(n for call in ours.loss_fn.calls for n in call)
+        # The first call only sees what form the loss has.
+        shares = [[n for call in rank[method]["calls"][1:] for n in call] for rank in ranks]
+        assert sorted(shares[0] + shares[1]) == sorted(n for call in ours.loss_fn.calls[1:] for n in call)
         assert len(shares[1]) > 0.7 * len(shares[0])
 
 
@@ -109,6 +110,14 @@ def test_a_failure_on_one_rank_reaches_all_and_keeps_the_weights(ranks):
     for rank in ranks:
         assert "only here" in rank["one rank fails"]["notes"][0]
         assert_same_state(rank["one rank fails"]["state"], rank["one rank fails"]["final"])
+
+
+@pytest.mark.parametrize("place", ["step", "epoch's end"])
+def test_a_candidate_whose_validation_fails_on_one_rank_drops_out_on_all(ranks, place):
+    for rank in ranks:
+        seen = rank[f"validation fails in the {place}"]
+        assert any("no figure for 1 of the models" in note and "only here" in note for note in seen["notes"])
+        assert seen["losses"]["adaptive"] <= seen["losses"]["final"] == pytest.approx(seen["logged"])
 
 
 def test_a_spawned_fit_hands_back_its_result(tmp_path):

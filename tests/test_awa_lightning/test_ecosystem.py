@@ -17,8 +17,6 @@ from awa_lightning._support import refuse_unsupported
 from rigs import METHODS, Classifier, Trajectory, assert_same_result, callback, fit, trainer
 from toys import assert_same_state, batches, mlp
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 
 @pytest.mark.parametrize("method", METHODS)
 def test_tensorboard_holds_the_result_and_other_loggers_its_scalars(tmp_path, method):

@@ -8,14 +8,14 @@ import lightning.pytorch as pl
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers.logger import DummyLogger
 
 import awa_torch as awa
 from awa_lightning import AdaptiveWeightedAveraging
 from regressors import Regressor, lines
 from rigs import Classifier, RaiseAt, Trajectory, assert_same_result, callback, fit
 from toys import assert_same_state, state_of
-
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 
 
 def run(folder, ours, *others, **options):
@@ -38,7 +38,8 @@ def test_the_best_checkpoint_is_the_result_and_theirs_are_untouched(tmp_path, op
     assert_same_state({name: found.pop(name) for name in theirs}, theirs)
     assert_same_state(*found.values(), result)
     assert_same_state(Regressor.load_from_checkpoint(saver.best_model_path), result)
-    assert "raw weights" not in str(ours.result)
+    assert "best checkpoint holds" not in str(ours.result)
+    assert "last checkpoint holds raw weights" in str(ours.result)
     for path in (None, "best"):
         ours.load(model, "final")
         made.test(dataloaders=lines(), ckpt_path=path, verbose=False)
@@ -48,6 +49,91 @@ def test_the_best_checkpoint_is_the_result_and_theirs_are_untouched(tmp_path, op
 
     ours.finish(model, method="uniform")
     assert_same_state(Regressor.load_from_checkpoint(saver.best_model_path), model)
+
+
+@pytest.mark.parametrize("as_best", [None, True])
+def test_a_better_best_checkpoint_stays_unless_the_user_insists(tmp_path, as_best):
+    class Wrecks(pl.Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            module.net[0].bias.data += 9 * (trainer.global_step not in range(3, 7))
+
+    late = awa.methods.Race(candidates=lambda steps: torch.eye(len(steps))[-2:])
+    ours, saver = callback(method=late, as_best=as_best), ModelCheckpoint(monitor="val_loss")
+    run(tmp_path, Wrecks(), ours, saver)
+    assert saver.best_model_path.endswith("-awa.ckpt") == bool(as_best)
+    assert ("step=6.ckpt is the better file: its val_loss is" in str(ours.result)) != bool(as_best)
+    best = Regressor.load_from_checkpoint(saver.best_model_path)
+    assert best.error(lines(104, 1).dataset.tensors).item() == pytest.approx(float(saver.best_model_score))
+
+
+def test_a_result_scored_otherwise_is_compared_by_the_checkpoints_own_monitor(tmp_path):
+    ours = callback(method="search", loss_fn=lambda module, batch: (module(batch[0]) - batch[1]).abs())
+    model, _ = run(tmp_path, ours, saver := ModelCheckpoint(monitor="val_loss"))
+    figure = model.error(lines(104, 1).dataset.tensors).item()
+    assert ours.result.details["best_checkpoint"]["result"] == pytest.approx(figure)
+    assert float(saver.best_model_score) == pytest.approx(
+        min(figure, *map(float, saver.best_k_models.values()))
+    )
+
+
+def test_loggers_hear_of_the_new_best_file_and_exports_are_named(tmp_path):
+    class Uploader(CSVLogger):
+        def after_save_checkpoint(self, saver):
+            self.uploaded = saver.best_model_path
+
+    class Exporter(ModelCheckpoint):
+        def _update_best_and_save(self, *args):
+            super()._update_best_and_save(*args)
+
+    ours, saver, logger = callback(as_best=True), Exporter(monitor="val_loss"), Uploader(tmp_path)
+    run(tmp_path, ours, saver, logger=logger)
+    assert logger.uploaded == saver.best_model_path
+    assert logger.uploaded.endswith("-awa.ckpt")
+    assert "that Exporter exports beside its checkpoints holds raw weights" in str(ours.result)
+
+
+def test_loading_the_last_checkpoint_over_the_result_warns(tmp_path):
+    model, made = run(tmp_path, callback(method="search"), ModelCheckpoint(save_last=True))
+    with pytest.warns(awa.AwaWarning, match="last.ckpt over the adaptive result"):
+        made.test(model, lines(), ckpt_path="last", verbose=False)
+
+
+@pytest.mark.parametrize("method", ["race", "online_to_batch"])
+def test_a_fit_that_only_loads_a_saved_result_leaves_it_alone(tmp_path, method):
+    model, made = run(tmp_path, first := callback(method=method))
+    made.save_checkpoint(path := tmp_path / "saved.ckpt")
+    loaded, _ = run(tmp_path, second := callback(method=method), train=lines(0), val=None, ckpt_path=path)
+    assert_same_state(loaded, model)
+    assert second.result.losses == first.result.losses
+
+
+def test_snapshots_stay_out_of_mlflows_store(tmp_path):
+    class MLFlowLogger(DummyLogger):
+        __module__ = "lightning.pytorch.loggers.mlflow"
+        save_dir = str(tmp_path / "mlruns")
+
+    run(tmp_path, ours := callback(), logger=MLFlowLogger(), enable_checkpointing=False)
+    assert ours.run_dir.parent == tmp_path / "awa"
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_the_report_ends_with_the_disk_and_snapshots_can_go(tmp_path, keep):
+    model, _ = run(tmp_path, ours := callback(method="search", keep_snapshots=keep))
+    result, last_line = state_of(model), str(ours.result).splitlines()[-1]
+    assert last_line.startswith("The run's folder takes")
+    assert (f"awa_torch.delete_snapshots({str(ours.run_dir)!r})" in last_line) == keep
+    assert (len([*ours.run_dir.glob("*.safetensors"), *ours.run_dir.glob("*.ckpt")]) > 5) == keep
+    ours.load(model, "final")
+    ours.load(model)
+    assert_same_state(model, result)
+
+
+def test_snapshots_outlive_a_failed_finish(tmp_path):
+    ours = callback(method="search", keep_snapshots=False, monitor="val_mae")
+    with pytest.warns(awa.AwaWarning, match="does not log 'val_mae'"):
+        model, _ = run(tmp_path, ours)
+    ours.monitor = None
+    assert len(ours.finish(model).steps) > 5
 
 
 def test_training_resumes_from_the_best_checkpoint_with_its_raw_weights(tmp_path):

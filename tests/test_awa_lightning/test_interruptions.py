@@ -15,7 +15,6 @@ from rigs import METHODS, Classifier, RaiseAt, Trajectory, assert_same_result, c
 from toys import assert_same_state, batches, state_of
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:The result measures worse"),
     pytest.mark.parametrize("method", METHODS),
 ]
 

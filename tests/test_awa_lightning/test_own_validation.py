@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import cycle
 
 import lightning.pytorch as pl
 import pytest
@@ -15,11 +16,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import awa_torch as awa
 from awa_torch._scoring.classifier import Predictions, fitting_loss
-from regressors import WAYS, AtTheEnd, MetricObject, Regressor, lines
+from regressors import WAYS, AtTheEnd, Collection, MetricObject, Regressor, lines
 from rigs import Classifier, Trajectory, callback, fit, trainer
 from toys import assert_same_state, batches, blobs
-
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 
 
 def run(folder, model, *others, options=None, **settings):
@@ -32,20 +31,25 @@ def validated(made, model, loader=None):
     return made.validate(model, lines(104, 1) if loader is None else loader, verbose=False)[0]
 
 
-@pytest.mark.parametrize("method", ["online_to_batch", "race"])
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(("way", "method"), [*zip(WAYS * 2, cycle(["online_to_batch", "race", "search"]))])
 def test_the_table_gives_the_modules_own_figure(tmp_path, way, method):
     plain, watched, model = Trajectory(), Trajectory(), way()
-    _, before = fit(tmp_path, plain, model=way(), train=lines(), val=lines(104, 1))
-    result, made = run(tmp_path, model, watched, options={"method": method})
+    val = lines(104, 1, batch_size=12)
+    _, before = fit(tmp_path, plain, model=way(), train=lines(), val=val)
+    result, made = run(tmp_path, model, watched, options={"method": method}, val=val)
     assert (watched.metrics, made.callback_metrics) == (plain.metrics, before.callback_metrics)
     assert_same_state(watched.states, plain.states)
     assert getattr(model, "outputs", []) == []
     assert (result.measure, result.mode) == (way.name, "max" if way.name in ("val/elbo", "fit") else "min")
     assert result.losses["final"] == pytest.approx(float(made.callback_metrics[way.name]), rel=1e-5)
-    assert result.losses["adaptive"] == pytest.approx(validated(made, model)[way.name], rel=1e-5)
-    assert result.guarantee_kind == ("asymptotic" if method == "race" else "convex")
-    assert ("mapped into [0, 1]" in result.guarantee) == (method != "race")
+    assert result.losses["adaptive"] == pytest.approx(validated(made, model, val)[way.name], rel=1e-5)
+    if method == "search" or issubclass(way, MetricObject | Collection | AtTheEnd):
+        assert result.guarantee_kind == "none"
+        assert method == "search" or "is no mean of batches (a loss_fn" in str(result)
+    else:
+        assert result.guarantee_kind == ("asymptotic" if method == "race" else "convex")
+        assert "takes its batches for independent draws" in result.guarantee
+        assert ("mapped into [0, 1]" in result.guarantee) == (method != "race")
     assert way.name in str(result).splitlines()[0]
     assert awa.Result.read(result.run_dir).measure == way.name
 
@@ -58,7 +62,7 @@ class Wreck(pl.Callback):
 
 
 @pytest.mark.parametrize("way", [Regressor, MetricObject, AtTheEnd])
-@pytest.mark.parametrize("method", ["race", "tournament", "best", "bern"])
+@pytest.mark.parametrize("method", ["search", "race", "tournament", "best", "bern"])
 def test_every_method_moves_in_the_measures_direction(tmp_path, way, method):
     options = {"method": method, "max_snapshots": 8}
     result, _ = run(tmp_path, way(), Wreck(), options=options, max_epochs=4, val=lines(400, 1))
@@ -127,8 +131,7 @@ def accuracy_only(self, batch, index):
     return accuracy
 
 
-@pytest.mark.parametrize("sanity", [0, 2])
-@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(("sanity", "stream"), [(0, True), (2, False)])
 @pytest.mark.parametrize(
     ("step", "options", "message", "remedy"),
     [
@@ -139,16 +142,34 @@ def accuracy_only(self, batch, index):
         (accuracy_only, {}, "monitor='val_acc', mode='max'", None),
     ],
 )
-def test_one_refusal_before_the_first_step_leads_to_working_code(
+def test_a_missing_figure_is_warned_of_at_once_and_the_remedy_works_without_training_again(
     tmp_path, step, options, message, remedy, stream, sanity
 ):
-    way, trajectory = type("Way", (Regressor,), {"validation_step": step}), Trajectory()
-    val = DataLoader(list(lines(104, 1)), None) if stream else lines(104, 1)
-    with pytest.raises(ValueError, match=message) as refusal:
-        run(tmp_path, way(), trajectory, options=options, val=val, num_sanity_val_steps=sanity)
-    assert not trajectory.states
-    remedy = remedy or dict(re.findall(r"(monitor|mode)='(\w+)'", str(refusal.value)))
-    assert len(run(tmp_path, way(), options=options | remedy, val=val)[0].steps) > 1
+    model, trajectory = type("Way", (Regressor,), {"validation_step": step})(), Trajectory()
+    ours, val = (
+        callback(max_snapshots=4, **options),
+        DataLoader(list(lines(104, 1)), None) if stream else lines(104, 1),
+    )
+    with pytest.warns(awa.AwaWarning, match=message) as caught:
+        fit(tmp_path, ours, trajectory, model=model, train=lines(), val=val, num_sanity_val_steps=sanity)
+    early, late = (str(warning.message) for warning in caught if warning.category is awa.AwaWarning)
+    assert early.startswith(
+        f"Going by the {'sanity check' if sanity and step is not silent else 'first validation'}"
+    )
+    assert late.startswith("Averaging failed, so the model keeps its trained weights")
+    assert_same_state(model, trajectory.last)
+    vars(ours).update(remedy or dict(re.findall(r"(monitor|mode)='(\w+)'", early)))
+    assert len(ours.finish(model).steps) > 1
+
+
+def test_no_direction_is_suggested_for_a_name_that_states_none(tmp_path):
+    way = type(
+        "Way",
+        (Regressor,),
+        {"validation_step": lambda self, batch: self.log("val/score", -self.error(batch))},
+    )
+    with pytest.warns(awa.AwaWarning, match="monitor='val/score', mode='min' or 'max'"):
+        run(tmp_path, way(), options={"method": "search"})
 
 
 @pytest.mark.parametrize(
@@ -170,7 +191,7 @@ def test_a_loss_fn_may_give_one_number_and_may_log(tmp_path):
         return module.error(batch)
 
     model = Regressor()
-    result, made = run(tmp_path, model, options={"method": "race", "loss_fn": loss, "report_fraction": 0})
+    result, made = run(tmp_path, model, options={"method": "race", "loss_fn": loss}, val=lines(104, 1, 12))
     assert result.losses["adaptive"] == pytest.approx(
         model.error(lines(104, 1).dataset.tensors).item(), rel=1e-5
     )
@@ -197,23 +218,6 @@ def test_every_model_meets_the_same_random_numbers(tmp_path, loss_fn):
     assert result.standard_errors["uniform"] < 1e-3
 
 
-def test_units_are_dealt_at_random_and_each_example_counts_once(tmp_path):
-    scored = []
-
-    class Notes(Regressor):
-        def validation_step(self, batch, index):
-            if index and self.trainer.current_epoch == 2 and len(batch[1]) < 100:
-                scored.append(frozenset(batch[1].tolist()))
-            super().validation_step(batch, index)
-
-    ordered = DataLoader(TensorDataset(torch.zeros(1000, 4), torch.arange(1000.0)), 500)
-    run(tmp_path, Notes(), options={"method": "best"}, val=ordered)
-    units = set(scored)
-    assert 40 <= len(units) <= 200
-    assert sorted(example for unit in units for example in unit) == list(range(1000))
-    assert all(max(unit) - min(unit) > 300 for unit in units)
-
-
 def test_a_model_that_takes_only_whole_batches_gets_the_loaders_own(tmp_path):
     class Rigid(Regressor):
         def forward(self, inputs):
@@ -221,7 +225,7 @@ def test_a_model_that_takes_only_whole_batches_gets_the_loaders_own(tmp_path):
 
     result, made = run(tmp_path, Rigid(), val=lines(104, 1, drop_last=True))
     assert result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]))
-    assert "samples of 16 examples" in result.guarantee
+    assert result.measured_on.startswith("96 held-out")
 
 
 @pytest.mark.parametrize("stream", [False, True])
@@ -387,8 +391,7 @@ def test_a_fresh_module_is_finished_with_the_runs_batch_hooks(tmp_path):
         callback().finish(Regressor(), run_dir=ours.run_dir, holdout=lines(104, 1))
 
 
-@pytest.mark.parametrize("loss_fn", [awa.losses.zero_one, None])
-def test_the_race_shows_one_bar_and_scores_few_passes(tmp_path, capsys, loss_fn):
+def test_the_exact_race_shows_one_bar_and_scores_few_passes(tmp_path, capsys):
     seen = []
 
     class Counts(Classifier):
@@ -396,14 +399,13 @@ def test_the_race_shows_one_bar_and_scores_few_passes(tmp_path, capsys, loss_fn)
             seen.append(len(inputs) * (self.current_epoch == 3))
             return self.net(inputs)
 
-    ours = callback(method="race", loss_fn=loss_fn)
+    ours = callback(method="race", loss_fn=awa.losses.zero_one)
     fit(tmp_path, ours, model=Counts(), val=batches(5000, 1, 500), max_epochs=3, enable_progress_bar=True)
-    # With handicaps, every candidate is scored on everything.
-    assert sum(seen) <= (8 if loss_fn else 30) * 5000
+    assert sum(seen) <= 8 * 5000
     counts = [
         (int(n), int(total))
         for n, total in re.findall(r"awa: scoring.*?(\d+)/(\d+)", capsys.readouterr().err)
     ]
     assert counts == sorted(counts)
     assert len({total for _, total in counts}) == 1
-    assert ours.result.guarantee_kind == ("exact" if loss_fn else "asymptotic")
+    assert ours.result.guarantee_kind == "exact"

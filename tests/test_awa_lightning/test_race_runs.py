@@ -13,8 +13,6 @@ import awa_torch as awa
 from rigs import Classifier, callback, fit
 from toys import Clock, record
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 
 def distance_from(target):
     return lambda module, batch: (module.time - target).abs() * (1 + batch % 3)

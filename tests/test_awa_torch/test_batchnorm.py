@@ -18,8 +18,6 @@ from awa_torch._scoring import training_batches
 from toys import Endless, batches, blobs, mlp
 from training import cross_entropy, train
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 
 @pytest.fixture
 def drawn(tmp_path):

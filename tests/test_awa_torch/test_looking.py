@@ -78,7 +78,6 @@ def test_a_data_set_with_workers_is_read_only_in_them(tmp_path):
     pickle.dumps(data)
 
 
-@pytest.mark.filterwarnings("ignore:The result measures worse")
 def test_scoring_costs_a_compiled_model_no_compilation(tmp_path):
     graphs = []
     model = torch.compile(

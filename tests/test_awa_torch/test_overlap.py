@@ -89,7 +89,6 @@ def test_lists_of_batches_are_compared_too():
     assert not share_examples(batches[:8], batches[8:])
 
 
-@pytest.mark.filterwarnings("ignore:The result measures worse")
 @pytest.mark.parametrize(("start", "is_promised"), [(99, False), (100, True)])
 def test_slices_of_one_tensor_that_overlap_end_the_guarantee(tmp_path, start, is_promised):
     data, holdout = (DataLoader(WAYS["tensors"](rows), 10) for rows in (slice(100), slice(start, 200)))

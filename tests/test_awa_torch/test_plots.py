@@ -6,8 +6,6 @@ from awa_torch._run.plots import candidate_figures, weights_figure
 from awa_torch.methods import Race
 from toys import Clock, record
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 
 def loss(module, batch):
     return (module.time - 40).abs() * (1 + batch % 3) / 1000

@@ -16,8 +16,6 @@ from awa_torch._model.ranks import Ranks
 from toys import assert_same_state, batches, mlp, state_of
 from training import uniform
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 
 @pytest.fixture
 def on_two_ranks(monkeypatch):

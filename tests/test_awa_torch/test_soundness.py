@@ -7,8 +7,6 @@ from torch import nn
 import awa_torch as awa
 from toys import Given, assert_same_state, batches, mlp, record, state_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
-
 
 class Gate(nn.Module):
     """Its weight swings between 1 and about -1, so the mean is nothing like any snapshot."""

@@ -16,23 +16,21 @@ from fine_tuning import STEPS, Trajectory, accuracy, attach, network, texts, thr
 from processes import on_two_ranks
 from toys import assert_same_state, state_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse")
 MEASURES = {"language": "eval_loss", "classifier": "eval_accuracy"}
 
 
-def check_three_runs(seen, kind, tolerance):
+def check_three_runs(seen, kind):
     plain, watched, resumed = seen.values()
     for step, state in plain["states"].items():
         assert_same_state(watched["states"][step], state)
-    assert (watched["logs"], watched["measure"], watched["kind"]) == (
-        plain["logs"],
+    assert watched["logs"] == [*plain["logs"], (STEPS, pytest.approx(watched["result's loss"]))]
+    # An accuracy from compute_metrics is no mean of batches that can be heard.
+    assert (watched["measure"], watched["kind"]) == (
         MEASURES[kind],
-        "asymptotic",
+        "asymptotic" if kind == "language" else "none",
     )
     assert_same_state(watched["final"], plain["end"])
-    assert {name: watched["losses"][name] for name in watched["own"]} == pytest.approx(
-        watched["own"], tolerance
-    )
+    assert {name: watched["losses"][name] for name in watched["own"]} == pytest.approx(watched["own"], 1e-5)
     assert min(resumed["states"]) == 14
     assert_same_state(resumed["end"], watched["end"])
     assert (resumed["losses"], resumed["steps"]) == (watched["losses"], watched["steps"])
@@ -41,14 +39,13 @@ def check_three_runs(seen, kind, tolerance):
 
 @pytest.mark.parametrize("kind", MEASURES)
 def test_training_is_unchanged_and_resumes_exactly(tmp_path, kind):
-    check_three_runs(three_runs(tmp_path, kind), kind, 1e-5)
+    check_three_runs(three_runs(tmp_path, kind), kind)
 
 
 def test_two_processes_do_the_same_without_lightning(tmp_path):
     first, second = on_two_ranks("fine_tuning.py", tmp_path)
-    # The Trainer pads the last step of its evaluation, and counts the padding's tokens in the mean loss.
-    for kind, tolerance in (("language", 0.03), ("classifier", 1e-6)):
-        check_three_runs(first[kind], kind, tolerance)
+    for kind in MEASURES:
+        check_three_runs(first[kind], kind)
         assert_same_state(first[kind]["watched"]["end"], second[kind]["watched"]["end"])
     assert first["lightning"] == []
 
@@ -69,19 +66,27 @@ def assert_holds_the_winning_window(state, result, states):
     torch.testing.assert_close(dict(state), mean_of(states[window["first_step"] - 1 : window["last_step"]]))
 
 
+class SpoilsTheLastStep(hf.TrainerCallback):
+    def on_step_end(self, args, state, control, model, **_):
+        for weight in model.parameters() if state.global_step == STEPS else ():
+            weight.data *= 0.5 if weight.requires_grad else 1
+
+
 @pytest.mark.parametrize("adapted", [False, True])
 def test_the_result_outlasts_the_best_checkpoint_and_final_is_the_last_step(tmp_path, adapted):
     arguments = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 6, "save_steps": 6}
-    arguments |= {"load_best_model_at_end": True, "metric_for_best_model": "loss", "greater_is_better": True}
+    arguments |= {"load_best_model_at_end": True, "metric_for_best_model": "loss"}
     model = network("language")
     if adapted:
         model = peft.get_peft_model(
             model, peft.LoraConfig("CAUSAL_LM", r=2, target_modules=["q_proj", "v_proj"])
         )
-    made = trainer(tmp_path, "language", {"model": model}, **arguments)
-    ours, states = trained(made, monitor="eval_loss", mode="min")
+    made = trainer(tmp_path, "language", {"model": model, "callbacks": [SpoilsTheLastStep()]}, **arguments)
+    ours, states = trained(made, method="search")
     assert made.state.best_global_step < STEPS
-    assert_holds_the_winning_window(state_of(model), ours.result, states)
+    assert ours.result.summary.startswith("mean of steps")
+    assert ours.result.losses["adaptive"] < made.state.best_metric
+    assert made.evaluate()["eval_loss"] == pytest.approx(ours.result.losses["adaptive"])
     made.save_model(tmp_path / "saved")
     for folder in (tmp_path / "saved", ours.result.checkpoint_path):
         if adapted:
@@ -103,12 +108,13 @@ def test_bf16_agrees_with_the_trainers_figure_and_reaches_tensorboard(tmp_path, 
     events = EventAccumulator(str(folder)).Reload()
     assert events.Scalars("awa/eval_loss/final")[0].value == pytest.approx(result.losses["final"])
     assert [event.step for event in events.Scalars("awa/curve/eval_loss/adaptive")] == [12, 24]
-    assert "awa/race" in events.Tags()["images"]
+    assert "awa/search" in events.Tags()["images"]
     assert result.losses["adaptive"] == pytest.approx(made.evaluate()["eval_loss"], 1e-5)
 
 
 def test_early_stopping_withdraws_the_guarantee_unless_the_data_is_separate(tmp_path):
     arguments = {"eval_strategy": "steps", "eval_steps": 4, "metric_for_best_model": "loss"}
+    arguments["per_device_eval_batch_size"] = 4
     parts = {"callbacks": [hf.EarlyStoppingCallback(1, early_stopping_threshold=9.0)]}
     ours, states = trained(trainer(tmp_path, "language", parts, **arguments))
     assert (len(states), ours.result.guarantee_kind) == (8, "none")
@@ -223,7 +229,7 @@ def test_an_interrupted_run_can_be_finished_or_resumed_by_the_same_callback(tmp_
             made.train(resume_from_checkpoint=True)
             assert_same_state(made.model, whole.model)
         else:
-            result = ours.finish()
+            result = ours.finish(holdout=DataLoader(texts(40, 1, "language"), 4))
             assert result.steps[-1] == 15
             assert_holds_the_winning_window(state_of(made.model), result, states)
 
@@ -261,11 +267,8 @@ UNLABELLED = [{"input_ids": row["input_ids"]} for row in texts(8, 1, "classifier
     ("parts", "options", "message"),
     [
         ({"eval_dataset": None}, {}, "eval_dataset"),
-        ({"eval_dataset": UNLABELLED}, {}, "label_names"),
         ({}, {"monitor": "accuracy"}, "no compute_metrics"),
-        ({"compute_metrics": accuracy}, {"monitor": "f1"}, "gives 'accuracy'"),
         ({"compute_metrics": accuracy}, {"monitor": "score"}, "lower or a higher"),
-        ({"compute_metrics": lambda _: 1 / 0}, {"monitor": "f1"}, "must work on a sample"),
     ],
 )
 def test_what_cannot_be_scored_is_refused_before_the_first_step(tmp_path, parts, options, message):
@@ -274,6 +277,27 @@ def test_what_cannot_be_scored_is_refused_before_the_first_step(tmp_path, parts,
     with pytest.raises(ValueError, match=message):
         made.train()
     assert made.state.global_step == 0
+
+
+@pytest.mark.parametrize(
+    ("parts", "options", "message"),
+    [
+        ({"eval_dataset": UNLABELLED}, {}, "label_names"),
+        (
+            {"compute_metrics": accuracy},
+            {"monitor": "f1"},
+            "gives 'eval_loss', 'eval_accuracy', and no 'eval_f1'",
+        ),
+    ],
+)
+def test_a_missing_figure_is_warned_of_at_the_first_evaluation(tmp_path, parts, options, message):
+    made = trainer(tmp_path, "classifier", parts, max_steps=3, eval_strategy="steps", eval_steps=2)
+    with pytest.warns(awa.AwaWarning, match=message) as caught:
+        ours, states = trained(made, **options)
+    starts = [str(warning.message)[:16] for warning in caught if warning.category is awa.AwaWarning]
+    assert starts == ["Going by the fir", "Averaging failed"]
+    assert_same_state(made.model, states[-1])
+    assert ours.result.guarantee_kind == "none"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,93 @@
+"""Settle what the models are scored by: the first of these that applies.
+
+1. `loss_fn`. 2. `monitor`. 3. Except for the search and the race, the 0/1 loss where it evidently fits.
+4. The figure of the host's own validation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from awa_torch._messages import describe
+from awa_torch._model.batches import cloned
+from awa_torch._run.host import Host
+from awa_torch._run.options import Settings
+from awa_torch._scoring.evaluator import Evaluator, LossFailedError, checked_losses
+from awa_torch._scoring.examples import Sample
+from awa_torch._scoring.isolation import creating_on, own_randomness
+from awa_torch._scoring.measure import Measure, UnmeasurableError
+from awa_torch._scoring.memento import weights_preserved
+from awa_torch.losses import _LossFn, zero_one
+from awa_torch.methods._base import check_bounded
+
+# Stands for the 0/1 loss until the trained model has shown that it fits.
+UNCONFIRMED = Measure("0/1 loss", zero_one, by_example=True)
+# Stands for the host's figure until a validation has shown which that is.
+OWN = Measure("loss")
+
+
+def evaluator_for(host: Host, loss_fn: _LossFn, sample: Sample) -> Evaluator:
+    evaluator = host.evaluator(loss_fn)
+    return evaluator.for_training_batches() if sample.prepared else evaluator
+
+
+def call_on(host: Host, loss_fn: _LossFn, sample: Sample) -> Any:
+    """It meets the same random numbers each time, and leaves no trace. A collective."""
+    evaluator = evaluator_for(host, loss_fn, sample)
+    with own_randomness(0, host.state.device), host.memento(), evaluator.eval_mode(evaluator.model):
+        return host.ranks.together(lambda: evaluator.call(cloned(sample.batch)))
+
+
+def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> Measure:
+    name = "0/1 loss" if loss_fn is zero_one else getattr(loss_fn, "__name__", "")
+    losses = call_on(host, loss_fn, sample)
+    if isinstance(losses, float):
+        losses, sample = torch.tensor(losses), sample._replace(size=None)
+    one_number = any(host.ranks.gather(isinstance(losses, Tensor) and losses.ndim == 0 and sample.size != 1))
+    if one_number:
+        losses, sample = losses.reshape(1), sample._replace(size=None)
+    values = host.ranks.together(lambda: checked_losses(losses, sample.size))
+    if settings.needs_bounded_loss:
+        host.ranks.together(lambda: check_bounded(values))
+    return Measure(name if name and "<" not in name else "loss", loss_fn, by_example=not one_number)
+
+
+def goes_by_validation(settings: Settings, host: Host) -> bool:
+    """Whether that is known without looking at the model."""
+    wanted = settings.monitor is not None or settings.ranks_averages or host.prefers_own_measure
+    return settings.loss_fn is None and host.validates_itself and wanted
+
+
+def find_measure(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Measure:
+    """Try a loss on a batch, where one applies, and raise if it cannot work. No validation runs. A collective."""
+    if settings.loss_fn is not None:
+        return _given(settings, host, settings.loss_fn, sample())
+    if goes_by_validation(settings, host):
+        return OWN
+    if settings.monitor is not None:
+        raise UnmeasurableError(host.cannot_validate)
+    try:
+        call_on(host, zero_one, sample())
+    except Exception as error:
+        if host.validates_itself:
+            return OWN
+        if host.cannot_validate and isinstance(error, LossFailedError):
+            raise UnmeasurableError(
+                f"{host.cannot_validate} The 0/1 loss failed too: {describe(error)}"
+            ) from error
+        raise
+    return UNCONFIRMED
+
+
+def try_loss(settings: Settings, host: Host, sample: Callable[[], Sample]) -> None:
+    """`find_measure` before or during training, which must find no trace of it."""
+    with (
+        own_randomness(0, host.state.device),
+        host.memento(settings.holdout),
+        weights_preserved(host.state.model, trainable_too=True),
+        host.validating(),
+        creating_on("cpu"),
+    ):
+        find_measure(settings, host, lambda: host.ranks.together(sample))

@@ -1,0 +1,94 @@
+"""Of all that a validation logs, find the figure to score by."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+
+from awa_torch._seam import Heard, Mode, UnmeasurableError, mode_of
+
+LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
+_USUAL_LOSS = re.compile(
+    r"(val|valid|validation|eval|dev)[_/]loss|loss[_/](val|valid|validation)|loss", re.IGNORECASE
+)
+
+
+def returned_name(step: str) -> str:
+    return f"{step}'s loss"
+
+
+def _plain(name: str) -> str:
+    return LOADER_SUFFIX.sub("", name)
+
+
+def loader_of(name: str) -> int:
+    return int(suffix[1]) if (suffix := LOADER_SUFFIX.search(name)) else 0
+
+
+def _only_loss(names: list[str]) -> str | None:
+    narrowings: list[Callable[[str], object]] = [
+        _USUAL_LOSS.fullmatch,
+        lambda name: name.lower().endswith("loss"),
+        lambda name: "loss" in name.lower(),
+        lambda name: mode_of(name) == "min",
+    ]
+    found = next((found for fits in narrowings if (found := [n for n in names if fits(_plain(n))])), [])
+    return found[0] if len(found) == 1 else None
+
+
+def _loss_among(heard: Heard, logged: list[str], returned: str) -> str | None:
+    # A figure that is also logged at each step has two names.
+    names = [n for n in logged if loader_of(n) == 0 and n.replace("_epoch", "") not in set(logged) - {n}]
+    only = _only_loss(names)
+    if returned not in heard.figures or (only and _USUAL_LOSS.fullmatch(_plain(only))):
+        return only
+
+    def is_returned(name: str) -> bool:
+        same_start = [step[1] for step in heard.steps[name][:1]] == [heard.steps[returned][0][1]]
+        return same_start or math.isclose(heard.figures[name], heard.figures[returned], rel_tol=1e-5)
+
+    twins = list(filter(is_returned, names))
+    losses = [name for name in twins if mode_of(name) == "min"]
+    if twins and not losses:
+        # It returns something that it also logs, and that is not named as a loss: an accuracy, perhaps.
+        return only
+    return (_only_loss(losses) or losses[0]) if losses else returned
+
+
+def _refusal(monitor: str | None, logged: list[str], step: str) -> UnmeasurableError:
+    if not logged:
+        return UnmeasurableError(
+            f"There is nothing to score by: {step} logs nothing and returns no loss. End it with "
+            'self.log("val_loss", loss), or pass a method that scores nothing, such as method="ema".'
+        )
+    problem = (
+        f"Validation does not log {monitor!r}" if monitor else "Validation logs no single loss to score by"
+    )
+    example = _only_loss(logged) or logged[0]
+    direction = repr(mode_of(example)) if mode_of(example) else "'min' or 'max'"
+    return UnmeasurableError(
+        f"{problem}. It logs {', '.join(map(repr, logged))}. Pass one of them with its direction, as in "
+        f"monitor={example!r}, mode={direction}."
+    )
+
+
+def figure_to_go_by(
+    heard: Heard, monitor: str | None, mode: Mode | None, watched: Mapping[str, Mode], step: str
+) -> tuple[str, Mode]:
+    """`monitor`, else the first name that is `watched` and logged, else the loss."""
+    returned = returned_name(step)
+    logged = [name for name in heard.figures if name != returned]
+    if monitor:
+        forms = (monitor, f"{monitor}/dataloader_idx_0", _plain(monitor))
+        name = next((form for form in forms if form in logged), None)
+    else:
+        name = next((name for name in watched if name in logged), None) or _loss_among(
+            heard, logged, returned
+        )
+    if name is None:
+        raise _refusal(monitor, logged, step)
+    stated = None if "loss" in name.lower() else heard.directions.get(name)
+    if (mode := mode or watched.get(name) or stated or mode_of(name)) is None:
+        raise UnmeasurableError(
+            f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max" with monitor.'
+        )
+    return name, mode

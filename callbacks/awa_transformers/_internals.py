@@ -1,0 +1,28 @@
+"""What the Trainer does not offer a callback. Its private names are all in this file."""
+
+import inspect
+from typing import Any
+
+from transformers import Trainer, TrainerState
+
+SAVE_CHECKPOINT = "_save_checkpoint"
+
+
+def check_internals(trainer: Trainer) -> None:
+    if not hasattr(trainer, SAVE_CHECKPOINT):
+        raise RuntimeError(
+            f"This version of transformers has no Trainer.{SAVE_CHECKPOINT}, which awa-torch needs. Install "
+            "transformers==5.27.1, or a newer awa-torch."
+        )
+
+
+def calling_trainer(state: TrainerState) -> tuple[Trainer | None, Any]:
+    """The Trainer that has `state`, and the `ignore_keys_for_eval` of its `train`. Both are on the stack."""
+    frame, found = inspect.currentframe(), None
+    while frame := frame and frame.f_back:
+        owner = frame.f_locals.get("self")
+        if isinstance(owner, Trainer) and owner.state is state:
+            found = owner
+            if "ignore_keys_for_eval" in frame.f_locals:
+                return owner, frame.f_locals["ignore_keys_for_eval"]
+    return found, None
