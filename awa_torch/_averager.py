@@ -1,7 +1,7 @@
 """The host for a plain PyTorch loop."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -127,6 +127,13 @@ class Averager:
             raise RuntimeError('This run has finished. To train on, load("final") and make a new Averager.')
         run.step(run.steps_taken + 1)
 
+    def averaged(self) -> AbstractContextManager[None]:
+        """Within this the model holds the average so far, in which step t counts about as t^3.
+
+        It always gets its raw weights back. With several ranks, enter it on each.
+        """
+        return self._run.averaged()
+
     def finish(
         self,
         *,
@@ -162,4 +169,6 @@ class Averager:
             self._start(state, _PATIENCE_AT_A_RESUME)
 
 
-_SIGNATURE = show_options(Averager.__init__, without=["curves_every_n_steps", "monitor", "mode", "as_best"])
+_SIGNATURE = show_options(
+    Averager.__init__, without=["curves_every_n_steps", "monitor", "mode", "as_best", "validate_average"]
+)

@@ -7,6 +7,7 @@ from awa_torch._model.checksums import marks_of
 from awa_torch._model.ranks import Ranks
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import BestCheckpoint, Data, Host, Plan
+from awa_torch._run.logs import chart_together
 from awa_torch._run.options import OPTIONS, Options, Settings, show_options
 from awa_torch._scoring.by_validation import Agreement, Heard, mean_of, pooled
 from awa_torch._scoring.isolation import Patches, do_nothing, own_randomness

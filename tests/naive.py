@@ -51,3 +51,12 @@ def sign_test(wins, losses, level):
     trials = wins + losses
     above = Fraction(sum(comb(trials, k) for k in range(wins + 1, trials + 1)), 2**trials)
     return float(min(max((Fraction(level) - above) / Fraction(comb(trials, wins), 2**trials), 0), 1))
+
+
+def running_average(states, step):
+    """Of the states after each step, in which step t has the weight t^4 - (t - 1)^4."""
+    weights = {t: (t**4 - (t - 1) ** 4) / step**4 for t in range(1, step + 1)}
+    return {
+        name: sum(weight * states[t][name].double() for t, weight in weights.items()).to(value.dtype)
+        for name, value in states[step].items()
+    }

@@ -27,12 +27,16 @@ def mlp(*middle, seed=0):
 
 class Endless(IterableDataset):
     def __init__(self, seed=0):
-        self.seed, self.served = seed, 0
+        self.seed, self._served = seed, []  # a plain counter would be put back after scoring
+
+    @property
+    def served(self):
+        return len(self._served)
 
     def __iter__(self):
         for repeat in range(10**9):
             for example in blobs(64, self.seed + repeat):
-                self.served += 1
+                self._served.append(repeat)
                 yield example
 
 

@@ -120,6 +120,7 @@ def main(strategy, folder):
             },
             "kind": result.guarantee_kind,
             "logged": float(made.callback_metrics.get(result.measure, math.nan)),
+            "averaged": float(made.callback_metrics.get("awa/val_loss", math.nan)),
             "best": getattr(made.checkpoint_callback, "best_model_path", None),
         }
         ours.load(model, "final")
@@ -158,6 +159,12 @@ def main(strategy, folder):
             model = FailsOnRank1()
             model.place = place
             run(f"validation fails in the {place}", callback(method="search", max_snapshots=4), model=model)
+        saver = ModelCheckpoint(folder / "averages", monitor="awa/val_loss", save_top_k=-1)
+        for name in ("not live", "live", "live, resumed"):
+            ours = callback(method="search", max_snapshots=4, validate_average=name != "not live")
+            resume = min(saver.best_k_models) if name == "live, resumed" else None
+            others = [saver] if name == "live" else []
+            run(name, ours, *others, batchnorm=True, enable_checkpointing=bool(others), ckpt_path=resume)
         own = batches(30 + 25 * rank, 5 + rank)
         run("uneven streams", callback(method="bern", max_snapshots=4, holdout=list(own)))
     if strategy == "ddp":

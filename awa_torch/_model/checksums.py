@@ -27,10 +27,12 @@ def _checksums(tensors: Mapping[str, Tensor]) -> Checksums:
     return sums
 
 
-def marks_of(entries: Mapping[str, Tensor]) -> dict[str, tuple[object, ...]]:
-    """For each entry of any type, a few numbers that change when it does."""
+def marks_of(state: ModelState) -> dict[str, tuple[object, ...]]:
+    """For each entry but the frozen base, a few numbers that change when it does."""
     marks: dict[str, tuple[object, ...]] = {}
-    for name, entry in entries.items():
+    for name, entry in state.entries().items():
+        if name in state.unstored:
+            continue
         values = entry.detach().flatten().float().nan_to_num(0.0, 1e30, -1e30)
         marks[name] = entry.shape, *torch.stack([values.sum(), values[::2].abs().sum()]).tolist()
     return marks

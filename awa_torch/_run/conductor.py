@@ -1,8 +1,9 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +12,9 @@ from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas
 from awa_torch._model.rules import check_rules_apply
-from awa_torch._run.host import Host, Plan
+from awa_torch._run.host import Data, Host, Plan
+from awa_torch._run.live import LiveAverage
+from awa_torch._run.loan import Loan
 from awa_torch._run.logs import log_curves, log_result
 from awa_torch._run.measure_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
@@ -21,11 +24,13 @@ from awa_torch._scoring.by_validation import Heard
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
 from awa_torch._scoring.examples import Sample, first_batch, identity, sample_of
+from awa_torch._scoring.isolation import do_nothing, modes_preserved
 from awa_torch._scoring.loaders import can_peek, is_indexed
 from awa_torch._scoring.measure import UnmeasurableError
+from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._scoring.overlap import share_examples
 from awa_torch._scoring.provenance import Lapse, Provenance
-from awa_torch._store import Ledger, Recording, check_disk, find_run_dir
+from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir
 
 _REPEATS_WARNING = (
     f"There is no held-out data and training can repeat examples, so no guarantee holds: {Lapse.REPEATS.value}. "
@@ -44,6 +49,10 @@ class Run:
         self._batch: Any = None
         self._validation_batch: Any = None
         self._holds_result = self._loss_checked = self._held_out_tried = self._seen_a_batch = False
+        self.live: LiveAverage | None = None
+        self._files: AverageFiles | None = None
+        self._loan: Loan | None = None  # one during which checkpoints hold the other weights
+        self._busy = False  # the model may hold other weights than its raw ones
         self.listens = False  # to the host's own validation, for the figure that will score the models
 
     def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
@@ -148,6 +157,13 @@ class Run:
         announcement = "awa: resumed."
         if saved is None:
             announcement = check_disk(dirpath, host.state, ledger, plan.last_step, host.ranks)
+        average = saved.get("average") if isinstance(saved, Mapping) else None
+        source = None
+        if saved and isinstance(average, Mapping):
+            found = host.ranks.from_leader(partial(locate, saved, dirpath, plan.checkpoint))
+            source = found and shard_dir(found, host.ranks)
+            if average.get("raw"):
+                self._load_raw_weights(source or Path(saved["run_dir"]), average["raw"])
         self.recording = Recording(
             host.state,
             host.ranks,
@@ -166,7 +182,27 @@ class Run:
             known = Provenance(lapse=Lapse.RELOADED)
         self._note(known.continued_as(self.provenance) if self.recording.resumed else self.provenance)
         self._note_holdout()
+        self._files = AverageFiles(self.recording.folder, host.ranks)
+        if settings.validate_average:
+            self.live = LiveAverage(settings, host, self._files, self.recording.folder, step)
+            self.live.take_up(
+                average if isinstance(average, Mapping) and "files" in average else None, source
+            )
+        else:
+            self._files.mark_best(None)
         self._say(f"{announcement} Folder: {self.run_dir}")
+
+    def _load_raw_weights(self, folder: Path, name: str) -> None:
+        """The checkpoint holds an average. Training from that would go on without a sign that anything is amiss."""
+        ranks = self.host.ranks
+        try:
+            entries = ranks.together(partial(AverageFiles(folder, ranks).read, name))
+        except Exception as error:
+            raise OSError(
+                f"This checkpoint holds the running average, and its raw weights cannot be read ({describe(error)}). "
+                "Resume from a raw checkpoint, such as the last; or set dirpath to the folder that holds its run."
+            ) from error
+        self.host.state.load(entries)
 
     def _say(self, message: str) -> None:
         if self.settings.verbose and self.host.ranks.leads:
@@ -213,31 +249,95 @@ class Run:
     def step(self, step: int) -> None:
         """Note the iterate just after optimizer step number `step`."""
         assert self.recording is not None
+        if self._loan is not None:
+            raise RuntimeError(
+                "A step was taken inside averaged(), so it is lost. Leave that block before training on."
+            )
         previous, every = self.steps_taken, self.settings.curves_every_n_steps
         if previous == self._plan.step < step:  # parameters that nothing synchronises have now parted
             check_replicas(self.host.state, self.host.ranks)
         self.recording.step(step, self._batch)
+        if self.live is not None:
+            self.live.add(step)
         if every and step // every > previous // every:
             self._log_curves(self.recording)
 
-    def _log_curves(self, recording: Recording) -> None:
+    def _data_beside_training(self) -> Data:
+        """Starting a training stream again could reset the one that is being trained on."""
         data = self.host.data()
+        return replace(data, training=data.training if is_indexed(data.training) else None)
+
+    def _log_curves(self, recording: Recording) -> None:
+        data = self._data_beside_training()
         if self.settings.holdout is None and data.validation is None and self._plan.validates:
             return  # the host has not loaded its validation data yet
-        # Starting a training stream again could reset the one that is being trained on.
-        data = replace(data, training=data.training if is_indexed(data.training) else None)
         try:
-            with self.host.validating():
+            with self._borrowing(), self.host.validating():
                 result = self._stored().preview(data, recording)
             if self.host.ranks.leads:
                 log_curves(self.host.loggers, result, self.steps_taken)
         except Exception as error:
             warn(f"The curves could not be measured ({describe(error)}). Training goes on.")
 
+    @contextmanager
+    def _borrowing(self, loan: Loan | None = None) -> Iterator[None]:
+        self._busy, self._loan = True, loan
+        try:
+            yield
+        finally:
+            self._busy, self._loan = False, None
+
+    def validate_average(self) -> dict[str, float]:
+        """The running average's figures, by their names in validation. A collective."""
+        if self.live is None or self._busy:
+            return {}
+        with self._borrowing():
+            return self.live.validate()
+
+    @contextmanager
+    def averaged(self, as_validated: bool = False) -> Iterator[None]:
+        """Lend the model the average so far or, for a checkpoint, the one that was last validated. A collective."""
+        host, live, recording = self.host, self.live, self.recording
+        if self._busy or recording is None or self.steps_taken == recording.ledger.origin:
+            yield
+            return
+        if not recording.open:
+            raise RuntimeError("This run has finished, so the model already holds its result.")
+        with weights_preserved(host.state.model, trainable_too=False), modes_preserved(host.state.model):
+            with self._borrowing():
+                if live is not None:
+                    loan = live.loan_of_validated() if as_validated else live.loan_of_present()
+                else:
+                    with host.validating():
+                        entries = self._stored().average_so_far(self._data_beside_training(), recording)
+                    loan = Loan(host.state, host.state.copy(), partial(host.state.load, entries))
+            if loan is None:
+                yield
+                return
+            # A checkpoint must hold the optimizer as it goes with the raw weights.
+            settle = do_nothing if as_validated else host.settle_optimizers
+            with self._borrowing(loan), Memento(*host.optimizers), loan.running(settle):
+                yield
+
+    def _state_of_average(self, files: AverageFiles) -> dict[str, Any]:
+        raw = {"raw": files.write("raw", self.steps_taken, self._loan.raw)} if self._loan else {}
+        return raw | (self.live.state_dict() if self.live else {})
+
     def state_dict(self) -> dict[str, Any]:
+        if self.recording is None or self._files is None:
+            return {}
+        average, loan = self._state_of_average(self._files), self._loan
         # A checkpoint often follows validation.
-        with nullcontext() if self.host.state.model.training else self.host.state.as_in_training():
-            return self.recording.state_dict(self._holds_result) if self.recording else {}
+        mode = nullcontext() if self.host.state.model.training else self.host.state.as_in_training()
+        with loan.paused() if loan else nullcontext(), mode:
+            return self.recording.state_dict(self._holds_result) | ({"average": average} if average else {})
+
+    def keep_files_for(self, checkpoint: object) -> None:
+        """Call it on every rank before saving there. The averages that it will name stay for as long as it does."""
+        if self._files is not None and (self.live or self._loan):
+            average = self._state_of_average(self._files)
+            names = [average.get("raw"), *average.get("files", {}).values()]
+            self._files.hold(str(checkpoint), list(filter(None, names)))
 
     def interrupt(self, step: int) -> None:
         """Store the present weights as the final iterate. It is local, and so safe in a crash."""
@@ -260,12 +360,16 @@ class Run:
     def finish(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> Result:
         """Put the result into the model, with any `changes` of option. If this raises, it keeps its weights."""
         stored = self._stored(run_dir, **changes)
-        live = self.recording if run_dir is None and self.recording and self.recording.open else None
+        recording = self.recording if run_dir is None and self.recording and self.recording.open else None
         logged = False
         with suppress(FileNotFoundError):
             logged = len(Result.read(stored.run_dir).steps) > 1
-        with self.host.validating():
-            outcome = stored.finish(live)
+        if self._busy:
+            raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
+        if self.live is not None:
+            self.live.close()
+        with self._borrowing(), self.host.validating():
+            outcome = stored.finish(recording)
         return self._hand_back(stored, *outcome, log=not logged)
 
     def end(self) -> Result:
@@ -284,7 +388,7 @@ class Run:
 
     def _hand_back(self, stored: StoredRun, result: Result, warnings: list[str], log: bool) -> Result:
         self.run_dir, self._holds_result = result.run_dir, True
-        with self.host.validating():
+        with self._borrowing(), self.host.validating():
             result = stored.publish(result, warnings)
         if self.host.prints_result:
             self._say(f"\n{result}")

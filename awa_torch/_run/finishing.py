@@ -25,15 +25,16 @@ from awa_torch._run.table import Table
 from awa_torch._scoring.by_validation import NotAMeanError, SwappedWeightsError, ValidationScores
 from awa_torch._scoring.candidates import Candidates
 from awa_torch._scoring.classifier import zero_one_of_probability
+from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
 from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, own_randomness, reseed
 from awa_torch._scoring.measure import Candidate, Squash, is_better
 from awa_torch._scoring.memento import Memento
 from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._scoring.training_batches import TrainingBatches
-from awa_torch._store import Timeline
+from awa_torch._store import Timeline, best_average, share_up_to
 from awa_torch.losses import _is_bounded
-from awa_torch.methods import Choice, Final, Method, Race, Scorer
+from awa_torch.methods import Choice, Final, Method, Race, Scorer, Search
 from awa_torch.methods._base import NothingUsableError
 
 _MOST_UNITS_FOR_SCALE = 8
@@ -63,6 +64,32 @@ def unchanged_result(method: Method, step: int, reason: str, run_dir: Path) -> R
     )  # fmt: skip
 
 
+def candidates_of(
+    timeline: Timeline, evaluator: Evaluator, data: Data, settings: Settings, cleanup: ExitStack
+) -> Candidates:
+    fetch = None
+    if data.training is not None and (count := settings.batchnorm_examples):
+        fetch = partial(TrainingBatches, data.training, count, evaluator.ranks, timeline.folder, cleanup)
+    return Candidates(timeline, evaluator, fetch, settings.state_rules)
+
+
+def statistics_warning(candidates: Candidates, data: Data, settings: Settings) -> str | None:
+    if not (candidates.averaged_statistics and settings.batchnorm_examples):
+        return None
+    return (
+        f"BatchNorm statistics were averaged rather than recomputed: {candidates.problem}. "
+        f"batchnorm_examples=0 accepts that. {data.training_remedy}"
+    ).strip()
+
+
+def running_weights(timeline: Timeline, step: int) -> Tensor:
+    """Each snapshot's share of the running average at `step`."""
+    origin = timeline.manifest.ledger.origin
+    edges = torch.tensor([origin, *(s.last for s in timeline.segments)], dtype=torch.float64, device="cpu")
+    weights: Tensor = share_up_to(edges.clamp(max=step) - origin, max(step - origin, 1)).diff()
+    return weights / weights.sum()
+
+
 class Finishing:
     """One pass over a stopped run. It leaves the model holding the adaptive result."""
 
@@ -76,12 +103,7 @@ class Finishing:
         self._settings, self._host, self._timeline, self._ranks = settings, host, timeline, host.ranks
         self._evaluator = evaluator = host.evaluator(settings.loss)
         self.warnings = list(timeline.warnings)
-        training, count = data.training, settings.batchnorm_examples
-        fetch = None
-        if training is not None and count:
-            fetch = partial(TrainingBatches, training, count, self._ranks, timeline.folder, cleanup)
-        self._candidates = Candidates(timeline, evaluator, fetch, settings.state_rules)
-        self._training_remedy = data.training_remedy
+        self._candidates, self._loaders = candidates_of(timeline, evaluator, data, settings, cleanup), data
         evaluator.seed = self._seed_of_run()
         reseed(evaluator.seed, host.state.device)
         self._data = ScoringData(settings, host, data, timeline, evaluator, cleanup)
@@ -165,9 +187,8 @@ class Finishing:
             return squash(pool.losses(self._mixture(weights), examples))
 
         def whole(weights: Tensor) -> float:
-            assert isinstance(scores, ValidationScores)
-            figure = torch.tensor(scores.figure(self._mixture(weights)), dtype=torch.float64)
-            return float(squash(measure.as_loss(figure)))
+            assert pool is not None
+            return float(squash(torch.tensor(pool.loss(self._mixture(weights)), dtype=torch.float64)))
 
         segments = self._timeline.segments
         bounded = _is_bounded(measure.loss_fn) or measure.loss_fn is zero_one_of_probability
@@ -228,6 +249,22 @@ class Finishing:
         guarantee = no_guarantee(f"this is {summary}, which measured better on the same data")
         return _Outcome(choice, weights, None, guarantee, model, summary, is_mixture=False)
 
+    def _against_running_average(self, main: _Outcome, pool: Pool) -> _Outcome:
+        """The best of the averages that were validated during training is one more candidate of the search."""
+        file = best_average(self._timeline.folder)
+        if not all(self._ranks.gather(file is not None)) or file is None:
+            return main
+
+        def load() -> None:
+            self._candidates.load_final()
+            self._host.state.load(dict(file.read(file.shapes)), self._ranks)
+
+        model, summary = Candidate("running average", load), f"the running average at step {file.last:,}"
+        if not is_better(pool.loss(model), pool.loss(main.model), "min"):
+            return main
+        note = f"It was the best during training, and beats the best of the snapshots ({main.summary})."
+        return self._instead(main, model, running_weights(self._timeline, file.last), summary, note)
+
     def _against_best(
         self, main: _Outcome, best: BestCheckpoint, held: Callable[[], None]
     ) -> tuple[_Outcome, dict[str, Any]]:
@@ -261,6 +298,8 @@ class Finishing:
             bar.reset(total=sum(m._work(self._scorer(m, pool)) for m, pool in pools) + rows)
 
         main = self._choose(method, data.main)
+        if isinstance(method, Search) and data.main:
+            main = self._against_running_average(main, data.main)
         details = main.choice.details | {
             "first_steps": self._mixtures.first_steps,
             "sizes": self._mixtures.sizes,
@@ -377,11 +416,8 @@ class Finishing:
                 f"Validation gave no figure for {len(causes)} of the models ({causes[0].rstrip('.')}). Once that is "
                 "mended, finish() tries again from the snapshots."
             )
-        if self._candidates.averaged_statistics and self._settings.batchnorm_examples:
-            self.warnings.append(
-                f"BatchNorm statistics were averaged rather than recomputed: {self._candidates.problem}. "
-                f"batchnorm_examples=0 accepts that. {self._training_remedy}".strip()
-            )
+        if problem := statistics_warning(self._candidates, self._loaders, self._settings):
+            self.warnings.append(problem)
         if table.is_worse("adaptive"):
             remedy = 'method="search" lets the final iterate compete, in finish() too'
             if isinstance(self._settings.main, Race):

@@ -72,6 +72,7 @@ class Host:
     validates_itself = False  # it has `validate`, `figure_to_go_by` and `step`
     cannot_validate = ""  # if not, why, with the remedy
     prefers_own_measure = False  # even to a 0/1 loss that fits
+    keeps_averages = False  # a checkpoint is kept by a figure of the running average
     way_back = 'callback.load(model, "final")'
     keep_final_because: str | None = None
     loggers: Sequence[Logger] = ()

@@ -1,6 +1,7 @@
 """Send a result to a host's loggers: scalars to all, figures and the table to TensorBoard."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
@@ -69,3 +70,13 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
         canvas.draw()
         writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
     writer.flush()
+
+
+def chart_together(loggers: Iterable[Any], twins: Mapping[str, str]) -> None:
+    """Have TensorBoard's "Custom Scalars" draw each raw tag with that of the running average."""
+    charts = {
+        raw: ["Multiline", [f"^{re.escape(tag)}$" for tag in (raw, twin)]] for raw, twin in twins.items()
+    }
+    for logger in loggers:
+        if type(writer := getattr(logger, "experiment", None)).__name__ == "SummaryWriter":
+            writer.add_custom_scalars({"raw and averaged": charts})  # type: ignore[union-attr]

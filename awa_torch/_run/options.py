@@ -45,6 +45,7 @@ class Options:
         as_best: Make the result the Trainer's best checkpoint. By default the search and the race do, unless that
             checkpoint is better by its own monitor.
         keep_snapshots: False deletes them once the result is safely written.
+        validate_average: Validate the running average whenever the Trainer validates, and log its figures.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Options:
         mode: Literal["min", "max"] | None = None,
         as_best: bool | None = None,
         keep_snapshots: bool = True,
+        validate_average: bool = False,
     ) -> None:
         self.loss_fn = loss_fn
         self.method = method
@@ -91,6 +93,7 @@ class Options:
         self.mode = mode
         self.as_best = as_best
         self.keep_snapshots = keep_snapshots
+        self.validate_average = validate_average
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -147,8 +150,9 @@ class Settings(Options):
                 raise ValueError("mode is the direction of a monitor. Pass monitor= too, or leave mode out.")
         if self.as_best is not None and not isinstance(self.as_best, bool):
             raise TypeError(f"as_best must be True, False or None, not {self.as_best!r}.")
-        if not isinstance(self.keep_snapshots, bool):
-            raise TypeError(f"keep_snapshots must be True or False, not {self.keep_snapshots!r}.")
+        for name in ("keep_snapshots", "validate_average"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.sum_device is not None:
             torch.device(self.sum_device)
         _ = self.main, self.rivals

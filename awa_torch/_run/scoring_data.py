@@ -67,6 +67,13 @@ class Pool:
     def losses(self, candidate: Candidate, positions: Tensor | None = None) -> Tensor:
         return self.scores.losses(candidate, self.numbers if positions is None else self.numbers[positions])
 
+    def loss(self, candidate: Candidate) -> float:
+        if isinstance(self.scores, ExampleScores):
+            return float(self.losses(candidate).mean())
+        return float(
+            self.scores.measure.as_loss(torch.tensor(self.scores.figure(candidate), dtype=torch.float64))
+        )
+
     @property
     def description(self) -> str:
         if isinstance(self.scores, ExampleScores):

@@ -7,15 +7,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from torch import Tensor
+
 from awa_torch._checks import check_option
 from awa_torch._messages import describe, warn
 from awa_torch._model.checksums import check_replicas
 from awa_torch._model.rules import with_companions
-from awa_torch._run.finishing import Finishing, unchanged_result
+from awa_torch._run.finishing import (
+    Finishing,
+    candidates_of,
+    running_weights,
+    statistics_warning,
+    unchanged_result,
+)
 from awa_torch._run.host import Data, Host
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
-from awa_torch._scoring.isolation import own_randomness
+from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._scoring.soundness import UnsoundResultError
@@ -29,6 +37,7 @@ from awa_torch._store import (
     shard_dir,
     write_tensors,
 )
+from awa_torch.losses import zero_one
 
 T = TypeVar("T")
 
@@ -109,8 +118,9 @@ class StoredRun:
             best = self._ranks.gather(host.best_checkpoint())[0] if final else None
             return finishing.run(self.run_dir, keep, best, restore), finishing.warnings
 
-    def preview(self, data: Data, recording: Recording) -> Result:
-        """The result if training stopped now. The model is put back bit for bit."""
+    @contextmanager
+    def _as_if_stopped(self, recording: Recording) -> Iterator[tuple[Timeline, Callable[[], None]]]:
+        """The run so far, and the call that restores the weights. The model is put back bit for bit."""
         check_replicas(self._state, self._ranks)
         with weights_preserved(self._state.model, trainable_too=False):
             with self._state.as_in_training():
@@ -119,9 +129,31 @@ class StoredRun:
             try:
                 with self._host.memento(self._settings.holdout):
                     self._host.settle_optimizers()
-                    return self._choose(data, self._timeline(), restore, final=False)[0]
+                    yield self._timeline(), restore
             finally:
                 restore()
+
+    def preview(self, data: Data, recording: Recording) -> Result:
+        """The result if training stopped now."""
+        with self._as_if_stopped(recording) as (timeline, restore):
+            return self._choose(data, timeline, restore, final=False)[0]
+
+    def average_so_far(self, data: Data, recording: Recording) -> dict[str, Tensor]:
+        """The entries of the mixture of snapshots that is nearest to the running average."""
+        host, settings = self._host, self._settings
+        evaluator = host.evaluator(settings.loss_fn or (host.step if host.validates_itself else zero_one))
+        with (
+            self._as_if_stopped(recording) as (timeline, restore),
+            host.saving_within(partial(self._holding, restore)),
+            own_randomness(settings.seed, self._state.device),
+            ExitStack() as cleanup,
+        ):
+            cleanup.enter_context(creating_on("cpu"))
+            candidates = candidates_of(timeline, evaluator, data, settings, cleanup)
+            candidates.load(running_weights(timeline, timeline.segments[-1].last))
+            if (problem := statistics_warning(candidates, data, settings)) and self._ranks.leads:
+                warn(problem)
+            return self._state.copy()
 
     def finish(self, recording: Recording | None) -> tuple[Result, list[str]]:
         """Leave the result in the model, and return it with its warnings. If that fails, it keeps what it held."""

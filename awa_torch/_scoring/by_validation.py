@@ -124,7 +124,7 @@ class Validator:
         }
 
     def _changed(self, before: Mapping[str, Hashable]) -> set[str]:
-        now = marks_of(self._state.entries())
+        now = marks_of(self._state)
         return {name for name in now.keys() - self._unsteady if now[name] != before.get(name)}
 
     def _is_another_model(self, changed: Collection[str]) -> bool:
@@ -134,7 +134,7 @@ class Validator:
     def run(self) -> Validation:
         """Only what is `written` into parameters stays in the model."""
         state, swapped = self._state, []
-        before = marks_of(state.entries())
+        before = marks_of(state)
         with own_randomness(self._seed, state.device), self._preserving():
             try:
                 with modes_preserved(state.model):

@@ -15,7 +15,14 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.atomic import flush, remove_scratch
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import Manifest, find_run_dir, our_files_but, shard_dirs, try_lock
+from awa_torch._store.format.manifest import (
+    AVERAGES,
+    Manifest,
+    find_run_dir,
+    our_files_but,
+    shard_dirs,
+    try_lock,
+)
 from awa_torch._store.format.schedule import WINDOW_EDGES
 from awa_torch._store.format.tensors import READ_ERRORS, open_if_whole
 
@@ -126,6 +133,7 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
             for path in our_files_but(folder, ledger.files):
                 path.unlink(missing_ok=True)
             remove_scratch(folder)
+            shutil.rmtree(folder / AVERAGES, ignore_errors=True)
             Manifest(ledger, emptied=True).commit(folder)
             trim_base(folder, ledger, ledger.files | models)
     finally:

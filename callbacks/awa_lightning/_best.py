@@ -8,6 +8,7 @@ from typing import Any
 import lightning.pytorch as pl
 
 from awa_lightning._namespaces import lightning_classes, overrides
+from awa_lightning._support import AVERAGE_PREFIX
 from awa_torch import Result
 from awa_torch._seam import BestCheckpoint, Settings, describe, is_better, warn
 
@@ -52,9 +53,8 @@ def best_checkpoint(trainer: pl.Trainer) -> BestCheckpoint | None:
     if saver is None:
         return None
     path = (min if saver.mode == "min" else max)(saver.best_k_models, key=saver.best_k_models.get)
-    return BestCheckpoint(
-        str(path), saver.monitor, saver.mode, {saver.monitor: float(saver.best_k_models[path])}
-    )
+    monitor = saver.monitor.removeprefix(AVERAGE_PREFIX)
+    return BestCheckpoint(str(path), monitor, saver.mode, {monitor: float(saver.best_k_models[path])})
 
 
 def _why_not_best(result: Result, settings: Settings) -> str | None:
@@ -84,6 +84,7 @@ def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable
     savers = [saver for saver in _savers_of_best(trainer) if saver.dirpath]
     if not savers or result.details.get("unchanged"):
         return []
+    held = "a running average" if str(savers[0].monitor).startswith(AVERAGE_PREFIX) else "raw weights"
     notes, reason = [], _why_not_best(result, settings)
     usable = [saver for saver in savers if not _writes_another_format(saver)]
     # A best file that holds an earlier result must not go stale: it gives way to a better one, or is renewed.
@@ -100,7 +101,7 @@ def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable
             warn(notes[-1])
     elif any(saver.best_model_path for saver in usable):
         notes.append(
-            f"The Trainer's best checkpoint holds raw weights{reason}; as_best=True would make it this result."
+            f"The Trainer's best checkpoint holds {held}{reason}; as_best=True would make it this result."
         )
     for saver in _savers(trainer):
         if _writes_another_format(saver):

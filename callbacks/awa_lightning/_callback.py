@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +15,7 @@ from awa_lightning._best import is_ours, raw_files
 from awa_lightning._handoff import Handoff
 from awa_lightning._host import TrainerHost
 from awa_lightning._internals import attach_modules_callbacks, logged_so_far
+from awa_lightning._live import LiveValidation, check_monitors
 from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
 from awa_lightning._pickling import portable
 from awa_lightning._split import still_withheld
@@ -27,6 +28,7 @@ from awa_torch._seam import (
     Heard,
     Host,
     Options,
+    Patches,
     Plan,
     Run,
     Settings,
@@ -41,6 +43,7 @@ from awa_torch.methods import Method
 class _Fit:
     run: Run
     steps: StepCounter
+    patches: Patches = field(default_factory=Patches)
 
 
 class AdaptiveWeightedAveraging(Options, Callback):
@@ -172,6 +175,15 @@ class AdaptiveWeightedAveraging(Options, Callback):
         self._result, self._run_dir = run.finish(), found
         return self._result
 
+    def averaged(self) -> AbstractContextManager[None]:
+        """During `fit`, lend the model the average so far, in which step t counts about as t^3.
+
+        It always gets its raw weights back. With several ranks, enter it on each.
+        """
+        if self._fit is None:
+            raise RuntimeError("averaged() is for hooks during fit(). Afterwards, use load().")
+        return self._fit.run.averaged()
+
     def _mark_as_result(self, own_run: bool) -> bool:
         """Returns whether our state can bring the raw weights back."""
         if own_run and self._last_state:
@@ -229,6 +241,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
             self._fit.run.listens = False
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        check_monitors(trainer, self.validate_average)
         host, saved = TrainerHost(trainer, pl_module, self.monitor), self._to_resume
         run = Run(self._settings(), host, host.plan())
         heard, self._sanity_check = self._sanity_check, None
@@ -237,6 +250,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
             run.hear(heard, "the sanity check")
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
+        if self.validate_average:
+            LiveValidation(trainer, run).attach(self._fit.patches)
         self._to_resume, self._result, self._run_dir = None, None, run.run_dir
         if trainer.local_rank == 0 and run.run_dir:
             self._handoff.send(run.run_dir)
@@ -297,6 +312,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
     def _release(self, fit: _Fit) -> None:
         fit.steps.close()
+        fit.patches.undo()
         self._fit, self._last_state = None, fit.run.state_dict()
         self._unsaved_batches = fit.run.recording.unsaved_batches if fit.run.recording else {}
 

@@ -16,7 +16,7 @@ from awa_lightning._figure import figure_to_go_by, loader_of
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._namespaces import overrides
 from awa_lightning._split import split_sampler
-from awa_lightning._support import callbacks_of, watched_names
+from awa_lightning._support import AVERAGE_PREFIX, callbacks_of, watched_names
 from awa_lightning._validation import (
     call_step,
     hold_back_scalars,
@@ -180,7 +180,8 @@ class TrainerHost(Host):
 
     def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
         watched = watched_names(self._trainer)
-        return figure_to_go_by(heard, settings.monitor, settings.mode, watched, step_name(self._module))
+        monitor = settings.monitor and settings.monitor.removeprefix(AVERAGE_PREFIX)
+        return figure_to_go_by(heard, monitor, settings.mode, watched, step_name(self._module))
 
     def _step(self, name: str, batch: Any) -> list[float]:
         several = name == "validation_step" and runs_loaders_in_turn(self._trainer)

@@ -65,6 +65,11 @@ def attach_modules_callbacks(trainer: Any, has_run: bool) -> None:
     trainer._callback_connector._attach_model_logging_functions()
 
 
+def log_like_validation(trainer: Any, figures: dict[str, Tensor]) -> None:
+    """To every logger, at the step that the raw figures get."""
+    trainer._logger_connector.log_metrics(figures)
+
+
 def logged_so_far(trainer: Any) -> dict[str, Any]:
     """The epoch's figures that the running validation logs by `self.log`, each with its Metric if it has one."""
     results = real_loop(trainer)._results

@@ -8,6 +8,7 @@ from awa_lightning._internals import check_internals
 from awa_lightning._namespaces import lightning_classes
 from awa_torch._seam import Mode
 
+AVERAGE_PREFIX = "awa/"
 _STRATEGIES = ("SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy")
 _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
 
@@ -25,7 +26,9 @@ def watched_names(trainer: pl.Trainer) -> dict[str, Mode]:
         for callback in callbacks_of(trainer)
         if kind in lightning_classes(callback)
     ]
-    return {watcher.monitor: watcher.mode for watcher in watchers if watcher.monitor}
+    return {
+        watcher.monitor.removeprefix(AVERAGE_PREFIX): watcher.mode for watcher in watchers if watcher.monitor
+    }
 
 
 def refuse_unsupported(trainer: pl.Trainer, ours: pl.Callback) -> None:

@@ -1,6 +1,7 @@
 """The callback, which maps the Trainer's events onto a run."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, cast
@@ -29,6 +30,7 @@ from awa_torch.methods import Method
 from awa_transformers._evaluation import figures_in
 from awa_transformers._host import TrainerHost, refuse_unsupported
 from awa_transformers._internals import calling_trainer, check_internals
+from awa_transformers._live import LiveEvaluation, check_monitor
 
 # Our entry among the callbacks' states in trainer_state.json. Under the class's own name, the Trainer would
 # replace the callback by one built without its arguments.
@@ -128,6 +130,15 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         self.result, self.run_dir = Run(settings, host, host.plan(), found).finish(), found
         return self.result
 
+    def averaged(self) -> AbstractContextManager[None]:
+        """During `train`, lend the model the average so far, in which step t counts about as t^3.
+
+        It always gets its raw weights back. With several ranks, enter it on each.
+        """
+        if self._run is None:
+            raise RuntimeError("averaged() is for callbacks during train(). Afterwards, use load().")
+        return self._run.averaged()
+
     def _stop_recording(self) -> None:
         """The Trainer has no event for an exception, so the last run may still be open."""
         self._patches.undo()
@@ -151,6 +162,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             )
         check_internals(trainer)
         refuse_unsupported(trainer)
+        check_monitor(trainer, bool(getattr(self, "validate_average", False)))
         host = self._host(kwargs["train_dataloader"])
         settings = self._settings(host)
         if settings.scores_anything:
@@ -170,6 +182,8 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         # We are last to see each step, as others may edit the weights, and first to end training.
         handler.callbacks = [*(other for other in handler.callbacks if other is not self), self]
         self._patches.set(handler, on_train_end=partial(self._end, handler.on_train_end))
+        if settings.validate_average:
+            LiveEvaluation(trainer, run).attach(self._patches)
 
     def on_step_end(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         if self._run is not None:
@@ -206,9 +220,9 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         finally:
             self._patches.undo()
         cast(dict[str, Any], state.stateful_callbacks)[_STATE_KEY] = run.state_dict()
-        result = marks_of(run.host.state.entries())
+        result = marks_of(run.host.state)
         control = others_end(args, state, control, **kwargs)
-        now = marks_of(run.host.state.entries())
+        now = marks_of(run.host.state)
         if any(now.get(name, marks) != marks for name, marks in result.items()):
             warn(
                 "Another callback's on_train_end has replaced the adaptive result. callback.load(model) brings it back."

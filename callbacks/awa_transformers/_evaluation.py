@@ -13,6 +13,7 @@ from transformers.trainer_pt_utils import find_batch_size
 
 from awa_torch._seam import Agreement, Heard, Host, Mode, UnmeasurableError, cloned, mode_of
 
+AVERAGE_PREFIX = "eval_awa_"
 _SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
 
 
@@ -30,9 +31,17 @@ def prefixed(name: str) -> str:
     return f"eval_{name.removeprefix('eval_')}"
 
 
+def of_average(name: str) -> str:
+    return name.replace("eval_", AVERAGE_PREFIX, 1)
+
+
+def of_any_model(name: str) -> str:
+    return prefixed(name).replace(AVERAGE_PREFIX, "eval_", 1)
+
+
 def figure_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None]:
     """The figure's name in the Trainer's logs, and that of its data set if there are several."""
-    name = (monitor or trainer.args.metric_for_best_model or "loss").removeprefix("eval_")
+    name = of_any_model(monitor or trainer.args.metric_for_best_model or "loss").removeprefix("eval_")
     if name == "loss" and hasattr(trainer, "reward_funcs") and not monitor:
         name = "reward"  # a policy's loss is a surrogate, which says nothing of its quality
     if not isinstance(trainer.eval_dataset, dict):
@@ -44,7 +53,7 @@ def figure_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None
 
 def direction(trainer: Trainer, name: str, mode: Mode | None) -> Mode:
     best = trainer.args.metric_for_best_model
-    if mode is None and best and name in (prefixed(best), figure_named(trainer, best)[0]):
+    if mode is None and best and name in (of_any_model(best), figure_named(trainer, best)[0]):
         mode = "max" if trainer.args.greater_is_better else "min"
     if (mode := mode or mode_of(name)) is None:
         raise UnmeasurableError(f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max".')

@@ -26,14 +26,17 @@ from awa_torch._seam import (
     plain_loader,
 )
 from awa_transformers._evaluation import (
+    AVERAGE_PREFIX,
     Evaluation,
     direction,
     figure_named,
     figure_to_go_by,
     figures_in,
+    of_any_model,
     prefixed,
 )
 from awa_transformers._internals import SAVE_CHECKPOINT
+from awa_transformers._live import goes_by_average
 from awa_transformers._reporting import Integrations
 
 
@@ -164,8 +167,10 @@ class TrainerHost(Host):
         figures = figures_in(*(logs for logs in reversed(state.log_history) if logs.get("step") == step))
         if state.best_global_step == step and state.best_metric is not None:
             figures[prefixed(args.metric_for_best_model)] = state.best_metric
+        averaged = goes_by_average(self._trainer)
+        figures = {of_any_model(n): v for n, v in figures.items() if n.startswith(AVERAGE_PREFIX) == averaged}
         mode: Mode = "max" if args.greater_is_better else "min"
-        monitor = prefixed(args.metric_for_best_model)
+        monitor = of_any_model(args.metric_for_best_model)
         in_model = step if self.holds_best_checkpoint else None
         return BestCheckpoint(state.best_model_checkpoint, monitor, mode, figures, in_model)
 
@@ -208,8 +213,12 @@ class TrainerHost(Host):
         vars(trainer)["objective"] = None
         notes = []
         if args.save_strategy != "no":
-            best = ", state.best_model_checkpoint among them," if trainer.state.best_model_checkpoint else ""
-            notes.append(f"The Trainer's checkpoints{best} hold raw weights; save_model() writes the result.")
+            best = ", the best checkpoint among them," if trainer.state.best_model_checkpoint else ""
+            held = "raw weights or running averages" if goes_by_average(trainer) else "raw weights"
+            notes.append(
+                f"The Trainer's checkpoints{best} hold {held}; load the result from its checkpoint_path, "
+                "or call save_model()."
+            )
         if args.push_to_hub:
             notes.append(
                 "What was pushed during training holds raw weights; push_to_hub() uploads the result."

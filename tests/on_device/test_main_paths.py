@@ -96,3 +96,25 @@ def test_the_callback_with_curves_and_finishing_again(tmp_path, device, method):
         assert_alike(ours.finish(model).weights, first.weights)
         outcomes.append((first.losses, model.state_dict()))
     assert_alike(*outcomes)
+
+
+def test_the_search_by_whole_validations_with_the_running_average(tmp_path, device):
+    outcomes = []
+    for root in (device, CPU):
+        ours = callback(method="search", max_snapshots=4, validate_average=True)
+        saver = pl.callbacks.ModelCheckpoint(monitor="awa/val_loss")
+        strategy = pl.strategies.SingleDeviceStrategy(root, accelerator=AnyDevice())
+        options = {"train": batches(32), "val": batches(60, 1, 30), "enable_checkpointing": True}
+        model, made = fit(
+            tmp_path / root.type,
+            ours,
+            saver,
+            model=Classifier(True),
+            strategy=strategy,
+            accelerator="auto",
+            **options,
+        )
+        outcomes.append(
+            (ours.result.losses, float(made.callback_metrics["awa/val_loss"]), model.state_dict())
+        )
+    assert_alike(*outcomes)

@@ -61,7 +61,8 @@ def test_every_rank_ends_with_the_same_scores_draw_and_weights(ranks):
             first[name]["scores"], second[name]["scores"], rtol=0, atol=0, equal_nan=True
         )
         assert first[name]["selected_step"] == second[name]["selected_step"]
-        unpromised = "fails" in name or name in ("MetricObject", "Collection", "AtTheEnd", "SetsUpAtTheStart")
+        unpromised = "fails" in name or "live" in name
+        unpromised |= name in ("MetricObject", "Collection", "AtTheEnd", "SetsUpAtTheStart")
         assert (first[name]["kind"] == "none") == unpromised, name
     if "opposite" in first:
         assert first["opposite"]["scores"].min() < 0.5 < first["opposite"]["scores"].max()
@@ -118,6 +119,14 @@ def test_a_candidate_whose_validation_fails_on_one_rank_drops_out_on_all(ranks, 
         seen = rank[f"validation fails in the {place}"]
         assert any("no figure for 1 of the models" in note and "only here" in note for note in seen["notes"])
         assert seen["losses"]["adaptive"] <= seen["losses"]["final"] == pytest.approx(seen["logged"])
+
+
+def test_validating_the_average_changes_nothing_and_resumes_from_its_checkpoint(ranks):
+    plain, live, resumed = (ranks[1][name] for name in ("not live", "live", "live, resumed"))
+    for other in (live, resumed):
+        assert_same_state(other["final"], plain["final"])
+        assert other["logged"] == plain["logged"] != other["averaged"] == ranks[0]["live"]["averaged"]
+    assert_same_state(resumed["state"], live["state"])
 
 
 def test_a_spawned_fit_hands_back_its_result(tmp_path):

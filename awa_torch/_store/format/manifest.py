@@ -18,6 +18,7 @@ from awa_torch._store.format.versions import read_json, write_json
 
 MANIFEST = "run.json"
 RESULT = "result.json"
+AVERAGES = "averages"  # the folder of the running average's files
 
 
 def new_run_name() -> str:
