@@ -174,8 +174,10 @@ class Host:
         path = stem.with_suffix(".pt")
 
         def write() -> None:
+            # Users load this file strictly, so it leaves out only a base that is quantised or offloaded.
+            holder: Any = self.state if self.state.layout().left_alone else self.state.model
             with atomically(path) as scratch:
-                torch.save(self.state.state_dict(), scratch)
+                torch.save(holder.state_dict(), scratch)
 
         self.ranks.from_leader(write)
         return path

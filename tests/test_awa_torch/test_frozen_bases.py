@@ -71,13 +71,15 @@ def test_the_base_is_not_stored_and_the_run_loads_onto_it_alone(tmp_path, pretra
     iterates = train(model, averager, range(8))
     result = averager.finish()
     assert_holds_mean(model, iterates)
-    assert folder_size(result.run_dir) < folder_size(pretrained[0]) / 10
+    # A plain loop's checkpoint is the whole state dict, as earlier releases promised.
+    stored = folder_size(result.run_dir) - result.checkpoint_path.stat().st_size
+    assert stored < folder_size(pretrained[0]) / 10
 
     fresh, other = adapted(pretrained[0], seed=1), adapted(pretrained[1])
     averager_of(fresh, tmp_path).load("adaptive", run_dir=tmp_path)
     assert_same_state(fresh, model)
     fresh = adapted(pretrained[0], seed=2)
-    fresh.load_state_dict(torch.load(result.checkpoint_path, weights_only=True), strict=False)
+    fresh.load_state_dict(torch.load(result.checkpoint_path, weights_only=True))
     assert_same_state(fresh, model)
     before = state_of(other)
     with pytest.raises(ValueError, match=r"another frozen base.*word_embeddings.weight' differs"):
