@@ -196,13 +196,12 @@ class Run:
         """The checkpoint holds an average. Training from that would go on without a sign that anything is amiss."""
         ranks = self.host.ranks
         try:
-            entries = ranks.together(partial(AverageFiles(folder, ranks).read, name))
+            ranks.together(partial(AverageFiles(folder, ranks).load, name, self.host.state))
         except Exception as error:
             raise OSError(
                 f"This checkpoint holds the running average, and its raw weights cannot be read ({describe(error)}). "
                 "Resume from a raw checkpoint, such as the last; or set dirpath to the folder that holds its run."
             ) from error
-        self.host.state.load(entries)
 
     def _say(self, message: str) -> None:
         if self.settings.verbose and self.host.ranks.leads:

@@ -115,7 +115,7 @@ class LiveAverage:
         self._average.means.clear()
         self._files.tidy(self.needed_files())
 
-    def _loan(self, entries: Callable[[], Mapping[str, Tensor]]) -> Loan:
+    def _loan(self, load: Callable[[], None]) -> Loan:
         """Only the raw entries that the average does not track take memory of their own."""
         state = self._state
         self._ranks.together(self._average.save)
@@ -126,15 +126,15 @@ class LiveAverage:
                 may_change = not isinstance(variables[name], nn.Parameter) or entry.numel() <= _MOST_FITTED
                 if may_change and name not in raw and name not in state.unstored:
                     raw[name] = staged(entry)
-        return Loan(state, raw, lambda: state.load(entries(), exact=False))
+        return Loan(state, raw, load)
 
     def loan_of_validated(self) -> Loan | None:
         name = self._validated
-        return None if name is None else self._loan(partial(self._files.read, name))
+        return None if name is None else self._loan(partial(self._files.load, name, self._state))
 
     def loan_of_present(self) -> Loan:
         """The average, true to what training keeps true, with statistics of its own."""
-        state, derived = self._state, dict[str, Tensor]()
+        state = self._state
         self._ranks.together(self._average.save)
         with state.as_in_training():
             raw = {name: entry for name, entry in state.entries().items() if name in self._average.means}
@@ -144,13 +144,17 @@ class LiveAverage:
             frozen = [norm for norm in self._norms if norm not in self._training_norms]
             kept = treatment.always_kept | {name for norm in frozen for name in (norm.mean, norm.variance)}
 
-        def entries() -> dict[str, Tensor]:
-            means = self._files.read(self._average.save())
-            means |= {name: means[name].to(zeros.device) for name, zeros in treatment.pruned.items()}
-            treatment.conform(means, is_mean=True)
-            return {name: mean for name, mean in means.items() if name not in kept} | derived
+        file = self._files.open(self._average.save())
+        derived = dict(file.read({*treatment.pruned, *treatment.constraints}))
+        derived |= {name: derived[name].to(zeros.device) for name, zeros in treatment.pruned.items()}
+        treatment.conform(derived, is_mean=True)
 
-        loan, vectors = self._loan(entries), power_vectors(state.model)
+        def load() -> None:
+            self._files.load(file.path.name, state, but={*kept, *derived}, exact=False)
+            if derived:
+                state.load(derived, exact=False)
+
+        loan, vectors = self._loan(load), power_vectors(state.model)
         norms = [norm for norm in self._training_norms if norm.mean not in treatment.named]
         if vectors or (norms and self._settings.batchnorm_examples):
             with self._borrowing(loan):

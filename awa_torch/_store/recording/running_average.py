@@ -51,9 +51,14 @@ class AverageFiles:
         self._written.add(name)
         return name
 
-    def read(self, name: str) -> dict[str, Tensor]:
-        file = TensorFile.open(self._folder / Path(name).name)
-        return dict(file.read(file.shapes))
+    def open(self, name: str) -> TensorFile:
+        return TensorFile.open(self._folder / Path(name).name)
+
+    def load(self, name: str, state: ModelState, but: Collection[str] = (), exact: bool = True) -> None:
+        """A few entries at a time, so that the whole file is never in memory."""
+        file = self.open(name)
+        for group in file.groups([entry for entry in file.shapes if entry not in but]):
+            state.load(dict(file.read(group)), exact=exact)
 
     def adopt(self, names: Iterable[str | None], source: Path) -> None:
         for name in (Path(name).name for name in names if name):
@@ -121,10 +126,10 @@ class RunningAverage:
         self._read = self._state.reader(list(self.means))
 
     def take_up(self, file: str, origin: int) -> None:
-        stored = self._files.read(file)
-        self._include(stored)
-        for name in stored.keys() & self.means.keys():
-            self.means[name].copy_(stored[name])
+        stored = self._files.open(file)
+        self._include(stored.shapes)
+        for name, mean in stored.read([name for name in stored.shapes if name in self.means]):
+            self.means[name].copy_(mean)
         self.origin, self.file, self._holds_raw_weights = origin, file, False
 
     @torch.no_grad()
