@@ -16,10 +16,23 @@ from awa_experiments.benchmarks.measuring import Setup
 from awa_experiments.benchmarks.memory import memory, scaling
 from awa_experiments.benchmarks.strategies import strategies
 from awa_experiments.benchmarks.training_cost import running_mean, training_time
+from awa_experiments.benchmarks.validation_cost import average_memory, validations
 from awa_experiments.summary import markdown_table, write_results
 
 _GROUPS = {
-    g.__name__: g for g in (training_time, running_mean, disk, choice, averaging, memory, strategies, scaling)
+    g.__name__: g
+    for g in (
+        training_time,
+        running_mean,
+        disk,
+        validations,
+        choice,
+        averaging,
+        memory,
+        average_memory,
+        strategies,
+        scaling,
+    )
 }
 
 
