@@ -9,7 +9,7 @@ import pytest
 import awa_torch as awa
 from awa_experiments.benchmarks.__main__ import main as benchmark
 from awa_experiments.paper.__main__ import main as reproduce
-from awa_experiments.studies import alpha, ensemble, federated
+from awa_experiments.studies import alpha, curves, ensemble, federated
 from awa_experiments.studies.common import run_study
 
 
@@ -31,6 +31,11 @@ def test_the_studies_run(tmp_path, monkeypatch, study):
     run_study("study", study.one_seed, ["--seeds", "0", "--data", "digits", "--output", str(tmp_path)])
     (errors,) = json.loads((tmp_path / "study.json").read_text())["runs"]
     assert all(min(setting.values()) < 0.6 for setting in errors.values())
+
+
+def test_the_curves_are_drawn(tmp_path):
+    curves.main(["--data", "digits", "--steps", "32", "--output", str(tmp_path / "curves.png")])
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(capsys):
