@@ -34,6 +34,7 @@ def commands(page, program):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
     continues = page != README and "../README.md" in page.read_text()
     namespace = {"__name__": "example"}
     for block in [*(blocks(README, "python") if continues else []), *blocks(page, "python")]:
