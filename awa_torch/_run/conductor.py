@@ -25,7 +25,7 @@ from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
 from awa_torch._scoring.examples import Sample, first_batch, identity, sample_of
 from awa_torch._scoring.isolation import do_nothing, modes_preserved
-from awa_torch._scoring.loaders import can_peek, is_indexed
+from awa_torch._scoring.loaders import can_peek, can_read_beside_training, is_indexed
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._scoring.overlap import share_examples
@@ -262,9 +262,8 @@ class Run:
             self._log_curves(self.recording)
 
     def _data_beside_training(self) -> Data:
-        """Starting a training stream again could reset the one that is being trained on."""
         data = self.host.data()
-        return replace(data, training=data.training if is_indexed(data.training) else None)
+        return replace(data, training=data.training if can_read_beside_training(data.training) else None)
 
     def _log_curves(self, recording: Recording) -> None:
         data = self._data_beside_training()

@@ -20,7 +20,7 @@ from awa_torch._run.options import Settings
 from awa_torch._scoring.batchnorm import norm_layers, refresh
 from awa_torch._scoring.by_validation import Validation, Validator
 from awa_torch._scoring.isolation import creating_on, own_randomness
-from awa_torch._scoring.loaders import is_indexed
+from awa_torch._scoring.loaders import can_read_beside_training
 from awa_torch._scoring.measure import UnmeasurableError, is_better
 from awa_torch._scoring.memento import weights_preserved
 from awa_torch._scoring.training_batches import TrainingBatches
@@ -167,7 +167,7 @@ class LiveAverage:
     def _statistics(self, norms: list[Any]) -> dict[str, Tensor]:
         host, training = self._host, self._host.data().training
         try:
-            if not is_indexed(training):
+            if not can_read_beside_training(training):
                 raise ValueError("the training data cannot be read beside training")
             with ExitStack() as cleanup, creating_on("cpu"):
                 count = self._settings.batchnorm_examples

@@ -45,6 +45,12 @@ def is_indexed(loader: object) -> TypeGuard[DataLoader[Any]]:
     )
 
 
+def can_read_beside_training(loader: object) -> bool:
+    """A map-style data set can be read by a loader of our own. Starting a stream again might reset it."""
+    is_plain = isinstance(loader, DataLoader) and type(loader).__iter__ is DataLoader.__iter__
+    return is_plain and not isinstance(getattr(loader, "dataset", None), IterableDataset)
+
+
 def is_dealt(loader: object) -> TypeGuard[DataLoader[Any]]:
     """A data set of one item, such as a whole graph, can only hold its examples inside that item."""
     if not is_indexed(loader):

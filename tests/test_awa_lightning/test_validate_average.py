@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader
 
 import awa_torch as awa
 from naive import running_average
@@ -107,9 +108,10 @@ def test_awkward_training_is_unchanged_too(tmp_path, way):
     assert both == raw
 
 
-def test_batchnorm_statistics_are_measured_for_the_average(tmp_path):
+@pytest.mark.parametrize("train", [batches(), DataLoader(list(batches()), batch_size=None)])
+def test_batchnorm_statistics_are_measured_for_the_average(tmp_path, train):
     saver = ModelCheckpoint(monitor="awa/val_loss")
-    fit(tmp_path, live(), saver, model=Classifier(batchnorm=True), enable_checkpointing=True)
+    fit(tmp_path, live(), saver, model=Classifier(batchnorm=True), train=train, enable_checkpointing=True)
     net, inputs = (
         Classifier.load_from_checkpoint(saver.best_model_path.replace("-awa", "")).net,
         batches().dataset.tensors[0],
