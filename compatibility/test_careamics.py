@@ -1,9 +1,11 @@
+from contextlib import chdir
+
 import numpy as np
 import pytest
 import torch
 from careamics import CAREamist
 from careamics.config import create_advanced_care_config, create_advanced_n2v_config
-from checks import LAST, BestCheckpointCase, Case
+from checks import LAST, BestCheckpointCase, Case, same
 
 SETTINGS = {
     "experiment_name": "stripes",
@@ -71,3 +73,8 @@ class TestNoise2Void(Denoising, Case):
 
     def save_and_load(self, model):
         return CAREamist(checkpoint_path=model.get_checkpoints()[-1])
+
+    def test_the_results_checkpoint_is_the_remedy(self, run):
+        expected, path = self._predictions_of_the_result(run), str(run.callback.result.checkpoint_path)
+        with chdir(run.folder), run.holding("final"):
+            assert same(self._predictions(lambda model: self.predict(model, path), run.model), expected)

@@ -115,8 +115,8 @@ def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable
             )
     if any(saver.last_model_path for saver in _savers(trainer)):
         notes.append(
-            "The last checkpoint holds raw weights, for resuming. After loading it, callback.load(model) brings the "
-            "result back."
+            "The last checkpoint holds raw weights, for resuming. To predict, load the result from its "
+            "checkpoint_path instead."
         )
     return notes
 
