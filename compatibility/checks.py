@@ -209,7 +209,11 @@ class Checks:
             assert result.losses["adaptive"] == best(result.losses["adaptive"], result.losses["final"])
 
     def test_the_library_uses_the_result_or_the_report_said_so(self, run):
-        if run.callback.result.method == "online_to_batch":  # the others may rightly return the final iterate
+        result = run.callback.result
+        if result.summary.startswith("the best checkpoint"):  # load_best_model_at_end found it the better one
+            better = min if self.mode == "min" else max
+            assert result.losses["adaptive"] == pytest.approx(better(run.series(result.measure)), rel=1e-5)
+        elif result.method == "online_to_batch":  # the others may rightly return the final iterate
             assert differing(run.weights("adaptive"), run.weights("final"))
         found = self._predictions_by_route(run)
         expected = self._predictions_of_the_result(run)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import sentence_transformers as st
 import torch
-from checks import BEST, Checks, differing, note_figures, note_weights, same
+from checks import Checks, differing, note_figures, note_weights, same
 from datasets import Dataset
 from peft import LoraConfig
 from sentence_transformers.sentence_transformer.evaluation import EmbeddingSimilarityEvaluator
@@ -241,7 +241,6 @@ class TestSentenceEvaluator(SentenceCase):
 
     measures = ("eval_dev_spearman_cosine",)
     mode = "max"
-    predicts_from = loads_from = BEST
 
     def make_trainer(self, callbacks):
         data = splits("anchor", "positive", "negative")
