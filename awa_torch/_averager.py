@@ -9,6 +9,7 @@ from typing import Any, Literal
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from awa_torch._engines import state_of
 from awa_torch._messages import warn
 from awa_torch._model.checksums import check_replicas
 from awa_torch._model.ranks import Ranks
@@ -31,7 +32,7 @@ class _Loop(Host):
 
     def __init__(self, model: nn.Module, training: Iterable[Any] | None, verbose: bool) -> None:
         self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
-        super().__init__(model, distributed=bool(self._wrappers))
+        super().__init__(state_of(model), distributed=bool(self._wrappers))
         self._training, self.shows_progress = plain_loader(training), verbose
 
     def data(self) -> Data:
@@ -103,6 +104,11 @@ class Averager:
 
     def _start(self, saved: Mapping[str, Any] | None, patience: float) -> None:
         run, self._reserved = self._run, None
+        then, now = self._host.state, state_of(self._host.state.model)
+        if type(now) is not type(then) or now.sharded != self._host.ranks.sharded:
+            raise ValueError(
+                "The model was sharded after its Averager was made. Make the Averager afterwards."
+            )
         if run.settings.holdout is None and (needing := run.settings.needing_holdout(run.streams)):
             warn(
                 f"The method {needing[0].name!r} needs held-out data, and there is none yet. Pass holdout= a "

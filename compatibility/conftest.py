@@ -10,6 +10,7 @@ os.environ.update(
     HF_HUB_OFFLINE="1",
     HF_HUB_DISABLE_TELEMETRY="1",
     RAY_USAGE_STATS_ENABLED="0",
+    DS_ACCELERATOR="cpu",
     WANDB_MODE="disabled",
     # Training is compared bit for bit, which needs one thread of the CPU.
     CUDA_VISIBLE_DEVICES="",

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 import transformers as hf
 
+import engines
 from awa_transformers import AdaptiveWeightedAveraging
 from toys import state_of
 
@@ -103,5 +104,6 @@ if __name__ == "__main__":
     root = Path(sys.argv[1])
     outcomes = {kind: three_runs(root / kind, kind) for kind in ("language", "classifier")}
     outcomes["lightning"] = [name for name in sys.modules if name in ("lightning", "pytorch_lightning")]
+    engines.check_training_and_result(engines.Rig(root / "fsdp2", "fsdp2"))
     torch.save(outcomes, root / f"rank-{torch.distributed.get_rank()}.pt")
     torch.distributed.barrier()

@@ -30,6 +30,8 @@ def _shapes(variables: Mapping[str, Any]) -> dict[str, Shape]:
 class ModelState:
     """What the model's state dict holds, and any parameter that trains although it is left out of that."""
 
+    saves_what_is_lent = True  # a checkpoint holds nothing but what was last loaded
+
     def __init__(self, model: nn.Module) -> None:
         self.model = model.module if isinstance(model, DistributedDataParallel) else model
         # Whether each omitted parameter is recorded, once that is settled.
@@ -49,8 +51,12 @@ class ModelState:
     def device(self) -> torch.device:
         return next((p.device for p in self.model.parameters() if not p.is_meta), torch.device("cpu"))
 
+    def holder(self) -> nn.Module:
+        """The module whose tensors are this rank's state. An engine may keep them outside the model."""
+        return self.model
+
     def layout(self) -> Layout:
-        layout = Layout(self.model)
+        layout = Layout(self.holder())
         for name, parameter in layout.omitted.items():
             if parameter.requires_grad:
                 self._recorded.setdefault(name, True)
@@ -68,7 +74,7 @@ class ModelState:
         """What a new run would leave unstored. Beside quantised or offloaded layers, a base is never small."""
         layout = self.layout()
         alone = {n: v for n, v in layout.left_alone.items() if layout.holds(v) and n not in layout.variables}
-        pretrained = frozen_pretrained(self.model, layout.variables)
+        pretrained = frozen_pretrained(self.holder(), layout.variables)
         large = sum(plain(tensor).nbytes for tensor in pretrained.values()) > LARGE_BYTES
         return alone | pretrained if alone or large else {}
 
@@ -148,7 +154,7 @@ class ModelState:
         if not fingerprints:
             return
         with self.as_in_training():
-            variables = Layout(self.model).include(fingerprints).variables
+            variables = Layout(self.holder()).include(fingerprints).variables
             found = digests({name: variables[name] for name in fingerprints if name in variables})
         for name, expected in fingerprints.items():
             if name not in found or (expected and found[name] and found[name] != expected):
@@ -163,7 +169,7 @@ class ModelState:
     ) -> None:
         """Refuse another model's run. From here on, the run decides which tensors count."""
         self.check_base(fingerprints, where)
-        layout = Layout(self.model).include(stored)
+        layout = Layout(self.holder()).include(stored)
         live = _shapes({name: v for name, v in layout.variables.items() if name not in fingerprints})
         # Buffers may take their shape from the data, as an observer's do.
         fixed = {
@@ -189,7 +195,7 @@ class ModelState:
         """
         ranks = ranks or Ranks()
         with self.as_in_training():
-            layout = Layout(self.model).include(entries)
+            layout = Layout(self.holder()).include(entries)
             if not entries.keys() <= layout.variables.keys():
                 entries = refolded(entries, _shapes(layout.variables))
             if ranks.sharded:
@@ -201,8 +207,14 @@ class ModelState:
                     if not (is_dtensor(value) or isinstance(value, nn.Parameter))
                 }
                 entries = {**entries, **ranks.gather(own)[0]}
-            ranks.together(lambda: load_entries(self.model, layout, entries, exact))
+            ranks.together(lambda: self._put(layout, entries, exact))
             derive_again(self.model)
+
+    def _put(self, layout: Layout, entries: Mapping[str, Tensor], exact: bool) -> None:
+        load_entries(self.model, layout, entries, exact)
+
+    def adopt(self) -> None:
+        """What was last loaded is there to stay, so any copy that an optimizer keeps must follow it."""
 
 
 def staged(tensor: Tensor) -> Tensor:

@@ -61,6 +61,11 @@ class Run:
         `validation_batch` is one that has already reached the model, and stands in for a stream.
         """
         plan, settings, data = self._plan, self.settings, self.host.data()
+        if self.host.keeps_averages and not self.host.state.saves_what_is_lent:
+            raise ValueError(
+                "No checkpoint can be kept by a figure of the running average here, as the optimizer would save the "
+                "raw weights into it. Keep them by a raw figure, or use ZeRO-3 or FSDP."
+            )
         check_rules_apply(settings.state_rules, self.host.state)
         check_replicas(self.host.state, self.host.ranks, frozen_too=True)
         source: Literal["split", "stream"] | None = None

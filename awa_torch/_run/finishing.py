@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
+from awa_torch._model.state import ModelState
 from awa_torch._rules.bracket import shuffled
 from awa_torch._rules.strategies import select
 from awa_torch._run.classifier_check import NotAClassifierError
@@ -65,12 +66,17 @@ def unchanged_result(method: Method, step: int, reason: str, run_dir: Path) -> R
 
 
 def candidates_of(
-    timeline: Timeline, evaluator: Evaluator, data: Data, settings: Settings, cleanup: ExitStack
+    timeline: Timeline,
+    state: ModelState,
+    evaluator: Evaluator,
+    data: Data,
+    settings: Settings,
+    cleanup: ExitStack,
 ) -> Candidates:
     fetch = None
     if data.training is not None and (count := settings.batchnorm_examples):
         fetch = partial(TrainingBatches, data.training, count, evaluator.ranks, timeline.folder, cleanup)
-    return Candidates(timeline, evaluator, fetch, settings.state_rules)
+    return Candidates(timeline, state, evaluator, fetch, settings.state_rules)
 
 
 def statistics_warning(candidates: Candidates, data: Data, settings: Settings) -> str | None:
@@ -103,7 +109,10 @@ class Finishing:
         self._settings, self._host, self._timeline, self._ranks = settings, host, timeline, host.ranks
         self._evaluator = evaluator = host.evaluator(settings.loss)
         self.warnings = list(timeline.warnings)
-        self._candidates, self._loaders = candidates_of(timeline, evaluator, data, settings, cleanup), data
+        self._candidates, self._loaders = (
+            candidates_of(timeline, host.state, evaluator, data, settings, cleanup),
+            data,
+        )
         evaluator.seed = self._seed_of_run()
         reseed(evaluator.seed, host.state.device)
         self._data = ScoringData(settings, host, data, timeline, evaluator, cleanup)

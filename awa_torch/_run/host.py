@@ -79,8 +79,8 @@ class Host:
     optimizers: Sequence[Any] = ()
     last_epoch: int | None = None  # the last one trained, where the run knows it
 
-    def __init__(self, model: nn.Module, distributed: bool = False) -> None:
-        self.state = ModelState(model)
+    def __init__(self, state: ModelState, distributed: bool = False) -> None:
+        self.state = state
         self.patches = Patches()
         self.users_device = default_device()
         sharded = self.state.sharded
@@ -101,7 +101,12 @@ class Host:
             self.precision,
             self.eval_mode,
             users_device=self.users_device,
+            through=self.call,
         )
+
+    def call(self, loss_fn: _LossFn, model: nn.Module, batch: Any) -> Any:
+        """A host may have to go by way of a wrapper that gathers the weights."""
+        return loss_fn(model, batch)
 
     def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
         """Run the host's whole validation, on `loader` in place of its own data if one is given. A collective.

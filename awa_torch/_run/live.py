@@ -167,7 +167,7 @@ class LiveAverage:
     def _statistics(self, norms: list[Any]) -> dict[str, Tensor]:
         host, training = self._host, self._host.data().training
         try:
-            if not can_read_beside_training(training):
+            if training is None or not can_read_beside_training(training):
                 raise ValueError("the training data cannot be read beside training")
             with ExitStack() as cleanup, creating_on("cpu"):
                 count = self._settings.batchnorm_examples

@@ -82,6 +82,7 @@ class StoredRun:
         if file is None:
             raise OSError(" ".join([f"{self.run_dir} holds no readable final iterate.", *timeline.warnings]))
         self._state.load(timeline.whole(file), self._ranks)
+        self._state.adopt()
 
     def _backup(self) -> Callable[[], None]:
         entries = self._state.copy()
@@ -149,7 +150,7 @@ class StoredRun:
             ExitStack() as cleanup,
         ):
             cleanup.enter_context(creating_on("cpu"))
-            candidates = candidates_of(timeline, evaluator, data, settings, cleanup)
+            candidates = candidates_of(timeline, self._state, evaluator, data, settings, cleanup)
             candidates.load(running_weights(timeline, timeline.segments[-1].last))
             if (problem := statistics_warning(candidates, data, settings)) and self._ranks.leads:
                 warn(problem)
@@ -181,6 +182,7 @@ class StoredRun:
         except BaseException:
             restore()
             raise
+        self._state.adopt()
         if recording is not None and any(self._ranks.gather(recording.changed_since_last_step)):
             result.notes.append(_CHANGED)
             warnings = warnings if self._host.has_closing_hooks else [*warnings, _CHANGED]

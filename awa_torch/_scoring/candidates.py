@@ -33,11 +33,12 @@ class Candidates:
     def __init__(
         self,
         timeline: Timeline,
+        state: ModelState,
         evaluator: Evaluator,
         training: Callable[[], TrainingBatches] | None,
         rules: StateRules | None = None,
     ) -> None:
-        self._timeline, self._state, self._evaluator = timeline, ModelState(evaluator.model), evaluator
+        self._timeline, self._state, self._evaluator = timeline, state, evaluator
         self._training, self._ranks = training and cache(training), evaluator.ranks
         # Measured once for each mixture, so that the model returned is the model scored.
         self._statistics: dict[tuple[float, ...], dict[str, Tensor]] = {}

@@ -44,6 +44,7 @@ class Evaluator:
         prepare: Takes a batch from a loader to the model.
         context: Wraps each call of the loss.
         eval_mode: Puts a model into the mode that it is validated in, and back.
+        through: Calls a loss on the model and a batch.
         per_example: The loss gives one value for each example.
     """
 
@@ -57,6 +58,7 @@ class Evaluator:
     seed: int = 0
     bar: "tqdm[Any] | None" = None
     users_device: torch.device = field(default_factory=default_device)
+    through: Callable[[_LossFn, nn.Module, Any], Any] = lambda loss_fn, model, batch: loss_fn(model, batch)
 
     def for_training_batches(self) -> "Evaluator":
         """These were taken on their way into the model, so the transfer hooks have already run."""
@@ -74,7 +76,7 @@ class Evaluator:
             batch = self.prepare(batch)
             try:
                 with self.context():
-                    return self.loss_fn(self.model, batch)
+                    return self.through(self.loss_fn, self.model, batch)
             except Exception as error:
                 raise LossFailedError(
                     f"The loss failed on a batch with {describe(error).rstrip('.')}. "

@@ -50,6 +50,13 @@ def _is_off_limits(kind: type) -> bool:
     return is_ours_or_sharding or issubclass(kind, type) or kind.__name__.endswith("DataLoaderIter")
 
 
+@cache
+def _is_engine(kind: type) -> bool:
+    """Its records of what is gathered, or set up, must stay true."""
+    homes = ("deepspeed.runtime", "torch.distributed.fsdp.fully_sharded_data_parallel")
+    return not issubclass(kind, dict) and any(base.__module__.startswith(homes) for base in kind.__mro__)
+
+
 def _runs_by_itself(holder: object) -> bool:
     return any(isinstance(value, Thread | Queue) for value in vars(holder).values())
 
@@ -83,7 +90,9 @@ def _rewrite(tensor: Tensor, value: Tensor) -> None:
 
 def _is_copyable(value: object) -> bool:
     dense = isinstance(value, Tensor) and not is_lazy(value) and value.layout == torch.strided
-    return dense and not value.is_meta and not hasattr(value, "to_local")  # type: ignore[attr-defined]
+    # An engine gathers and frees its weights, and any views of them, as it pleases.
+    sharded = hasattr(value, "to_local") or hasattr(value, "ds_tensor")
+    return dense and not (sharded or value.is_meta or isinstance(value._base, nn.Parameter))  # type: ignore[attr-defined]
 
 
 def _rewinder(value: Any) -> Callable[[], object] | None:
@@ -127,7 +136,7 @@ class Memento:
         keys = {(id(value), extent), (id(value), "all")}
         new = id(value) not in self._left_alone and keys.isdisjoint(self._seen)
         self._seen.add((id(value), extent))
-        return new
+        return new and not _is_engine(type(value))  # type: ignore[arg-type]
 
     def _note(self, value: Any, depth: int, extent: _Extent) -> None:
         if isinstance(value, str | int | float | None) or depth < 0:
@@ -179,7 +188,8 @@ class Memento:
         elif not (hasattr(holder, "__dict__") and self._is_new(holder, extent)):
             return
         elif isinstance(holder, torch.optim.Optimizer):
-            self._undoings += [partial(_refill, group, _contents(group)) for group in holder.param_groups]
+            groups = getattr(holder, "param_groups", ())  # a wrapper may have none
+            self._undoings += [partial(_refill, group, _contents(group)) for group in groups]
         elif not _runs_by_itself(holder):
             if extent != "generators":
                 self._undoings.append(partial(_refill, vars(holder), _contents(vars(holder))))

@@ -20,7 +20,7 @@ from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
 from awa_lightning._pickling import portable
 from awa_lightning._split import still_withheld
 from awa_lightning._steps import StepCounter
-from awa_lightning._support import refuse_unsupported
+from awa_lightning._support import refuse_unsupported, wrapper_of
 from awa_lightning._validation import Listener
 from awa_torch import Result
 from awa_torch._seam import (
@@ -34,6 +34,7 @@ from awa_torch._seam import (
     Settings,
     find_run_dir,
     local_dirpath,
+    state_of,
     warn,
 )
 from awa_torch.methods import Method
@@ -145,7 +146,9 @@ class AdaptiveWeightedAveraging(Options, Callback):
         run_dir: str | Path | None = None,
     ) -> None:
         """Put one of a run's models into `model`. With a sharded model, call it on every rank."""
-        Run(Settings.of(self), Host(model), Plan(), self._which_run(run_dir)).load(which)
+        Run(
+            Settings.of(self), Host(state_of(model, wrapper_of(model))), Plan(), self._which_run(run_dir)
+        ).load(which)
 
     def finish(
         self,

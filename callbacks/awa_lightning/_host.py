@@ -14,9 +14,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
 from awa_lightning._figure import figure_to_go_by, loader_of
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
+from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import overrides
 from awa_lightning._split import split_sampler
-from awa_lightning._support import AVERAGE_PREFIX, callbacks_of, watched_names
+from awa_lightning._support import AVERAGE_PREFIX, callbacks_of, watched_names, wrapper_of
 from awa_lightning._validation import (
     call_step,
     hold_back_scalars,
@@ -34,10 +35,12 @@ from awa_torch._seam import (
     Host,
     Memento,
     Mode,
+    Patches,
     Plan,
     Settings,
     cloned,
     may_repeat_examples,
+    state_of,
 )
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -67,7 +70,8 @@ class TrainerHost(Host):
         monitor: str | None,
         training: Iterable[Any] | None = None,
     ) -> None:
-        super().__init__(module, trainer.world_size > 1)
+        self._wrapper = wrapper_of(module)
+        super().__init__(state_of(module, self._wrapper), trainer.world_size > 1)
         self._trainer, self._module, self._training = trainer, module, training
         self._loader_number = loader_of(monitor or next(iter(watched_names(trainer)), ""))
         self._logged: list[Any] = []
@@ -88,6 +92,7 @@ class TrainerHost(Host):
         )
         self.last_epoch = max(trainer.current_epoch - 1, 0)  # for runs that did not store it
         self.loggers, self.optimizers = trainer.loggers, trainer.optimizers
+        self.keeps_averages = bool(savers_of_averages(trainer))
         self.can_resume_from_result: Callable[[], bool] = lambda: True
 
     def plan(self) -> Plan:
@@ -174,6 +179,17 @@ class TrainerHost(Host):
         )
         batch = before(trainer.precision_plugin.convert_input(batch), number)
         return after(transfer(batch, trainer.strategy.root_device, number), number)
+
+    def call(self, loss_fn: Callable[[Any, Any], Any], model: nn.Module, batch: Any) -> Any:
+        def forward(batch: Any) -> Any:
+            patches.undo()
+            return loss_fn(model, batch)
+
+        if self._wrapper is None:
+            return loss_fn(model, batch)
+        with (patches := Patches()).scope():
+            patches.set(model, forward=forward)
+            return self._wrapper(batch)
 
     def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
         return validate(self._trainer, self, loader, self._loader_number, most_batches, at_first_batch)

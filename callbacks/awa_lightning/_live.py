@@ -48,7 +48,6 @@ class LiveValidation:
         patches.set(trainer, save_checkpoint=partial(self._save, trainer.save_checkpoint))
         patches.set(real_loop(trainer), run=partial(self._validate, real_loop(trainer).run))
         for saver in savers_of_averages(trainer):
-            self._run.host.keeps_averages = True
             if saver.save_last == "link":  # the last checkpoint must hold raw weights
                 patches.set(saver, save_last=True)
 

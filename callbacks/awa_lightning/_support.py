@@ -1,15 +1,18 @@
 """Refuse, before any training, the set-ups in which averaging would go silently wrong."""
 
+from contextlib import suppress
 from typing import Any
 
 import lightning.pytorch as pl
+from torch import nn
 
 from awa_lightning._internals import check_internals
 from awa_lightning._namespaces import lightning_classes
 from awa_torch._seam import Mode
 
 AVERAGE_PREFIX = "awa/"
-_STRATEGIES = ("SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy")
+_ENGINES = ("FSDPStrategy", "DeepSpeedStrategy")
+_STRATEGIES = ("SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy", *_ENGINES)
 _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
 
 
@@ -31,15 +34,24 @@ def watched_names(trainer: pl.Trainer) -> dict[str, Mode]:
     }
 
 
+def wrapper_of(module: pl.LightningModule) -> nn.Module | None:
+    """What FSDP1 or DeepSpeed has put around the module. A pass must go through it."""
+    with suppress(RuntimeError, AttributeError):  # it has no Trainer
+        strategy = module.trainer.strategy
+        if lightning_classes(strategy)[0] in _ENGINES and strategy.lightning_module is module:
+            return None if strategy.model is module else strategy.model
+    return None
+
+
 def refuse_unsupported(trainer: pl.Trainer, ours: pl.Callback) -> None:
     check_internals(trainer)
     strategy: Any = trainer.strategy
-    # The nearest class decides: DeepSpeed's strategy derives from DDP's, and XLA's from the single device's.
+    # The nearest class decides: XLA's strategies derive from DDP's and from the single device's.
     family = lightning_classes(strategy)[0]
     if family not in _STRATEGIES:
         raise ValueError(
             f"AdaptiveWeightedAveraging does not support {type(strategy).__name__}. Use one device, DDP, "
-            "or FSDP2 through ModelParallelStrategy."
+            "FSDPStrategy, DeepSpeedStrategy, or FSDP2 through ModelParallelStrategy."
         )
     if family == "ModelParallelStrategy" and strategy.device_mesh["tensor_parallel"].size() > 1:
         raise ValueError(

@@ -19,17 +19,19 @@ from awa_torch._seam import (
     Plan,
     Run,
     Settings,
+    do_nothing,
     find_run_dir,
     local_dirpath,
     marks_of,
     own_randomness,
     show_options,
+    state_of,
     warn,
 )
 from awa_torch.methods import Method
 from awa_transformers._evaluation import figures_in
 from awa_transformers._host import TrainerHost, refuse_unsupported
-from awa_transformers._internals import calling_trainer, check_internals
+from awa_transformers._internals import SAVE_CHECKPOINT, calling_trainer, check_internals
 from awa_transformers._live import LiveEvaluation, check_monitor
 
 # Our entry among the callbacks' states in trainer_state.json. Under the class's own name, the Trainer would
@@ -109,7 +111,10 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         run_dir: str | Path | None = None,
     ) -> None:
         """Put one of a run's models into `model`."""
-        Run(Settings(), Host(model), Plan()).load(which, run_dir or self.run_dir or self._root)
+        wrapper = self._trainer.model if self._trainer else None
+        Run(Settings(), Host(state_of(model, wrapper)), Plan()).load(
+            which, run_dir or self.run_dir or self._root
+        )
 
     def finish(
         self,
@@ -127,6 +132,11 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         self._stop_recording()
         host, found = self._host(), find_run_dir(run_dir or self.run_dir or self._root)
         settings = self._settings(host, holdout, loss_fn=loss_fn, method=method, combine=combine)
+        trainer = self._known_trainer()
+        if trainer.optimizer is None and (trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled):
+            # A Trainer that has not trained hands the model to its engine at the first evaluation.
+            host.validate(settings.holdout, 1, do_nothing)
+            host = self._host()
         self.result, self.run_dir = Run(settings, host, host.plan(), found).finish(), found
         return self.result
 
@@ -177,6 +187,14 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             states[_STATE_KEY] = run.state_dict()
             type(state).save_to_json(state, json_path)
 
+        def save_checkpoint(save: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+            run.state_dict()  # each rank makes its own shard resumable, and only one saves the state
+            save(*args, **kwargs)
+
+        if host.ranks.sharded:
+            self._patches.set(
+                trainer, **{SAVE_CHECKPOINT: partial(save_checkpoint, getattr(trainer, SAVE_CHECKPOINT))}
+            )
         # Every kind of checkpoint comes through here, and some come with no event.
         self._patches.set(state, save_to_json=save_to_json)
         # We are last to see each step, as others may edit the weights, and first to end training.

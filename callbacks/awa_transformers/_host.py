@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import save_fsdp_model
 from torch.utils.data import IterableDataset
 from transformers import Trainer
 
@@ -24,6 +25,7 @@ from awa_torch._seam import (
     do_nothing,
     own_randomness,
     plain_loader,
+    state_of,
 )
 from awa_transformers._evaluation import (
     AVERAGE_PREFIX,
@@ -41,21 +43,19 @@ from awa_transformers._reporting import Integrations
 
 
 def refuse_unsupported(trainer: Trainer) -> None:
-    args, kind = trainer.args, trainer.accelerator.distributed_type.value
+    kind = trainer.accelerator.distributed_type.value
     parallelism = getattr(trainer.accelerator, "parallelism_config", None)
+    zero = trainer.accelerator.state.deepspeed_plugin.deepspeed_config if kind == "DEEPSPEED" else {}
     found = {
-        "DeepSpeed": args.deepspeed or trainer.is_deepspeed_enabled,
-        "FSDP": args.fsdp or trainer.is_fsdp_enabled,
-        "DataParallel over several GPUs": args.n_gpu > 1,
-        "a model split between devices": trainer.is_model_parallel
-        or any(hasattr(parameter, "to_local") for parameter in trainer.model.parameters())  # type: ignore[union-attr]
-        or (parallelism and parallelism.total_size > parallelism.dp_replicate_size),
-        kind: kind != "NO" and not kind.startswith("MULTI_"),
+        "tensor, context or sequence parallelism": (parallelism and parallelism.non_data_parallel_size > 1)
+        or (getattr(trainer.model, "tp_size", None) or 1) > 1
+        or zero.get("tensor_parallel", {}).get("autotp_size", 0) > 1,
+        kind: kind not in ("NO", "FSDP", "DEEPSPEED") and not kind.startswith("MULTI_"),
     }
     if name := next((name for name, in_use in found.items() if in_use), None):
         raise ValueError(
-            f"AdaptiveWeightedAveraging does not work with {name}. Train on one device, or under torchrun with the "
-            "whole model in each process; or leave it out and run awa-average on the checkpoints."
+            f"AdaptiveWeightedAveraging does not work with {name}. Use DDP, FSDP or ZeRO; or leave it out, and run "
+            "awa-average on the checkpoints."
         )
 
 
@@ -68,14 +68,14 @@ class TrainerHost(Host):
 
     def __init__(self, trainer: Trainer, monitor: str | None, training: Iterable[Any] | None = None) -> None:
         assert trainer.model is not None
-        super().__init__(trainer.model, trainer.args.world_size > 1)
+        super().__init__(state_of(trainer.model), trainer.args.world_size > 1)
         self._trainer, others = trainer, trainer.callback_handler.callbacks
         self.shows_progress = not trainer.args.disable_tqdm
         self._stops_early = any("EarlyStop" in cls.__name__ for c in others for cls in type(c).__mro__)
         self.optimizers = [] if trainer.optimizer is None else [trainer.optimizer]
         self.loggers = [Integrations(trainer)]
         self.ignore_keys: list[str] | None = None
-        self.holds_best_checkpoint = False
+        self.holds_best_checkpoint, self.keeps_averages = False, goes_by_average(trainer)
 
         self._dataset, datasets = figure_named(trainer, monitor)[1], trainer.eval_dataset
         self._validation: Any = None
@@ -175,17 +175,21 @@ class TrainerHost(Host):
         return BestCheckpoint(state.best_model_checkpoint, monitor, mode, figures, in_model)
 
     def save(self, stem: Path) -> Path | None:
-        if not hasattr(self.state.model, "save_pretrained"):
+        if not (hasattr(self.state.model, "save_pretrained") or self.ranks.sharded):
             return super().save(stem)
-        scratch = stem.with_name(f"{stem.name}.partial")
+        trainer, scratch = self._trainer, stem.with_name(f"{stem.name}.partial")
+        fsdp = trainer.accelerator.state.fsdp_plugin if trainer.is_fsdp_enabled else None
+        write = partial(trainer.save_model, str(scratch))
+        if fsdp and "FULL" not in str(fsdp.state_dict_type):  # save_model then writes nothing
+            write = partial(save_fsdp_model, fsdp, trainer.accelerator, trainer.model, str(scratch))
 
         def put_in_place() -> None:
             shutil.rmtree(stem, ignore_errors=True)
             scratch.rename(stem)
 
         with self.patches.scope():
-            self.patches.set(self._trainer.args, push_to_hub=False)
-            self.ranks.together(partial(self._trainer.save_model, str(scratch)))
+            self.patches.set(trainer.args, push_to_hub=False)
+            self.ranks.together(write)
         self.ranks.from_leader(put_in_place)
         return stem
 

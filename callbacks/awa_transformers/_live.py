@@ -42,7 +42,6 @@ class LiveEvaluation:
 
     def attach(self, patches: Patches) -> None:
         trainer, handler = self._trainer, self._trainer.callback_handler
-        self._run.host.keeps_averages = goes_by_average(trainer)
         patches.set(trainer, evaluate=partial(self._evaluate, trainer.evaluate))
         patches.set(trainer, save_model=partial(self._save_model, trainer.save_model))
         patches.set(trainer, **{SAVE_CHECKPOINT: partial(self._save, getattr(trainer, SAVE_CHECKPOINT))})

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning.pytorch.strategies import DeepSpeedStrategy, SingleDeviceStrategy
+from lightning.pytorch.strategies import SingleDeviceStrategy, XLAStrategy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import awa_torch as awa
@@ -81,9 +81,9 @@ def test_strategies_are_refused_by_name(tmp_path):
 
     ours = callback()
     made, _ = trainer(tmp_path, ours), fit(tmp_path, ours, strategy=Mine())
-    # DeepSpeed is not installed, so its strategy cannot be constructed or given to a Trainer.
-    made._accelerator_connector.strategy = object.__new__(DeepSpeedStrategy)
-    with pytest.raises(ValueError, match="does not support DeepSpeedStrategy"):
+    # XLA is not installed, so its strategy cannot be constructed or given to a Trainer.
+    made._accelerator_connector.strategy = object.__new__(XLAStrategy)
+    with pytest.raises(ValueError, match="does not support XLAStrategy"):
         refuse_unsupported(made, ours)
 
 

@@ -42,7 +42,7 @@ def test_training_is_unchanged_and_resumes_exactly(tmp_path, kind):
     check_three_runs(three_runs(tmp_path, kind), kind)
 
 
-def test_two_processes_do_the_same_without_lightning(tmp_path):
+def test_two_processes_do_the_same_under_ddp_and_fsdp2_without_lightning(tmp_path):
     first, second = on_two_ranks("fine_tuning.py", tmp_path)
     for kind in MEASURES:
         check_three_runs(first[kind], kind)
@@ -300,17 +300,10 @@ def test_a_missing_figure_is_warned_of_at_the_first_evaluation(tmp_path, parts, 
     assert ours.result.guarantee_kind == "none"
 
 
-@pytest.mark.parametrize(
-    ("flag", "message"),
-    [
-        ("is_deepspeed_enabled", "DeepSpeed"),
-        ("is_fsdp_enabled", "FSDP"),
-        ("is_model_parallel", "split between"),
-    ],
-)
-def test_untested_parallelism_is_refused(tmp_path, flag, message):
-    setattr(made := trainer(tmp_path, "classifier"), flag, True)
-    with pytest.raises(ValueError, match=message):
+def test_tensor_parallelism_is_refused(tmp_path):
+    made = trainer(tmp_path, "classifier")
+    made.model._tp_size = 2
+    with pytest.raises(ValueError, match="tensor, context or sequence parallelism"):
         attach(made)
 
 

@@ -110,6 +110,7 @@ class Recording:
                 lambda: self._state.check_fits(timeline.shapes(final), folder, timeline.fingerprints)
             )
             self._state.load(timeline.whole(final))
+            self._state.adopt()
         except Exception as error:
             warn(
                 f"The checkpoint holds the result of its run, and the raw final weights cannot be put back "
