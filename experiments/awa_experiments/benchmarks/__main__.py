@@ -14,6 +14,7 @@ from awa_experiments.benchmarks.disk_cost import disk
 from awa_experiments.benchmarks.finishing_cost import averaging, choice
 from awa_experiments.benchmarks.measuring import Setup
 from awa_experiments.benchmarks.memory import memory, scaling
+from awa_experiments.benchmarks.sharded_memory import sharded_memory
 from awa_experiments.benchmarks.strategies import strategies
 from awa_experiments.benchmarks.training_cost import running_mean, training_time
 from awa_experiments.benchmarks.validation_cost import average_memory, validations
@@ -30,6 +31,7 @@ _GROUPS = {
         averaging,
         memory,
         average_memory,
+        sharded_memory,
         strategies,
         scaling,
     )

@@ -100,7 +100,7 @@ def _peak_in_training(folder: Path, parameters: int, validate_average: bool) -> 
         with peak_above(resident_bytes()) as peak:
             note = pl.callbacks.LambdaCallback(on_train_end=lambda *_, peak=peak: peaks.append(peak()))
             _fit(folder, model, 128, saver, note, method="search", validate_average=validate_average)
-    return peaks[-1] / sum(parameter.nbytes for parameter in model.parameters())
+    return float(peaks[-1] / sum(parameter.nbytes for parameter in model.parameters()))
 
 
 def average_memory(setup: Setup) -> Iterator[Row]:
