@@ -263,8 +263,11 @@ class AdaptiveWeightedAveraging(Options, Callback):
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
     ) -> None:
         if self._fit is not None:
-            epoch = trainer.current_epoch
-            self._fit.run.see_batch(batch, epoch, still_withheld(trainer.train_dataloader, epoch, batch_idx))
+            run, epoch = self._fit.run, trainer.current_epoch
+            is_split = run.provenance.source == "split"
+            run.see_batch(
+                batch, epoch, is_split and still_withheld(trainer.train_dataloader, epoch, batch_idx)
+            )
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, batch: Any, batch_idx: int

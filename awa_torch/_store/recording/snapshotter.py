@@ -1,8 +1,7 @@
 """Follow a model through training and keep its snapshots. Nothing here changes the model or ends a run."""
 
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -48,42 +47,48 @@ class Snapshotter:
         self._lock = threading.RLock()
         self._busy_with: int | None = None
         self._owes_pin = False
-        with self._working(self.ledger.step):
-            if self.ledger.base:
-                with self.writer.guard():
-                    self._take_up(self.ledger.base)
-            self._commit([])
-            self.writer.wait()
+        self._work(self.ledger.step, self._open)
 
-    @contextmanager
-    def _working(self, step: int) -> Iterator[None]:
-        # Tensors made under inference_mode could not be updated outside it.
-        with self._lock, torch.inference_mode(False), torch.no_grad():
+    def _work(self, step: int, work: Callable[..., None], *arguments: Any) -> None:
+        """It runs at every step, where torch's context managers would cost as much as the work."""
+        if torch.is_inference_mode_enabled():
+            with torch.inference_mode(False):  # or the tensors made here could not be updated outside it
+                return self._work(step, work, *arguments)
+        with self._lock, torch.set_grad_enabled(False):
             try:
                 self._busy_with = step
-                yield
+                work(*arguments)
             finally:
                 self._busy_with = None
         if self._owes_pin:
             self._owes_pin = False
             self.pin()
+        return None
+
+    def _open(self) -> None:
+        if self.ledger.base:
+            with self.writer.guard():
+                self._take_up(self.ledger.base)
+        self._commit([])
+        self.writer.wait()
 
     def step(self, step: int, batch: Any = None) -> None:
         """Note the iterate just after optimizer step `step`, and the batch it trained on if that is wanted."""
-        if step <= self.ledger.step:
-            return
-        with self._working(step):
-            previous = self.ledger.step
-            due = self.ledger.advance(step)
-            self._batch = batch
+        if step > self.ledger.step:
+            self._work(step, self._step, step, batch)
+
+    def _step(self, step: int, batch: Any) -> None:
+        previous = self.ledger.step
+        due = self.ledger.advance(step)
+        self._batch = batch
+        with self.writer.guard():
+            self._add(previous)
+        if due or (self._means and self._means.full):
             with self.writer.guard():
-                self._add(previous)
-            if due or (self._means and self._means.full):
-                with self.writer.guard():
-                    self._snapshot(previous, due)
-            if self._witness:
-                with self.writer.guard():
-                    self._witness.note()
+                self._snapshot(previous, due)
+        if self._witness:
+            with self.writer.guard():
+                self._witness.note()
 
     def pin(self) -> int:
         """Make the present state resumable, and return its step. Its files outlive the next checkpoint.
@@ -94,33 +99,37 @@ class Snapshotter:
         if (step := self._busy_with) is not None:
             self._owes_pin = True
             return step
-        with self._working(self.ledger.step):
-            self.writer.wait()
-            if self._means and not self.ledger.partial:
-                with self.writer.guard():
-                    entries = self._state.entries()
-                    if not mismatch(self._shapes, shapes_of(entries)):
-                        self._base.compare(entries)
-                        if not self._base.lost:
-                            self._means.save(entries)
-            pin = self.ledger.pin()
-            # The checkpoint that asks for this is not on disk yet, so the one before it stays pinned.
-            self._pins = [*[old for old in self._pins if old["step"] != pin["step"]][-1:], pin]
-            self._commit([])
-            self.writer.wait()
+        self._work(self.ledger.step, self._pin)
         return self.ledger.step
+
+    def _pin(self) -> None:
+        self.writer.wait()
+        if self._means and not self.ledger.partial:
+            with self.writer.guard():
+                entries = self._state.entries()
+                if not mismatch(self._shapes, shapes_of(entries)):
+                    self._base.compare(entries)
+                    if not self._base.lost:
+                        self._means.save(entries)
+        pin = self.ledger.pin()
+        # The checkpoint that asks for this is not on disk yet, so the one before it stays pinned.
+        self._pins = [*[old for old in self._pins if old["step"] != pin["step"]][-1:], pin]
+        self._commit([])
+        self.writer.wait()
 
     def save_ending(self, closing: bool = False) -> None:
         """Store the present weights as the final ones. Unless `closing`, training may still go on."""
-        with self._working(self.ledger.step):
-            self.writer.wait()
-            jobs: list[Job] = []
-            with self.writer.guard():
-                jobs = self._save_ending(closing)
-            self._commit(jobs)
-            self.writer.wait()
-            if closing:
-                self._means, self._witness, self._staging, self._base.frozen = None, None, {}, {}
+        self._work(self.ledger.step, self._end, closing)
+
+    def _end(self, closing: bool) -> None:
+        self.writer.wait()
+        jobs: list[Job] = []
+        with self.writer.guard():
+            jobs = self._save_ending(closing)
+        self._commit(jobs)
+        self.writer.wait()
+        if closing:
+            self._means, self._witness, self._staging, self._base.frozen = None, None, {}, {}
 
     def close(self) -> None:
         self.save_ending(closing=True)
@@ -132,8 +141,8 @@ class Snapshotter:
     def _store_thawed(self) -> None:
         """An optimizer is about to change them."""
         if self._base.thawed and self._busy_with is None:
-            with self._working(self.ledger.step), self.writer.guard():
-                self._base.store_thawed(self._state.entries())
+            with self.writer.guard():
+                self._work(self.ledger.step, lambda: self._base.store_thawed(self._state.entries()))
 
     def _describe_model(self, base: str, entries: _Entries) -> None:
         variables = self._state.variables()

@@ -3,9 +3,8 @@
 The background thread is given tensors on the host only, since some devices abort if two threads use them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +37,18 @@ class Writer:
             with self.guard():
                 step()
 
-    @contextmanager
-    def guard(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
+    def guard(self) -> "Writer":
+        """Within this an exception becomes a warning at the next `wait`."""
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, Exception):
             self.last_failure = describe(error)
             self._failures.append(self.last_failure)
+        return isinstance(error, Exception)
 
     def wait(self) -> None:
         if self._job is not None:
