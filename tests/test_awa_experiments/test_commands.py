@@ -52,7 +52,7 @@ def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(cap
 def test_the_benchmarks_run(tmp_path):
     benchmark(["--quick", "--output", str(tmp_path)])
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
-    assert len(rows) == 28
+    assert len(rows) == 30
     assert all(isinstance(row["ratio"], float) for row in rows)
 
 

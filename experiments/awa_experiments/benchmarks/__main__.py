@@ -15,6 +15,7 @@ from awa_experiments.benchmarks.finishing_cost import averaging, choice
 from awa_experiments.benchmarks.measuring import Setup
 from awa_experiments.benchmarks.memory import memory, scaling
 from awa_experiments.benchmarks.sharded_memory import sharded_memory
+from awa_experiments.benchmarks.step_cost import step_cost
 from awa_experiments.benchmarks.strategies import strategies
 from awa_experiments.benchmarks.training_cost import running_mean, training_time
 from awa_experiments.benchmarks.validation_cost import average_memory, validations
@@ -23,6 +24,7 @@ from awa_experiments.summary import markdown_table, write_results
 _GROUPS = {
     g.__name__: g
     for g in (
+        step_cost,
         training_time,
         running_mean,
         disk,

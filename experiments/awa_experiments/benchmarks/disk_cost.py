@@ -69,10 +69,10 @@ def _copies(parent: Path, method: str, steps: int, checkpoint_epochs: int | None
 
 def disk(setup: Setup) -> Iterator[Row]:
     steps = setup.pick(6000, 90)
-    cases = [("race", 3), ("race", None), ("race", 1), ("online_to_batch", 3)]
+    cases = [("search", 3), ("search", None), ("search", 1), ("online_to_batch", 3)]
     for method, epochs in cases[: setup.pick(len(cases), 1)]:
         peak, written = in_fresh_process(_copies, setup.folder, method, steps, epochs)
         what = f"{method}, {steps:,} steps, {_EPOCHS // epochs if epochs else 'no'} checkpoints"
-        targets = (20, 64) if method == "race" and epochs != 1 else (None, None)
+        targets = (20, 64) if method == "search" and epochs != 1 else (None, None)
         yield Row(f"Copies on disk at the peak: {what}", f"{peak:.1f} copies", peak, targets[0])
         yield Row(f"Copies written: {what}", f"{written:.1f} copies", written, targets[1])

@@ -62,7 +62,7 @@ def _warmed_cost(parent: Path, method: str, parameters: int, snapshots: int, exa
 
 
 def memory(setup: Setup) -> Iterator[Row]:
-    for method in ("online_to_batch", "race"):
+    for method in ("online_to_batch", "search"):
         for snapshots in setup.pick((32, 320), (2,)):
             cost = in_fresh_process(
                 _warmed_cost, setup.folder, method, setup.pick(10_000_000, 1), snapshots, 400
@@ -83,11 +83,11 @@ def scaling(setup: Setup) -> Iterator[Row]:
         "snapshots": setup.pick(32, 2),
         "held-out examples": setup.pick(5000, 20),
     }
-    base = in_fresh_process(_warmed_cost, setup.folder, "race", *usual.values())
+    base = in_fresh_process(_warmed_cost, setup.folder, "search", *usual.values())
     for grown in usual:
         sizes = usual | {grown: 10 * usual[grown]}
-        cost = in_fresh_process(_warmed_cost, setup.folder, "race", *sizes.values())
-        what = f"Race with {sizes[grown]:,} {grown} against {usual[grown]:,}"
+        cost = in_fresh_process(_warmed_cost, setup.folder, "search", *sizes.values())
+        what = f"Search with {sizes[grown]:,} {grown} against {usual[grown]:,}"
         times = cost.finishing_seconds, base.finishing_seconds
         yield Row(f"{what}: time to finish", " against ".join(map(duration, times)), times[0] / times[1], 10)
         peaks = [max(c.training_bytes, c.finishing_bytes, 1) for c in (cost, base)]

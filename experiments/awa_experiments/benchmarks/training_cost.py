@@ -1,5 +1,6 @@
 """What recording costs while training."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -26,6 +27,7 @@ from awa_experiments.training import Learner, quiet_trainer
 from awa_lightning import AdaptiveWeightedAveraging
 
 _TURN_SECONDS = 0.25
+_MALLOC_THRESHOLDS = (-1, -3)  # glibc's, for giving memory back and for mapping it apart
 
 
 class _Announce(pl.Callback):
@@ -47,6 +49,8 @@ class _Announce(pl.Callback):
 
 def _train(parent: Connection, recipe: Training, method: str, folder: Path | None) -> None:
     torch.set_num_threads(1)
+    for threshold in _MALLOC_THRESHOLDS:  # page faults would vary between processes by more than our cost
+        ctypes.CDLL(None).mallopt(threshold, 2**31 - 1)
     shape = (3, 32, 32) if recipe.model == "resnet18" else (1, 28, 28)
     holdout = loader(random_table(64, *shape), recipe.batch_size)
     ours: list[pl.Callback] = (
@@ -96,25 +100,16 @@ def _in_turns(recipe: Training, method: str, folder: Path) -> tuple[float, float
 
 def training_time(setup: Setup) -> Iterator[Row]:
     recipes = {
-        "small CNN": Training("cnn", setup.pick(10_000, 8), 64, "adamw", 1e-3, accelerator="cpu"),
-        "ResNet-18": Training("resnet18", 120, 16, accelerator="cpu"),
+        "small CNN": Training("cnn", setup.pick(4000, 8), 64, "adamw", 1e-3, accelerator="cpu"),
+        "ResNet-18": Training("resnet18", 120, 8, accelerator="cpu"),
     }
-    cases = [(name, method) for name in recipes for method in ("race", "online_to_batch")]
+    cases = [(name, method) for name in recipes for method in ("search", "online_to_batch")]
     for name, method in cases[: setup.pick(len(cases), 1)]:
         recipe = recipes[name]
-        pairs = []
-        for _ in range(setup.pick(3, 1)):
-            with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
-                pairs.append(_in_turns(recipe, method, Path(folder)))
-        ratios = sorted(watched / plain for plain, watched in pairs)
-        plain = statistics.median(plain for plain, _ in pairs)
-        measured = f"{duration(plain)} without; ratios {ratios[0]:.3f} to {ratios[-1]:.3f}"
-        yield Row(
-            f"Training {name} for {recipe.steps:,} steps with {method}, against no callback",
-            measured,
-            statistics.median(ratios),
-            1.01,
-        )
+        with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
+            plain, watched = _in_turns(recipe, method, Path(folder))
+        what = f"Training {name} for {recipe.steps:,} steps with {method}, against no callback"
+        yield Row(what, f"{duration(watched)} against {duration(plain)}", watched / plain, 1.01)
 
 
 class Idle(pl.LightningModule):
@@ -151,7 +146,7 @@ def running_mean(setup: Setup) -> Iterator[Row]:
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
             warnings.filterwarnings("ignore", "The weights were changed")  # by the EMA
-            averager = awa.Averager(network, folder, method="race", every_n_steps=10**6, verbose=False)
+            averager = awa.Averager(network, folder, method="search", every_n_steps=10**6, verbose=False)
             both = _BothUpdates(averager)
             quiet_trainer(accelerator="cpu", max_epochs=1, callbacks=[both]).fit(
                 Idle(network), range(setup.pick(200, 4))

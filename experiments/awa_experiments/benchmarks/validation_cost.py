@@ -76,9 +76,9 @@ def _fit(folder: Path, model: _Timed, examples: int, *others: pl.Callback, **opt
 
 
 def validations(setup: Setup) -> Iterator[Row]:
-    parameters, examples = setup.pick(2_000_000, 1), setup.pick(24_000, 1024)
+    parameters, examples = setup.pick(2_000_000, 1), setup.pick(16_000, 1024)
     epoch = 0.0
-    for method, target in (("race", 30), ("search", 15)):
+    for method, target in (("greedy_soup", None), ("race", 30), ("search", 15)):
         finishing = _fit(setup.folder, model := _Timed(parameters), examples, method=method)
         epoch = statistics.median(model.validations)
         measured = f"{duration(finishing)} against {duration(epoch)}"
