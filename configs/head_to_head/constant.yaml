@@ -1,8 +1,8 @@
 # A constant learning rate.
 name: constant
 output: runs/head_to_head
-method: race
-seeds: [1000, 1001, 1002, 1003, 1004]
+method: search
+seeds: [2000, 2001, 2002, 2003, 2004]
 data: {name: fashion_mnist, holdout: 5000}
 training: {model: mlp, batch_size: 128, steps: 6400, learning_rate: 0.05}
-peers: {enabled: true, schedule_free_rate: 0.5}
+peers: {enabled: true}

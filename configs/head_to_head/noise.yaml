@@ -1,8 +1,8 @@
 # Few examples and many wrong labels, so the run overfits.
 name: noise
 output: runs/head_to_head
-method: race
-seeds: [1000, 1001, 1002, 1003, 1004]
+method: search
+seeds: [2000, 2001, 2002, 2003, 2004]
 data: {name: fashion_mnist, holdout: 5000, train: 10000, label_noise: 0.4}
 training: {model: mlp, batch_size: 128, steps: 6400, learning_rate: 0.02}
-peers: {enabled: true, schedule_free_rate: 0.015}
+peers: {enabled: true}

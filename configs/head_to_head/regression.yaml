@@ -1,8 +1,8 @@
 # Diamond prices (pip install --no-deps plotnine).
 name: regression
 output: runs/head_to_head
-method: race
-seeds: [1000, 1001, 1002, 1003, 1004]
+method: search
+seeds: [2000, 2001, 2002, 2003, 2004]
 data: {name: diamonds, holdout: 5000}
 training: {model: mlp, batch_size: 128, steps: 6400, optimizer: adamw, learning_rate: 0.003, weight_decay: 0.01}
 peers: {enabled: true}

@@ -3,6 +3,14 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
+_PRETRAINED = {
+    "minilm": "sentence-transformers/all-MiniLM-L6-v2",
+    "distilgpt2_lora": "distilbert/distilgpt2",
+    "pretrained_resnet18": "hf-hub:timm/resnet18.a1_in1k",
+}
+# The models that the Trainer of transformers fine-tunes, each with its data.
+_TOKENISED = {"minilm": "reviews", "distilgpt2_lora": "passages"}
+
 
 def _require(condition: bool, message: str) -> None:
     if not condition:
@@ -19,21 +27,24 @@ class Data:
         download: Let torchvision fetch what is missing.
         holdout: Training examples set aside to score on. With 0, online_to_batch scores on the training stream.
         train: At most this many training examples.
+        test: At most this many test examples.
         label_noise: The share of training and held-out labels redrawn at random.
         development: Measure on a sixth of the training data instead of the test set, for choosing settings.
     """
 
-    name: Literal["digits", "fashion_mnist", "cifar10", "text", "diamonds", "reviews"] = "digits"
+    name: Literal["digits", "fashion_mnist", "cifar10", "text", "diamonds", "reviews", "passages"] = "digits"
     folder: str | None = None
     download: bool = True
     holdout: int = 300
     train: int | None = None
+    test: int | None = None
     label_noise: float = 0.0
     development: bool = False
 
     def __post_init__(self) -> None:
         _require(self.holdout >= 0, "data.holdout must be at least 0.")
         _require(self.train is None or self.train > 0, "data.train must be at least 1.")
+        _require(self.test is None or self.test > 0, "data.test must be at least 1.")
         _require(0 <= self.label_noise <= 1, "data.label_noise must lie between 0 and 1.")
         _require(
             not self.label_noise or (self.is_classification and self.name != "reviews"),
@@ -42,7 +53,7 @@ class Data:
 
     @property
     def is_classification(self) -> bool:
-        return self.name not in ("text", "diamonds")
+        return self.name not in ("text", "diamonds", "passages")
 
 
 @dataclass
@@ -50,7 +61,7 @@ class Training:
     """The model and its optimisation.
 
     Args:
-        model: The architecture. "minilm" is pretrained, and is fine-tuned by the Trainer of transformers.
+        model: The architecture. "minilm" and "distilgpt2_lora" are pretrained too, and train under transformers.
         steps: Optimizer steps. None makes one pass over the data.
         batch_size: Examples in each step.
         optimizer: SGD or AdamW.
@@ -63,9 +74,12 @@ class Training:
         augment: Flip and shift images at random.
         accelerator: As for Lightning's Trainer.
         bf16: Fine-tune in mixed precision. Other models ignore it.
+        pretrained: Other weights for a pretrained model, as its library names them.
     """
 
-    model: Literal["linear", "mlp", "cnn", "resnet18", "transformer", "minilm"] = "mlp"
+    model: Literal[
+        "linear", "mlp", "cnn", "resnet18", "transformer", "pretrained_resnet18", "minilm", "distilgpt2_lora"
+    ] = "mlp"
     steps: int | None = 600
     batch_size: int = 16
     optimizer: Literal["sgd", "adamw"] = "sgd"
@@ -77,11 +91,24 @@ class Training:
     augment: bool = False
     accelerator: str = "auto"
     bf16: bool = False
+    pretrained: str | None = None
 
     def __post_init__(self) -> None:
         _require(self.steps is None or self.steps > 0, "training.steps must be at least 1.")
         _require(self.batch_size > 0, "training.batch_size must be at least 1.")
         _require(self.learning_rate > 0, "training.learning_rate must be positive.")
+
+    @property
+    def is_pretrained(self) -> bool:
+        return self.model in _PRETRAINED
+
+    @property
+    def source(self) -> str | None:
+        return self.pretrained or _PRETRAINED.get(self.model)
+
+    @property
+    def reads_tokens(self) -> bool:
+        return self.model in _TOKENISED
 
 
 @dataclass
@@ -89,16 +116,21 @@ class Peers:
     """The head-to-head benchmark.
 
     Args:
-        enabled: Measure the race against EMA, SWA, soups and the other peers.
+        enabled: Measure the search against early stopping, EMA, soups and the other peers.
         holdout_sizes: Smaller held-out sets to repeat the choice with.
         schedule_free_rate: The learning rate of schedule-free SGD. None leaves that peer out.
         cooldown: Add a run whose rate decays to 0 over its last fifth.
+        validations: How often to validate during training, for early stopping.
     """
 
     enabled: bool = False
-    holdout_sizes: list[int] = field(default_factory=lambda: [200, 1000])
+    holdout_sizes: list[int] = field(default_factory=lambda: [1000])
     schedule_free_rate: float | None = None
     cooldown: bool = False
+    validations: int = 20
+
+    def __post_init__(self) -> None:
+        _require(self.validations > 0, "peers.validations must be at least 1.")
 
 
 @dataclass
@@ -141,14 +173,15 @@ class Config:
             self.data.holdout > 0 or not self.peers.enabled,
             "The peers need held-out data; raise data.holdout.",
         )
-        if self.data.name == "reviews" or self.training.model == "minilm":
-            recipe = self.data.name, self.training.model, self.training.optimizer, self.peers.enabled
-            _require(
-                recipe == ("reviews", "minilm", "adamw", True)
-                and self.training.schedule in ("constant", "cosine", "linear"),
-                "reviews and minilm go together, with peers, adamw and a constant, cosine or linear schedule; see "
-                "configs/head_to_head/fine-tuning.yaml.",
-            )
+        for model, data in _TOKENISED.items():
+            if self.data.name == data or self.training.model == model:
+                recipe = self.data.name, self.training.model, self.training.optimizer, self.peers.enabled
+                _require(
+                    recipe == (data, model, "adamw", True)
+                    and self.training.schedule in ("constant", "cosine", "linear"),
+                    f"{data} and {model} go together, with peers, adamw and a constant, cosine or linear schedule; "
+                    "see the files in configs/head_to_head.",
+                )
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Config":

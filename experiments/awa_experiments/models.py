@@ -1,6 +1,5 @@
 """The architectures, and the loss that each kind of target is measured by."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -64,24 +63,33 @@ def resnet18(channels: int = 3) -> nn.Module:
     return model
 
 
-def build(name: str, table: Table) -> nn.Module:
+def build(name: str, table: Table, source: str | None = None) -> nn.Module:
+    """`source` names the weights of a pretrained model."""
     shape, is_text = table.inputs.shape[1:], not table.inputs.is_floating_point()
-    if (name == "transformer") != is_text or (name in ("cnn", "resnet18") and len(shape) != 3):
+    if (name == "transformer") != is_text or (
+        name not in ("linear", "mlp", "transformer") and len(shape) != 3
+    ):
         raise ValueError(f"training.model {name!r} does not fit this data set; see the files in configs/.")
     outputs = 1 if table.targets.is_floating_point() else 10
     if name == "linear":
         return nn.Sequential(nn.Flatten(), nn.Linear(shape.numel(), outputs))
     if name == "mlp":
         return nn.Sequential(nn.Flatten(), nn.Linear(shape.numel(), 128), nn.ReLU(), nn.Linear(128, outputs))
+    if name == "pretrained_resnet18":
+        import timm
+
+        return timm.create_model(str(source), pretrained=True, in_chans=shape[0], num_classes=outputs)
     if name == "cnn":
         return _cnn(*shape)
     return CharacterTransformer() if is_text else resnet18(shape[0])
 
 
 def training_loss(module: nn.Module, batch: Any) -> Tensor:
+    return losses_of(module(batch[0]), batch[1])
+
+
+def losses_of(outputs: Tensor, targets: Tensor) -> Tensor:
     """Squared error or cross-entropy, for each example."""
-    inputs, targets = batch
-    outputs = module(inputs)
     if targets.is_floating_point():
         return F.mse_loss(outputs.squeeze(1), targets, reduction="none")
     losses = F.cross_entropy(outputs.flatten(0, -2), targets.flatten(), reduction="none")
@@ -91,14 +99,6 @@ def training_loss(module: nn.Module, batch: Any) -> Tensor:
 def reported_loss(table: Table) -> LossFn:
     is_classification = table.targets.ndim == 1 and not table.targets.is_floating_point()
     return awa.losses.zero_one if is_classification else training_loss
-
-
-def bounded_loss(table: Table) -> LossFn:
-    """The reported loss for the paper's rule, capped if need be at that of a model that has learnt nothing."""
-    if reported_loss(table) is not training_loss:
-        return reported_loss(table)
-    # Prices are standardised, and there are 128 characters.
-    return awa.losses.capped(training_loss, 1.0 if table.targets.is_floating_point() else math.log(128))
 
 
 @torch.no_grad()

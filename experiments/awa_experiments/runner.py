@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,19 @@ import torch
 from awa_experiments import datasets
 from awa_experiments.comparison import compare_three
 from awa_experiments.config import Config
-from awa_experiments.head_to_head.trainings import OURS, trainings
+from awa_experiments.head_to_head.labels import AS_REPORTED, SEARCH
+from awa_experiments.head_to_head.trainings import trainings
 from awa_experiments.plots import plot_comparison
 from awa_experiments.splits import Splits, split
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results, write_results
 
 # Raise this when a seed's outcome changes in kind, so that finished seeds are run again.
-_REVISION = 2
+_REVISION = 3
+_LIBRARIES = {
+    "minilm": ["transformers"],
+    "distilgpt2_lora": ["transformers", "peft"],
+    "pretrained_resnet18": ["timm"],
+}
 
 
 def _settings_key(config: Config) -> str:
@@ -36,11 +43,11 @@ def _once(path: Path, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     return outcome
 
 
-def losses_by_label(runs: list[dict[str, Any]]) -> dict[str, list[float]]:
+def losses_by_label(runs: list[dict[str, Any]], table: str = AS_REPORTED) -> dict[str, list[float]]:
     """The loss in each seed; a diverged model is stored as null."""
     return {
-        label: [math.nan if run["losses"][label] is None else run["losses"][label] for run in runs]
-        for label in runs[0]["losses"]
+        label: [math.nan if run[table][label] is None else run[table][label] for run in runs]
+        for label in runs[0].get(table, ())
     }
 
 
@@ -53,8 +60,8 @@ def _table(losses: dict[str, list[float]], unit: Unit, reference: str) -> str:
 
 
 def _parts(config: Config, folder: Path) -> dict[str, Callable[[Config, Splits, int], dict[str, Any]]]:
-    if config.training.model == "minilm":
-        from awa_experiments.head_to_head.fine_tuning import fine_tune  # only this task needs transformers
+    if config.training.reads_tokens:
+        from awa_experiments.head_to_head.fine_tuning import fine_tune  # only these tasks need transformers
 
         return {"main": fine_tune}
     return trainings(config) if config.peers.enabled else {"three": partial(compare_three, folder=folder)}
@@ -63,7 +70,11 @@ def _parts(config: Config, folder: Path) -> dict[str, Callable[[Config, Splits, 
 def run(config: Config) -> None:
     if config.threads:
         torch.set_num_threads(config.threads)
-    tables = datasets.load(config.data.name, config.data.folder, config.data.download)
+    if missing := [name for name in _LIBRARIES.get(config.training.model, ()) if find_spec(name) is None]:
+        raise OSError(
+            f"{config.training.model} needs {missing[0]}. Run: pip install accelerate {' '.join(missing)}"
+        )
+    tables = datasets.load(config.data.name, config.data.folder, config.data.download, config.training.source)
     folder = Path(config.output) / config.name
     finished = folder / "finished" / _settings_key(config)
     finished.mkdir(parents=True, exist_ok=True)
@@ -73,10 +84,10 @@ def run(config: Config) -> None:
     for number, seed in enumerate(config.seeds, 1):
         print(f"{config.name}: seed {seed} ({number} of {len(config.seeds)})", flush=True)
         splits = split(config.data, *tables, seed)
-        merged: dict[str, Any] = {"seed": seed, "losses": {}}
+        merged: dict[str, Any] = {"seed": seed}
         for name, training in parts.items():
             outcome = _once(finished / f"seed-{seed}-{name}.json", partial(training, config, splits, seed))
-            merged |= outcome | {"losses": merged["losses"] | outcome["losses"]}
+            merged |= {k: merged.get(k, {}) | v if isinstance(v, dict) else v for k, v in outcome.items()}
         runs.append(merged)
 
     losses, unit = losses_by_label(runs), Unit.of(config.data.name)
@@ -86,7 +97,7 @@ def run(config: Config) -> None:
     )
     plot_comparison(folder / "comparison.png", config.name, unit, losses, runs)
     print(f"\nMean ± standard error over {len(runs)} seeds\n")
-    print(_table(losses, unit, OURS if config.peers.enabled else "final iterate"))
+    print(_table(losses, unit, SEARCH if config.peers.enabled else "final iterate"))
     if not config.peers.enabled:
         paper = ", the paper's rule" if config.method == "online_to_batch" else ""
         print(f"\nadaptive ({config.method}{paper}): {runs[0]['guarantee']}")

@@ -16,10 +16,6 @@ class Splits(NamedTuple):
     holdout: Table
     test: Table
 
-    def with_holdout_trained_on(self) -> "Splits":
-        both = Table(*(torch.cat(pair) for pair in zip(self.train, self.holdout, strict=True)))
-        return Splits(both, self.holdout.take(slice(0)), self.test)
-
 
 def with_label_noise(table: Table, share: float, generator: torch.Generator) -> Table:
     redrawn = torch.rand(table.size, generator=generator) < share
@@ -41,7 +37,7 @@ def split(data: Data, pool: Table, test: Table, seed: int) -> Splits:
     if data.label_noise:
         pool = with_label_noise(pool, data.label_noise, generator)
     train = pool.take(slice(data.holdout, None)).take(slice(data.train))
-    return Splits(train, pool.take(slice(data.holdout)), test)
+    return Splits(train, pool.take(slice(data.holdout)), test.take(slice(data.test)))
 
 
 class _Rows(Dataset[Any]):

@@ -38,6 +38,7 @@ class Unit(NamedTuple):
     def of(cls, data_name: str) -> "Unit":
         special = {
             "text": cls("test cross-entropy, nats", 1, 4, "nats"),
+            "passages": cls("test cross-entropy, nats", 1, 4, "nats"),
             "diamonds": cls("test squared error x 1000", 1000, 3, "MSE x 1000"),
         }
         return special.get(data_name, cls("test error, %", 100, 2, "error, %"))

@@ -18,7 +18,7 @@ from awa_experiments.config import Training
 from awa_experiments.datasets import Table
 from awa_experiments.splits import Reshuffling, loader
 
-# Lightning's SWA acts once an epoch, so every run is cut into this many, whatever the size of its data.
+# Every run is cut into this many, whatever the size of its data.
 _EPOCHS = 40
 
 
@@ -52,7 +52,7 @@ class Learner(pl.LightningModule):
     def __init__(self, recipe: Training, train: Table, seed: int) -> None:
         super().__init__()
         torch.manual_seed(seed)
-        self.network = models.build(recipe.model, train)
+        self.network = models.build(recipe.model, train, recipe.source)
         self._recipe, self._table, self._seed = recipe, train, seed
         self.steps = recipe.steps or math.ceil(train.size / recipe.batch_size)
         self.epochs = math.gcd(self.steps, _EPOCHS) if recipe.steps else 1
@@ -110,16 +110,23 @@ class Learner(pl.LightningModule):
         with self.spiked(optimizer, self.global_step):
             optimizer.step(closure=optimizer_closure)
 
-    def fit(self, callbacks: Sequence[pl.Callback] = (), logger: Logger | None = None) -> pl.Trainer:
+    def fit(
+        self,
+        callbacks: Sequence[pl.Callback] = (),
+        logger: Logger | None = None,
+        validation: Any = None,
+        **options: Any,
+    ) -> pl.Trainer:
         trainer = quiet_trainer(
             accelerator=self._recipe.accelerator,
             max_epochs=self.epochs,
             callbacks=list(callbacks),
             logger=logger or False,
             gradient_clip_val=self._recipe.clip_norm,
+            **options,
         )
         with warnings.catch_warnings():
             # Lightning's advice on workers and logging intervals does not apply to tensors in memory.
             warnings.filterwarnings("ignore", module="lightning")
-            trainer.fit(self)
+            trainer.fit(self, val_dataloaders=validation)
         return trainer

@@ -1,1 +1,1 @@
-"""The race against its peers."""
+"""The README's line against its peers."""

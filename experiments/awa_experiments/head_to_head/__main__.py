@@ -1,117 +1,72 @@
 """Gather the head-to-head results into tables and a plot: python -m awa_experiments.head_to_head"""
 
 import argparse
-import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
+from awa_experiments.head_to_head import labels, tables
 from awa_experiments.head_to_head.picture import draw_losses
 from awa_experiments.head_to_head.tasks import Task
-from awa_experiments.head_to_head.trainings import ALSO_TRAINED, PAPER, RANKED, TOURNAMENT, sized
-from awa_experiments.summary import markdown_table, read_results
+from awa_experiments.summary import read_results
 
-_ORDER = [
-    "constant",
-    "cosine",
-    "short",
-    "noise",
-    "mild",
-    "spike",
-    "cnn",
-    "transformer",
-    "regression",
-    "fine-tuning",
-]
-_BEST_KNOWN = [
-    "final iterate",
-    "Lightning EMA 0.99",
-    "Lightning EMA 0.999",
-    "Lightning SWA",
-    "best snapshot of plain iterates",
-    "load_best_model_at_end",
-    "top 5",
-    "greedy soup",
-    "schedule-free",
-    PAPER,
-]
+_ORDER = ["constant", "cosine", "short", "noise", "mild", "spike", "cnn", "transformer", "regression"]
+_LESS_KNOWN = (labels.STOPPED_ON_AVERAGE, "uniform average")
 
 
-def _by_task(tasks: list[Task]) -> str:
-    shown = ["final iterate", PAPER, TOURNAMENT]
-    rows = [["Task", "Seeds", tasks[0].ours, *shown, "Winner", "its gap", "Best on more data", "Passes"]]
-    for task in tasks:
-        passes = f"{max(run['passes'] for run in task.runs):.1f}"
-        gaps = [*map(task.gap, shown), task.winner, task.gap(task.winner), task.gap(task.best_on_more_data)]
-        rows.append([task.name, str(len(task.runs)), task.loss(task.ours), *gaps, passes])
-    return markdown_table(rows)
-
-
-def _regrets(tasks: list[Task]) -> dict[str, list[float]]:
-    labels = dict.fromkeys(label for task in tasks for label in task.means)
-    regrets = {label: [task.regret(label) for task in tasks if label in task.means] for label in labels}
-    return dict(sorted(regrets.items(), key=lambda item: statistics.fmean(item[1])))
-
-
-def _regret_table(tasks: list[Task]) -> str:
-    rows = [
-        [k, f"{statistics.fmean(v):.2f}", f"{max(v):.2f}", str(len(v))] for k, v in _regrets(tasks).items()
+def _from_scratch(tasks: list[Task]) -> list[str]:
+    by_loss, by_error = tables.by_loss(tasks), tables.by_error(tasks)
+    sections = [
+        "## Regret",
+        "Regret is how far a method's test figure lies above the best method's on a task, in % of it. Each cell has "
+        "the mean over tasks and, in brackets, the worst. A column names what was scored and measured, and how many "
+        "examples were held out.",
+        tables.regret_table(tasks),
+        "## Each task",
+        f"A signed figure is that method's minus the {tasks[0].ours}'s.",
     ]
-    return markdown_table([["Method", "Mean regret, %", "Worst regret, %", "Tasks"], *rows])
+    if by_loss:
+        sections += ["Test loss, scored by `val_loss`:", tables.task_table(by_loss)]
+    if by_error:
+        sections += ["Test error in %, scored by accuracy:", tables.task_table(by_error)]
+    if by_loss:
+        sections += [
+            "## Stopping early",
+            "The test loss of `EarlyStopping` with the best checkpoint, and what stopping on the average adds to it. "
+            "The average has caught up once its `val_loss` is as low as that checkpoint's. Steps are medians.",
+            tables.stopping_table(by_loss),
+        ]
+    return sections
 
 
-def _by_holdout_size(tasks: list[Task]) -> str:
-    shown = [TOURNAMENT, *RANKED]
-    rows = [["Task", "Held out", tasks[0].ours, *shown]]
-    for task in tasks:
-        for size in task.config["peers"]["holdout_sizes"]:
-            if (ours := sized(task.ours, size)) in task.losses:
-                gaps = [task.gap(sized(label, size), ours) for label in shown]
-                rows.append([task.name, f"{size:,}", task.loss(ours), *gaps])
-        full = task.config["data"]["holdout"]
-        rows.append([task.name, f"{full:,}", task.loss(task.ours), *map(task.gap, shown)])
-    return markdown_table(rows)
-
-
-def _every_method(task: Task) -> str:
-    minus = f"Minus the {task.ours}"
-    rows = [["Method", task.unit.name, minus, "Also trained on the held-out data", minus]]
-    for label in sorted(task.means, key=task.means.__getitem__):
-        also = label + ALSO_TRAINED
-        rows.append([label, task.loss(label), task.gap(label), task.loss(also), task.gap(also)])
-    winners = "; ".join(run["winner"] for run in task.runs)
-    return f"### {task.name}\n\n{markdown_table(rows)}\n\nThe {task.ours} returned: {winners}."
+def _fine_tuning(tasks: list[Task]) -> list[str]:
+    sections = ["## Fine-tuning", "A signed figure is minus that of the final iterate at a decaying rate."]
+    for heading, views in (
+        ("Test loss:", tables.by_loss(tasks)),
+        ("Test error in %:", tables.by_error(tasks)),
+    ):
+        sections += [heading, tables.fine_tuning_table(views)] if views else []
+    return sections
 
 
 def _write_page(tasks: list[Task], page: Path, whole: bool) -> None:
-    plot, ours = page.with_suffix(".png"), tasks[0].ours
     page.parent.mkdir(parents=True, exist_ok=True)
-    draw_losses(tasks, list(_regrets(tasks)), plot)
-    units: dict[str, list[str]] = {}
-    for task in tasks:
-        units.setdefault(task.unit.name, []).append(task.name)
-    named_units = "; ".join(f"{unit} ({', '.join(names)})" for unit, names in units.items())
     sections = [
         "# Head-to-head results",
-        "Written by `python -m awa_experiments.head_to_head`. The tasks, the peers and a reading of these figures "
-        "are in [the benchmark's description](head-to-head.md). Figures are means ± standard errors over seeds, "
-        f"and lower is better. A signed figure is that method's loss minus the {ours}'s, paired by seed. The units "
-        f"are {named_units}.",
-        f"![The test loss of each method on each task]({plot.name})",
-        "## Each task",
-        "The winner has the lowest mean among methods trained on the same data. The best on more data also "
-        f"trained on the held-out set. Passes are the examples that the {ours} scored, over the size of "
-        "that set.",
-        _by_task(tasks),
-        "## Regret",
-        "How far a method's mean loss is above the winner's on a task, as a percentage of that loss.",
-        _regret_table(tasks),
-        "## Less held-out data",
-        _by_holdout_size(tasks),
+        "[The benchmark's description](head-to-head.md) explains the tasks and the peers. Figures are means ± "
+        "standard errors over seeds, and lower is better. Losses are cross-entropies in nats, but regression's is "
+        "the squared error x 1000.",
     ]
+    if from_scratch := [task for task in tasks if not task.is_pretrained]:
+        sections += _from_scratch(from_scratch)
+    if pretrained := [task for task in tasks if task.is_pretrained]:
+        sections += _fine_tuning(pretrained)
     if whole:
-        sections += ["## Every task and method", *map(_every_method, tasks)]
+        views, plot = tables.by_loss(tasks) or tasks, page.with_suffix(".png")
+        draw_losses(views, list(tables.regrets(views)), plot)
+        sections += ["## Every task and method", f"![The test loss of each method on each task]({plot.name})"]
+        sections += map(tables.every_method, tasks)
     page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
-    print(f"Wrote {page} and {plot}")
+    print(f"Wrote {page}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -136,14 +91,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(
             f"no results in {options.runs}; run awa-compare --config configs/head_to_head/NAME.yaml first"
         )
-    tasks.sort(key=lambda task: _ORDER.index(task.name) if task.name in _ORDER else len(_ORDER))
+    tasks.sort(key=lambda task: (_ORDER.index(task.name) if task.name in _ORDER else len(_ORDER), task.name))
     if len({task.ours for task in tasks}) > 1:
-        parser.error(f"some results in {options.runs} have no race; run awa-compare on those tasks again")
+        parser.error(
+            f"some results in {options.runs} are from an earlier release; run awa-compare on those tasks again"
+        )
     _write_page(tasks, options.page, whole=True)
     if options.summary:
         _write_page(tasks, options.summary, whole=False)
     if options.picture:
-        draw_losses(tasks, [*_BEST_KNOWN, tasks[0].ours], options.picture)
+        views = tables.by_loss(tasks) or tasks
+        draw_losses(
+            views, [label for label in tables.regrets(views) if label not in _LESS_KNOWN], options.picture
+        )
 
 
 if __name__ == "__main__":

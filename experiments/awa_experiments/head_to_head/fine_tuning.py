@@ -1,43 +1,48 @@
 """One seed of fine-tuning a pretrained model under the Trainer of transformers."""
 
 import math
-import tempfile
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 import transformers as hf
-from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 import awa_torch as awa
-from awa_experiments import datasets
+from awa_experiments import models
 from awa_experiments.config import Config
 from awa_experiments.datasets import Table
-from awa_experiments.head_to_head.trainings import FIXED, OURS, PAPER, TOURNAMENT, Watched
+from awa_experiments.head_to_head import labels
+from awa_experiments.head_to_head.peers import EarlyStopper, holding
+from awa_experiments.head_to_head.scoring import Figures, Memory, Scoreboard, mean_figures
+from awa_experiments.head_to_head.trainings import VALIDATION_BATCHES, checked, scratch_folder
 from awa_experiments.splits import Splits
-from awa_torch.methods import Race
+from awa_torch.methods import Tail
 from awa_transformers import AdaptiveWeightedAveraging
 
-_EVALUATIONS = 6
+_Batch = dict[str, Tensor]
 
 
 def _rows(table: Table) -> Any:
     return [{"input_ids": tokens, "labels": label} for tokens, label in zip(*table, strict=True)]
 
 
-def _collate(rows: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
-    tokens, labels = (torch.stack([row[key] for row in rows]) for key in ("input_ids", "labels"))
+def _collate(rows: Sequence[_Batch]) -> _Batch:
+    tokens, targets = (torch.stack([row[key] for row in rows]) for key in ("input_ids", "labels"))
+    if targets.ndim > 1:  # passages of one length
+        return {"input_ids": tokens, "labels": targets}
     tokens = tokens[:, tokens.any(0)]
-    return {"input_ids": tokens, "attention_mask": (tokens != 0).long(), "labels": labels}
+    return {"input_ids": tokens, "attention_mask": (tokens != 0).long(), "labels": targets}
 
 
-def _zero_one(model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
-    wrong: Tensor = model(**batch).logits.argmax(1) != batch["labels"]
-    return wrong.float()
+def _bounded_losses(model: nn.Module, batch: _Batch) -> Tensor:
+    """For the paper's rule: 0 or 1, or the cross-entropy as a share of that of guessing."""
+    logits, targets = model(**batch).logits, batch["labels"]
+    if targets.ndim == 1:
+        return torch.ne(logits.argmax(1), targets).float()
+    return (models.losses_of(logits[:, :-1], targets[:, 1:]) / math.log(logits.shape[-1])).clamp(max=1)
 
 
 def _accuracy(prediction: hf.EvalPrediction) -> dict[str, float]:
@@ -46,91 +51,122 @@ def _accuracy(prediction: hf.EvalPrediction) -> dict[str, float]:
 
 
 @torch.no_grad()
-def _error(model: nn.Module, table: Table) -> float:
+def _figures(model: nn.Module, table: Table) -> Figures:
     by_length = table.take(table.inputs.count_nonzero(1).argsort())  # so that little is padding
-    device, batches = (
-        next(model.eval().parameters()).device,
-        DataLoader(_rows(by_length), 64, collate_fn=_collate),
+    device, parts = next(model.eval().parameters()).device, []
+    for batch in DataLoader(_rows(by_length), 16, collate_fn=_collate):
+        outputs, targets = model(**{key: part.to(device) for key, part in batch.items()}), batch["labels"]
+        error = (
+            (outputs.logits.argmax(1).cpu() != targets).double().mean() if targets.ndim == 1 else outputs.loss
+        )
+        parts.append((Figures(float(outputs.loss), float(error)), len(targets)))
+    return mean_figures(parts)
+
+
+class _Remembering(hf.Trainer):
+    recall: Callable[..., Any]
+    count_validation: Callable[[], None]
+
+    def evaluation_loop(self, *arguments: Any, **options: Any) -> Any:
+        self.count_validation()
+        return super().evaluation_loop(*arguments, **options)
+
+    def prediction_step(self, model: nn.Module, inputs: Any, *arguments: Any, **options: Any) -> Any:
+        step = partial(super().prediction_step, model, inputs, *arguments, **options)
+        return self.recall("step", model, inputs.values(), step)
+
+
+class _Watchers(hf.TrainerCallback):
+    def __init__(self, iterates: awa.Averager, board: Scoreboard, memory: Memory) -> None:
+        self._iterates, self._memory = iterates, memory
+        self.stoppers = {monitor: EarlyStopper() for monitor in board.monitors}
+
+    def on_step_end(self, args: Any, state: hf.TrainerState, control: Any, **_: Any) -> None:
+        self._iterates.step()
+        if state.global_step == state.max_steps:
+            self._iterates.finish(method="final")  # stores the trained weights before they are replaced
+
+    def on_evaluate(self, args: Any, state: hf.TrainerState, control: Any, **given: Any) -> None:
+        metrics, self._memory.validations = given["metrics"], 0
+        for monitor, stopper in self.stoppers.items():
+            figure = metrics["eval_loss"] if monitor == "loss" else -metrics["eval_accuracy"]
+            stopper.see(given["model"], state.global_step, figure)
+
+
+def _model(config: Config) -> Any:
+    source = str(config.training.source)
+    if config.training.model == "minilm":
+        return hf.AutoModelForSequenceClassification.from_pretrained(
+            source, num_labels=2, use_safetensors=True
+        )
+    import peft
+
+    base = hf.AutoModelForCausalLM.from_pretrained(source, use_safetensors=True, use_cache=False)
+    return peft.get_peft_model(
+        base, peft.LoraConfig(task_type="CAUSAL_LM", r=8, lora_alpha=16, fan_in_fan_out=True)
     )
-    losses = [_zero_one(model, {key: part.to(device) for key, part in batch.items()}) for batch in batches]
-    return float(torch.cat(losses).mean())
 
 
-class _Stepping(hf.TrainerCallback):
-    def __init__(self, averager: awa.Averager) -> None:
-        self._averager = averager
-
-    def on_step_end(self, *_: Any, **__: Any) -> None:
-        self._averager.step()
-
-
-def _trainer(config: Config, splits: Splits, seed: int, folder: str) -> hf.Trainer:
+def _trainer(config: Config, splits: Splits, seed: int, folder: str, memory: Memory) -> hf.Trainer:
     recipe = config.training
     steps = recipe.steps or math.ceil(splits.train.size / recipe.batch_size)
     hf.set_seed(seed)
-    pretrained = datasets.minilm(datasets.folder_of(config.data.name, config.data.folder))
-    model = hf.AutoModelForSequenceClassification.from_pretrained(
-        pretrained, num_labels=2, use_safetensors=True
-    )
     arguments = hf.TrainingArguments(
         folder,
         max_steps=steps,
         per_device_train_batch_size=recipe.batch_size,
-        per_device_eval_batch_size=recipe.batch_size,
+        per_device_eval_batch_size=math.ceil(splits.holdout.size / VALIDATION_BATCHES),
         learning_rate=recipe.learning_rate,
         lr_scheduler_type=recipe.schedule,
         weight_decay=recipe.weight_decay,
         max_grad_norm=recipe.clip_norm or 0,
         eval_strategy="steps",
-        eval_steps=math.ceil(steps / _EVALUATIONS),
-        save_steps=math.ceil(steps / _EVALUATIONS),
-        save_only_model=True,
-        load_best_model_at_end=True,
-        metric_for_best_model="accuracy",
+        eval_steps=math.ceil(steps / config.peers.validations),
+        save_strategy="no",
         bf16=recipe.bf16,
         seed=seed,
         use_cpu=recipe.accelerator == "cpu" or not torch.accelerator.is_available(),
         report_to="none",
         disable_tqdm=True,
     )
-    return hf.Trainer(
-        model, arguments, _collate, _rows(splits.train), _rows(splits.holdout), compute_metrics=_accuracy
-    )
+    metrics = _accuracy if config.data.is_classification else None
+    data = _rows(splits.train), _rows(splits.holdout)
+    trainer = _Remembering(_model(config), arguments, _collate, *data, compute_metrics=metrics)
+    trainer.recall, trainer.count_validation = memory.recall, memory.count_validation
+    trainer.remove_callback(hf.PrinterCallback)
+    return trainer
 
 
 def fine_tune(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    losses: dict[str, float] = {}
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The result measures worse|The weights were changed|.* needs held-out data"
-        )
-        trainer = _trainer(config, splits, seed, folder)
+    with scratch_folder() as folder:
+        trainer = _trainer(config, splits, seed, folder, memory := Memory())
         model: Any = trainer.model
-        options: dict[str, Any] = {"max_snapshots": config.max_snapshots, "seed": seed, "verbose": False}
-        # The paper's rule takes plain iterates, where the race takes means.
-        iterates = awa.Averager(model, Path(folder, "iterates"), loss_fn=_zero_one, **options)
-        trainer.add_callback(_Stepping(iterates))
-        trainer.add_callback(
-            callback := AdaptiveWeightedAveraging(trainer, method=(ours := Watched(Race())), **options)
-        )
+        test = partial(memory.recall, "test", model, (), partial(_figures, model, splits.test))
+        board = Scoreboard(test, config.data.is_classification, splits.holdout.size)
+        options: dict[str, Any] = {"max_snapshots": config.max_snapshots, "verbose": False}
+        # The paper's rule takes plain iterates, where the others take means.
+        iterates = awa.Averager(model, folder, loss_fn=_bounded_losses, **options)
+        trainer.add_callback(watchers := _Watchers(iterates, board, memory))
+        trainer.add_callback(ours := AdaptiveWeightedAveraging(method="search", **options))
         trainer.train()
-        result = callback.result
-        if result is None or result.details.get("unchanged"):
-            raise ValueError(
-                f"Seed {seed} gave nothing to compare. {' '.join(result.notes) if result else ''}"
-            )
-        losses[OURS] = _error(model, splits.test)
+        board.outcome["winner"] = checked(ours.result).summary
+        board.record(labels.SEARCH, "loss")
+        board.outcome["validations"][labels.SEARCH], memory.validations = memory.validations, 0
 
-        model.load_state_dict(load_file(Path(str(trainer.state.best_model_checkpoint), "model.safetensors")))
-        losses["load_best_model_at_end"] = _error(model, splits.test)
-        callback.load(model, "final")
-        losses["final iterate"] = _error(model, splits.test)
-        holdout = DataLoader(_rows(splits.holdout), config.training.batch_size, collate_fn=_collate)
-        iterates.finish(holdout=holdout)
-        losses[PAPER] = _error(model, splits.test)
-        iterates.finish(run_dir=callback.run_dir, method="tournament", holdout=holdout)
-        losses[TOURNAMENT] = _error(model, splits.test)
-        for label, method in FIXED.items():
-            iterates.finish(run_dir=callback.run_dir, method=method)
-            losses[label] = _error(model, splits.test)
-    return {"losses": losses, "winner": result.summary, "passes": ours.scored / splits.holdout.size}
+        checked(ours.finish(method="race"))
+        board.record(labels.RACE, "loss")
+        board.outcome["validations"][labels.RACE] = memory.validations
+        ours.finish(method=Tail(0.25))
+        board.record(labels.LAST_QUARTER)
+        if config.data.is_classification:
+            ours.monitor = "eval_accuracy"
+            checked(ours.finish())
+            board.record(labels.SEARCH, "error")
+        ours.load(model, "final")
+        board.record(labels.FINAL)
+        for monitor, stopper in watchers.stoppers.items():
+            with holding(model, stopper.weights):
+                board.record(labels.EARLY_STOPPING, monitor)
+        checked(iterates.finish(holdout=DataLoader(_rows(splits.holdout), 16, collate_fn=_collate)))
+        board.record(labels.PAPER)
+    return board.outcome

@@ -7,8 +7,8 @@ from pathlib import Path
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
+from awa_experiments.head_to_head.labels import PAPER
 from awa_experiments.head_to_head.tasks import Task
-from awa_experiments.head_to_head.trainings import PAPER
 
 _DARKEST, _DARK = 100, 9  # regrets, in %
 
@@ -19,7 +19,7 @@ def draw_losses(tasks: Sequence[Task], labels: Sequence[str], path: Path) -> Non
         [min(task.regret(label), _DARKEST) if label in task.means else math.nan for task in tasks]
         for label in labels
     ]
-    figure = Figure(figsize=(11, 1.1 + 0.27 * len(labels)), layout="constrained")
+    figure = Figure(figsize=(max(8, 3 + 0.75 * len(tasks)), 1.1 + 0.27 * len(labels)), layout="constrained")
     axes = figure.subplots()
     shades = axes.imshow(regrets, cmap="Reds", norm=SymLogNorm(3, vmin=0, vmax=_DARKEST), aspect="auto")
     for row, label in enumerate(labels):
@@ -30,7 +30,7 @@ def draw_losses(tasks: Sequence[Task], labels: Sequence[str], path: Path) -> Non
                     color="white" if regrets[row][column] > _DARK else "black",
                     weight="bold" if label == task.winner else "normal",
                 )  # fmt: skip
-    names = [f"{task.config['name']}\n{task.unit.short_name}" for task in tasks]
+    names = [task.config["name"].replace("-constant", ",\nconstant") for task in tasks]
     axes.set_xticks(range(len(tasks)), names, size=9, parse_math=False)
     axes.set_yticks(
         range(len(labels)), [f"{label} (the paper's rule)" if label == PAPER else label for label in labels]

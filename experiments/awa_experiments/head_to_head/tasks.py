@@ -5,49 +5,66 @@ import statistics
 from dataclasses import dataclass
 from typing import Any
 
-from awa_experiments.head_to_head.trainings import ALSO_TRAINED, OURS, TOURNAMENT
+from awa_experiments.config import Training
+from awa_experiments.head_to_head import labels
 from awa_experiments.runner import losses_by_label
 from awa_experiments.summary import Estimate, Unit
 
 
 @dataclass(frozen=True)
 class Task:
+    """One of its two tables of test figures, with `size` held-out examples or else all of them."""
+
     config: dict[str, Any]
     runs: list[dict[str, Any]]
+    table: str = labels.AS_REPORTED
+    size: int | None = None
 
     @property
     def name(self) -> str:
         return "".join(c if c.isalnum() or c in " -" else f"\\{c}" for c in self.config["name"])
 
     @property
+    def is_pretrained(self) -> bool:
+        return Training(self.config["training"]["model"]).is_pretrained
+
+    @property
+    def has_classes(self) -> bool:
+        return Unit.of(self.config["data"]["name"]).short_name.startswith("error")
+
+    @property
     def unit(self) -> Unit:
-        return Unit.of(self.config["data"]["name"])
+        is_cross_entropy = self.table == labels.BY_LOSS and self.has_classes
+        return Unit.of("text" if is_cross_entropy else self.config["data"]["name"])
 
     @property
     def losses(self) -> dict[str, list[float]]:
-        return losses_by_label(self.runs)
+        """A method that needs no held-out data stands at every size."""
+        stored = losses_by_label(self.runs, self.table)
+        whole = {label: values for label, values in stored.items() if " @ " not in label}
+        if self.size is None:
+            return whole
+        sized = {label: stored[key] for label in whole if (key := labels.sized(label, self.size)) in stored}
+        whole.pop(labels.STOPPED_ON_AVERAGE, None)
+        return sized and whole | sized
 
     @property
     def ours(self) -> str:
-        """Results from before there was a race have the tournament in its place."""
-        return OURS if OURS in self.losses else TOURNAMENT
+        """Results of earlier releases have the race or the tournament in the search's place."""
+        return next(
+            label for label in (labels.SEARCH, labels.RACE, labels.TOURNAMENT) if label in self.losses
+        )
 
     @property
     def means(self) -> dict[str, float]:
-        """Of the methods that trained on the same data and had all of the held-out set. Diverged is infinite."""
-        means = {
-            k: statistics.fmean(v) for k, v in self.losses.items() if ALSO_TRAINED not in k and " @ " not in k
-        }
+        """Of the methods that trained on the same data. Diverged is infinite."""
+        means = {k: statistics.fmean(v) for k, v in self.losses.items() if labels.ALSO_TRAINED not in k}
         return {label: math.inf if math.isnan(mean) else mean for label, mean in means.items()}
 
     @property
     def winner(self) -> str:
-        return min(self.means, key=self.means.__getitem__)
-
-    @property
-    def best_on_more_data(self) -> str:
-        means = {k: statistics.fmean(v) for k, v in self.losses.items() if ALSO_TRAINED in k}
-        return min((k for k in means if not math.isnan(means[k])), key=means.__getitem__, default="")
+        means = self.means
+        return min(means, key=lambda label: (means[label], label != self.ours))
 
     def regret(self, label: str) -> float:
         return 100 * (self.means[label] / max(min(self.means.values()), 1e-12) - 1)

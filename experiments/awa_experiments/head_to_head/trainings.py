@@ -1,214 +1,263 @@
-"""The training runs of one seed. Each returns the test losses of the methods that it serves."""
+"""The Lightning runs of one seed. Each returns the test figures of the methods that it serves."""
 
-import copy
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 import lightning.pytorch as pl
-from lightning.pytorch.callbacks import EMAWeightAveraging, StochasticWeightAveraging
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
 from schedulefree import SGDScheduleFree
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
+from torch.utils.data import DataLoader
 
 import awa_torch as awa
 from awa_experiments import models
 from awa_experiments.config import Config
+from awa_experiments.head_to_head import labels
+from awa_experiments.head_to_head.peers import PATIENCE, EarlyStopper, MovingAverage, holding
+from awa_experiments.head_to_head.scoring import Figures, Memory, Monitor, Scoreboard, mean_figures
 from awa_experiments.splits import Splits, loader
 from awa_experiments.training import Learner, Stepping
-from awa_torch.methods import EMA, Best, Choice, GreedySoup, Method, Race, Scorer, Tail, TopK, Uniform
+from awa_lightning import AdaptiveWeightedAveraging
+from awa_torch.methods import Tail
 
-OURS, TOURNAMENT, PAPER = "race", "tournament", "online-to-batch"
-ALSO_TRAINED = ", also trained on the held-out data"
-FIXED = {
-    "uniform average": Uniform(),
-    "EMA 0.99 over snapshots": EMA(0.99),
-    "EMA 0.999 over snapshots": EMA(0.999),
-    "last quarter": Tail(0.25),
-}
-RANKED = {"best snapshot": Best(), "top 5": TopK(5), "greedy soup": GreedySoup()}
+VALIDATION_BATCHES = 10
+_CHOOSERS = {labels.SEARCH: "search", labels.RACE: "race", labels.TOP_5: "top_k", labels.SOUP: "greedy_soup"}
+_MONITORS = {"loss": "val_loss", "error": "val_acc"}
 
 
-def sized(label: str, examples: int) -> str:
-    return f"{label} @ {examples}"
+class Validating(Learner):
+    """Logs `val_loss` and, for a classifier, `val_acc`."""
+
+    def __init__(self, config: Config, splits: Splits, seed: int, memory: Memory) -> None:
+        super().__init__(config.training, splits.train, seed)
+        # Only its methods, since the callback puts back any state that validation changes in a module.
+        self._recall, self._count_validation = memory.recall, memory.count_validation
+        self._has_classes, self._in_validation = config.data.is_classification, False
+
+    def _figures(self, batch: Sequence[Tensor]) -> Figures:
+        outputs, targets = self.network(batch[0]), batch[1]
+        loss = float(models.losses_of(outputs, targets).mean())
+        return Figures(
+            loss, int((outputs.argmax(1) != targets).sum()) / len(targets) if self._has_classes else loss
+        )
+
+    def _remembered(self, batch: Sequence[Tensor]) -> Figures:
+        return self._recall("figures", self, batch, lambda: self._figures(batch))
+
+    @torch.no_grad()
+    def measure(self, batches: DataLoader[Any]) -> Figures:
+        was_training = self.training
+        self.eval()
+        parts = [(self._remembered([part.to(self.device) for part in b]), len(b[1])) for b in batches]
+        self.train(was_training)
+        return mean_figures(parts)
+
+    def on_validation_epoch_start(self) -> None:
+        self._count_validation()
+        self._in_validation = True
+
+    def validation_step(self, batch: Sequence[Tensor]) -> None:
+        # The step also runs on training batches, for BatchNorm's statistics, and that must not be skipped.
+        figures = self._remembered(batch) if self._in_validation else self._figures(batch)
+        self.log("val_loss", figures.loss)
+        if self._has_classes:
+            self.log("val_acc", 1 - figures.error)
+
+    def on_validation_epoch_end(self) -> None:
+        self._in_validation = False
 
 
-class _MeasuredEMA(EMAWeightAveraging):
-    """Lightning's own callback, measured and then undone so that the run can serve other methods."""
+class Entry:
+    """One model, its held-out data in each size, and its scoreboard."""
 
-    def __init__(self, decay: float, record: Callable[[str], None]) -> None:
-        super().__init__(decay=decay)
-        self._label, self._record = f"Lightning EMA {decay}", record
+    def __init__(self, config: Config, splits: Splits, seed: int) -> None:
+        self.config, self.memory, self.full = config, Memory(), splits.holdout.size
+        self.model = Validating(config, splits, seed, self.memory)
+        self.holdouts = {
+            size: loader(splits.holdout.take(slice(size)), math.ceil(size / VALIDATION_BATCHES))
+            for size in [self.full, *(size for size in config.peers.holdout_sizes if size < self.full)]
+        }
+        test = loader(splits.test)
+        self.board = Scoreboard(lambda: self.model.measure(test), config.data.is_classification, self.full)
 
-    @property
-    def state_key(self) -> str:
-        return self._label
+    def fit(self, *callbacks: pl.Callback, **options: Any) -> pl.Trainer:
+        every = math.ceil(self.model.steps / self.config.peers.validations)
+        checks: dict[str, Any] = {
+            "val_check_interval": every,
+            "check_val_every_n_epoch": None,
+            "num_sanity_val_steps": 0,
+        }
+        return self.model.fit(callbacks, validation=self.holdouts[self.full], **checks | options)
+
+
+class Watchers(pl.Callback):
+    """Feeds the peers that watch a run, and records them before anything replaces the trained weights."""
+
+    def __init__(self, entry: Entry) -> None:
+        self._entry, is_long = entry, not entry.config.training.is_pretrained
+        self.averages = {f"EMA {decay}": MovingAverage(decay) for decay in (0.99, 0.999) if is_long}
+        self.stoppers = {case: EarlyStopper() for case in product(entry.board.monitors, entry.holdouts)}
+        self._is_training = True
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        for average in self.averages.values():
+            average.see(self._entry.model)
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        model = self._entry.model
+        for (monitor, size), stopper in self.stoppers.items():
+            if self._is_training and not stopper.has_stopped:
+                figures = model.measure(self._entry.holdouts[size])
+                # Rounded, so that equal accuracies tie however their batches add up.
+                stopper.see(model, trainer.global_step, round(getattr(figures, monitor), 9))
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        trained = copy.deepcopy(pl_module.state_dict())
-        super().on_train_end(trainer, pl_module)
-        self._record(self._label)
-        pl_module.load_state_dict(trained)
+        model, board, self._is_training = self._entry.model, self._entry.board, False
+        board.record(labels.FINAL)
+        for label, average in self.averages.items():
+            with holding(model, average.weights):
+                board.record(label)
+        for (monitor, size), stopper in self.stoppers.items():
+            with holding(model, stopper.weights):
+                board.record(labels.EARLY_STOPPING, monitor, size)
+        board.outcome["steps"][labels.EARLY_STOPPING] = self.stoppers["loss", self._entry.full].last_step
+        self._entry.memory.validations = 0
 
 
-class Watched(Method):
-    """Counts the examples that a method scores, and lets the ranked methods share their measurements."""
-
-    def __init__(self, method: Method, known: dict[Any, Tensor] | None = None) -> None:
-        self._method, self._known = method, known
-        self.name, self.snapshots, self.needs_bounded_loss = (
-            method.name,
-            method.snapshots,
-            method.needs_bounded_loss,
-        )
-        # The peers choose on every held-out example; ours sets some aside, as it does by default.
-        self.report_fraction = method.report_fraction if known is None else 0.0
-        self.scored = 0.0
-
-    def choose(self, scorer: Scorer) -> Choice:
-        def losses(weights: Tensor, examples: Tensor) -> Tensor:
-            self.scored += len(examples) * scorer.unit_size
-            known, key = {} if self._known is None else self._known, tuple(weights.tolist())
-            if key not in known:
-                known[key] = scorer.losses(weights, examples)
-            return known[key]
-
-        return self._method.choose(replace(scorer, losses=losses))
+class _Recording(Stepping):
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        for averager in self._averagers:
+            averager.finish(method="final")  # stores the trained weights before they are replaced
 
 
-class _Run:
-    def __init__(self, config: Config, splits: Splits, seed: int) -> None:
-        self.config, self.splits, self.seed = config, splits, seed
-        self.model = Learner(config.training, splits.train, seed)
-        self.losses: dict[str, float] = {}
+@contextmanager
+def scratch_folder() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        warnings.filterwarnings("ignore", "The result measures worse")  # the tables will show it
+        warnings.filterwarnings("ignore", ".* needs held-out data")  # each finish brings its own
+        yield folder
 
-    def record(self, label: str) -> None:
-        self.losses[label] = models.measure(self.model, self.splits.test)
 
-    @contextmanager
-    def averager(self, method: str) -> Iterator[awa.Averager]:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The result measures worse")
-            warnings.filterwarnings("ignore", ".* needs held-out data")  # each finish brings its own
-            yield awa.Averager(
-                self.model,
-                folder,
-                loss_fn=models.reported_loss(self.splits.train),
-                method=method,
-                train_data=loader(self.splits.train, self.config.training.batch_size),
-                max_snapshots=self.config.max_snapshots,
-                seed=self.seed,
-                verbose=False,
+def checked(result: awa.Result | None) -> awa.Result:
+    if result is None or result.details.get("unchanged"):
+        raise ValueError(f"A run gave nothing to compare. {' '.join(result.notes) if result else ''}")
+    return result
+
+
+def worth_its_time(config: Config, label: str, monitor: Monitor) -> bool:
+    """A pretrained model is slow to validate, so it gets only the cheaper choices."""
+    return (
+        not config.training.is_pretrained
+        or label == labels.SEARCH
+        or (label, monitor) == (labels.RACE, "loss")
+    )
+
+
+def _stop_on_the_average(entry: Entry, options: dict[str, Any], to_match: float) -> dict[str, Any]:
+    """`to_match` is the best val_loss that early stopping saw."""
+    matched: list[int] = []
+
+    def note(trainer: pl.Trainer, _: Any) -> None:
+        if trainer.callback_metrics.get("awa/val_loss", math.inf) <= to_match:
+            matched.append(trainer.global_step)
+
+    ours = AdaptiveWeightedAveraging(method="search", validate_average=True, **options)
+    stopper = EarlyStopping("awa/val_loss", patience=PATIENCE)
+    steps = entry.fit(ours, stopper, LambdaCallback(on_validation_end=note)).global_step
+    checked(ours.result)
+    return {labels.STOPPED_ON_AVERAGE: steps, labels.AVERAGE_CAUGHT_UP: min(matched, default=None)}
+
+
+def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
+    entry = Entry(config, splits, seed)
+    model, board, memory, watchers = entry.model, entry.board, entry.memory, Watchers(entry)
+    with scratch_folder() as folder:
+        options: dict[str, Any] = {"dirpath": folder, "max_snapshots": config.max_snapshots, "verbose": False}
+        ours = AdaptiveWeightedAveraging(method="search", **options)
+        # The paper's rule takes plain iterates. Top 5 and the soup do best on the means of equal segments.
+        recorders = {labels.PAPER: awa.Averager(model, batchnorm_examples=0, **options)}
+        if not config.training.is_pretrained:
+            spacing = math.ceil(model.steps / config.max_snapshots)
+            segments = awa.Averager(
+                model, method="search", every_n_steps=spacing, batchnorm_examples=0, **options
             )
+            recorders |= {labels.TOP_5: segments, labels.SOUP: segments}
+        entry.fit(ours, _Recording(*set(recorders.values())), watchers)
+        board.outcome["winner"] = checked(ours.result).summary
+        board.record(labels.SEARCH, "loss")
+        board.outcome["validations"][labels.SEARCH] = memory.validations
 
-    def train_with_fixed_peers(self, means: awa.Averager, *others: awa.Averager) -> None:
-        self.model.fit(
-            [Stepping(means, *others), *(_MeasuredEMA(decay, self.record) for decay in (0.99, 0.999))]
-        )
-        self.record("final iterate")
-        for averager in others:
-            averager.finish(
-                method="final"
-            )  # stores the trained weights before another averager replaces them
-        for label, method in FIXED.items():
-            means.finish(method=method)
-            self.record(label)
+        means, folders = ours.run_dir, {label: recorder.run_dir for label, recorder in recorders.items()}
+        for size, monitor, (label, method) in product(entry.holdouts, board.monitors, _CHOOSERS.items()):
+            if (size, monitor, label) != (entry.full, "loss", labels.SEARCH) and worth_its_time(
+                config, label, monitor
+            ):
+                ours.monitor, memory.validations = _MONITORS[monitor], 0
+                checked(
+                    ours.finish(
+                        model, run_dir=folders.get(label, means), method=method, holdout=entry.holdouts[size]
+                    )
+                )
+                board.record(label, monitor, size)
+                board.outcome["validations"].setdefault(label, memory.validations)
+        ours.monitor = None
+        ours.finish(model, run_dir=means, method=Tail(0.25))
+        board.record(labels.LAST_QUARTER)
+        ours.load(model, "uniform")
+        board.record("uniform average")
+        for size, holdout in entry.holdouts.items():
+            checked(
+                ours.finish(model, run_dir=folders[labels.PAPER], method="online_to_batch", holdout=holdout)
+            )
+            board.record(labels.PAPER, size=size)
 
-    def choose(
-        self,
-        averager: awa.Averager,
-        label: str,
-        method: str | Method,
-        examples: int,
-        loss_fn: models.LossFn | None = None,
-    ) -> awa.Result:
-        holdout = loader(self.splits.holdout.take(slice(examples)))
-        result = averager.finish(method=method, holdout=holdout, loss_fn=loss_fn)
-        self.record(label if examples == self.splits.holdout.size else sized(label, examples))
-        return result
-
-
-def _with_holdout(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    run, full = _Run(config, splits, seed), splits.holdout.size
-    tournament = "tournament" if config.data.is_classification else "tournament_t"
-    with run.averager("race") as means, run.averager("uniform") as iterates:
-        run.train_with_fixed_peers(means, iterates)
-        for examples in [*(size for size in config.peers.holdout_sizes if size < full), full]:
-            known: dict[Any, Tensor] = {}
-            for label, peer in RANKED.items():
-                run.choose(means, label, Watched(peer, known), examples)
-            run.choose(means, TOURNAMENT, tournament, examples)
-            ours = Watched(Race())
-            winner = run.choose(means, OURS, ours, examples).summary
-        known = {}
-        for label, peer in RANKED.items():
-            run.choose(iterates, f"{label} of plain iterates", Watched(peer, known), full)
-        run.choose(iterates, PAPER, "online_to_batch", full, models.bounded_loss(splits.train))
-    return {"losses": run.losses, "winner": winner, "passes": ours.scored / full}
-
-
-def _fixed_peers(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    run = _Run(config, splits, seed)
-    with run.averager("race") as means:
-        run.train_with_fixed_peers(means)
-    return {"losses": run.losses}
-
-
-def _swa(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    """From its default start at 80% of the run, at the rate that the schedule has reached by then."""
-    run = _Run(config, splits, seed)
-    rate = config.training.learning_rate * run.model.rate_factor(0.8)
-    run.model.fit([StochasticWeightAveraging(swa_lrs=rate, annealing_epochs=1)])
-    run.record("Lightning SWA")
-    return {"losses": run.losses}
+        if not config.training.is_pretrained:
+            again = Entry(config, splits, seed)
+            board.outcome["steps"] |= _stop_on_the_average(
+                again, options, watchers.stoppers["loss", entry.full].best
+            )
+            model.load_state_dict(again.model.state_dict())
+            board.record(labels.STOPPED_ON_AVERAGE, "loss")
+    return board.outcome
 
 
 def _cooldown(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    run = _Run(replace(config, training=replace(config.training, schedule="cooldown")), splits, seed)
-    run.model.fit()
-    run.record("decay over the last fifth")
-    return {"losses": run.losses}
+    entry = Entry(replace(config, training=replace(config.training, schedule="cooldown")), splits, seed)
+    entry.fit(limit_val_batches=0)
+    entry.board.record("decay over the last fifth")
+    return entry.board.outcome
 
 
 def _schedule_free(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     """An optimizer rather than a callback, so it needs no Trainer. It sees the same batches and any spike."""
-    model, rate, clip_norm = (
-        Learner(config.training, splits.train, seed),
-        config.peers.schedule_free_rate,
-        config.training.clip_norm,
-    )
-    optimizer = SGDScheduleFree(model.parameters(), rate, config.training.momentum)
+    entry = Entry(config, splits, seed)
+    model = entry.model
+    optimizer = SGDScheduleFree(model.parameters(), config.peers.schedule_free_rate, config.training.momentum)
     optimizer.train()
     for step, batch in enumerate(chain.from_iterable([model.train_dataloader()] * model.epochs)):
         optimizer.zero_grad()
         model.training_step(batch, step).backward()
-        clip_grad_norm_(model.parameters(), clip_norm or math.inf)
+        clip_grad_norm_(model.parameters(), config.training.clip_norm or math.inf)
         with model.spiked(optimizer, step):
             optimizer.step()
     optimizer.eval()
-    return {"losses": {"schedule-free": models.measure(model, splits.test)}}
-
-
-def _also_trained(
-    training: Callable[..., dict[str, Any]], config: Config, splits: Splits, seed: int
-) -> dict[str, Any]:
-    losses = training(config, splits.with_holdout_trained_on(), seed)["losses"]
-    return {"losses": {f"{label}{ALSO_TRAINED}": loss for label, loss in losses.items()}}
+    entry.board.record("schedule-free")
+    return entry.board.outcome
 
 
 def trainings(config: Config) -> dict[str, Callable[[Config, Splits, int], dict[str, Any]]]:
-    separate = {"swa": _swa}
+    runs = {"main": _with_the_readmes_line}
     if config.peers.schedule_free_rate:
-        separate["schedule_free"] = _schedule_free
+        runs["schedule_free"] = _schedule_free
     if config.peers.cooldown:
-        separate["cooldown"] = _cooldown
-    on_all = {
-        f"{name}_all": partial(_also_trained, run) for name, run in {"main": _fixed_peers, **separate}.items()
-    }
-    return {"main": _with_holdout, **separate, **on_all}
+        runs["cooldown"] = _cooldown
+    return dict(runs)

@@ -1,0 +1,14 @@
+"""The names under which results are stored."""
+
+SEARCH, RACE, TOURNAMENT, PAPER = "search", "race", "tournament", "online-to-batch"
+FINAL, LAST_QUARTER, TOP_5, SOUP = "final iterate", "last quarter", "top 5", "greedy soup"
+EARLY_STOPPING, STOPPED_ON_AVERAGE = "early stopping", "stopping on the average"
+AVERAGE_CAUGHT_UP = "the average matched early stopping"
+ALSO_TRAINED = ", also trained on the held-out data"  # only in results of earlier releases
+
+# A run has two tables of test figures. "losses" is the error of a classifier that was chosen by accuracy.
+BY_LOSS, AS_REPORTED = "by_loss", "losses"
+
+
+def sized(label: str, examples: int) -> str:
+    return f"{label} @ {examples}"
