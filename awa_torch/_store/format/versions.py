@@ -1,4 +1,8 @@
-"""Every record says what it is and which version of the format it follows."""
+"""Every record says what it is and which version of the format it follows.
+
+Version 2 lacks a base's `trimmed` and `fingerprints`. Version 1 also lacks the ledger's `planned`, `may_stop`,
+`diverged`, `final_differs`, `joints`, `carry` and `ending`, a pin's `ledger`, and a result's `measure` and `mode`.
+"""
 
 import json
 from collections.abc import Mapping
