@@ -1,6 +1,7 @@
-"""Turn users' numbers into checked tensors."""
+"""Check what users pass, and what other libraries offer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -79,3 +80,15 @@ def check_count(value: object, name: str, least: int = 1) -> None:
 def check_option(value: object, name: str, options: Sequence[str]) -> None:
     if value not in options:
         raise ValueError(f"{name}={value!r} is unknown; choose from {', '.join(map(repr, options))}.")
+
+
+def check_private_names(owner: object, names: Iterable[str], tested: str) -> None:
+    """`tested` is the requirement that is known to have them, such as "torch==2.14.1"."""
+    for name in names:
+        try:
+            reduce(getattr, name.split("."), owner)
+        except AttributeError:
+            raise RuntimeError(
+                f"This version of {tested.partition('=')[0]} has no {type(owner).__name__}.{name}, which awa-torch "
+                f"needs. Install {tested}, or a newer awa-torch."
+            ) from None

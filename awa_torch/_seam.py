@@ -1,6 +1,6 @@
 """All that an adapter needs beyond the public names. Adapters import no other private module."""
 
-from awa_torch._checks import check_count
+from awa_torch._checks import check_count, check_private_names
 from awa_torch._engines import state_of
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned, examples_in, moved

@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from awa_torch._engines.shares import Shares, check_names
+from awa_torch._checks import check_private_names
+from awa_torch._engines.shares import Shares
 from awa_torch._model.encoding import is_dtensor
 
 _TESTED = "torch==2.14.1"
@@ -43,12 +44,12 @@ class FlatSlices(Shares):
         from torch.distributed.fsdp import FullyShardedDataParallel, _runtime_utils
 
         super().__init__(model)
-        check_names(_runtime_utils, ["_reshard"], _TESTED)
+        check_private_names(_runtime_utils, ["_reshard"], _TESTED)
         self._reshard = _runtime_utils._reshard
         units = FullyShardedDataParallel.fsdp_modules(wrapper)
         self._units: list[Any] = [unit for unit in units if getattr(unit, "_handle", True)]
         for unit in self._units:
-            check_names(unit, _NAMES, _TESTED)
+            check_private_names(unit, _NAMES, _TESTED)
         owned = self._slices()
         if any(hasattr(p, self.mark) and id(p) not in owned for p in self._parameters.values()):
             raise ValueError("This model is inside a FullyShardedDataParallel. Pass that in its place.")

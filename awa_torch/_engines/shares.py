@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from functools import reduce
 from typing import Any
 
 import torch
@@ -13,17 +12,6 @@ from awa_torch._model.layout import Layout
 from awa_torch._model.state import ModelState
 
 _WRAPPERS = re.compile(r"(_fsdp_wrapped_module|_checkpoint_wrapped_module|_orig_mod)\.")
-
-
-def check_names(owner: object, names: Collection[str], tested: str) -> None:
-    for name in names:
-        try:
-            reduce(getattr, name.split("."), owner)
-        except AttributeError:
-            raise RuntimeError(
-                f"This version of {type(owner).__name__} has no {name}, which awa-torch needs to reach a rank's "
-                f"weights. Install {tested}, or a newer awa-torch."
-            ) from None
 
 
 class Shares(ModelState):

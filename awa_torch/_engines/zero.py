@@ -5,7 +5,8 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from awa_torch._engines.shares import Shares, check_names
+from awa_torch._checks import check_private_names
+from awa_torch._engines.shares import Shares
 from awa_torch._model.state import ModelState
 
 _TESTED = "deepspeed==0.20.3"
@@ -37,12 +38,12 @@ class Partitions(Shares):
         super().__init__(model)
         self._parts: list[Any] = list(self._parameters.values())
         for part in self._parts:
-            check_names(part, ["ds_tensor.final_location", "ds_numel", "ds_process_group"], _TESTED)
+            check_private_names(part, ["ds_tensor.final_location", "ds_numel", "ds_process_group"], _TESTED)
         self._optimizer: Any = next(
             (p._z3_optimizer for p in self._parts if hasattr(p, "_z3_optimizer")), None
         )
         if self._optimizer is not None:
-            check_names(self._optimizer, _NAMES, _TESTED)
+            check_private_names(self._optimizer, _NAMES, _TESTED)
         if getattr(self._optimizer, "swap_optimizer", False) or any(
             p.ds_tensor.final_location == "nvme" or getattr(p, "ds_zero_param_process_group", None)
             for p in self._parts

@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from functools import reduce
 from importlib import import_module
 from typing import Any
 
 from torch import Tensor
 
 from awa_lightning._namespaces import namespace_of
-from awa_torch._seam import Patches, do_nothing, moved, with_fresh_workers
+from awa_torch._seam import Patches, check_private_names, do_nothing, moved, with_fresh_workers
 
 _LOOP = "fit_loop.epoch_loop.val_loop"
 _NAMES = [
@@ -34,14 +33,7 @@ _NAMES = [
 
 
 def check_internals(trainer: Any) -> None:
-    for name in _NAMES:
-        try:
-            reduce(getattr, name.split("."), trainer)
-        except AttributeError:
-            raise RuntimeError(
-                f"This version of Lightning has no Trainer.{name}, which awa-torch needs to run its validation. "
-                "Install lightning==2.6.6, or a newer awa-torch."
-            ) from None
+    check_private_names(trainer, _NAMES, "lightning==2.6.6")
 
 
 def real_loop(trainer: Any) -> Any:

@@ -5,15 +5,13 @@ from typing import Any
 
 from transformers import Trainer, TrainerState
 
+from awa_torch._seam import check_private_names
+
 SAVE_CHECKPOINT = "_save_checkpoint"
 
 
 def check_internals(trainer: Trainer) -> None:
-    if not hasattr(trainer, SAVE_CHECKPOINT):
-        raise RuntimeError(
-            f"This version of transformers has no Trainer.{SAVE_CHECKPOINT}, which awa-torch needs. Install "
-            "transformers==5.27.1, or a newer awa-torch."
-        )
+    check_private_names(trainer, [SAVE_CHECKPOINT], "transformers==5.27.1")
 
 
 def calling_trainer(state: TrainerState) -> tuple[Trainer | None, Any]:

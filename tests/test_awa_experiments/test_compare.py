@@ -97,6 +97,7 @@ def test_every_config_runs_on_small_generated_files(path, tmp_path):
             "--training.steps=5",
             "--training.batch_size=4",
             "--data.holdout=8",
+            "--data.train=8",
             "--peers.holdout_sizes=[]",
         ]
     assert main(["--config", str(path), *small, "--peers.validations=1"]) == 0
