@@ -342,13 +342,22 @@ class Run:
             names = [average.get("raw"), *average.get("files", {}).values()]
             self._files.hold(str(checkpoint), list(filter(None, names)))
 
-    def interrupt(self, step: int) -> None:
-        """Store the present weights as the final iterate. It is local, and so safe in a crash."""
+    def store_final(self) -> None:
+        """Others are about to replace the weights, and training may or may not go on from theirs."""
+        if self.recording is not None and self.recording.open and not self._busy:
+            with self.host.state.as_in_training():
+                self.recording.save_ending()
+
+    def interrupt(self, step: int, keep_final: bool = False) -> None:
+        """Stop recording. It is local, and so safe in a crash.
+
+        The present weights become the final iterate, unless `keep_final` prefers those of `store_final`.
+        """
         assert self.recording is not None
         with self.host.state.as_in_training():
             if self.recording.open:
                 self.recording.step(step, self._batch)
-            self.recording.close()
+            self.recording.close(keep_final)
 
     def _stored(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> StoredRun:
         found = self.run_dir if run_dir is None else find_run_dir(run_dir)

@@ -31,7 +31,7 @@ from awa_torch._seam import (
 from awa_torch.methods import Method
 from awa_transformers._evaluation import figures_in
 from awa_transformers._host import TrainerHost, refuse_unsupported
-from awa_transformers._internals import SAVE_CHECKPOINT, calling_trainer, check_internals
+from awa_transformers._internals import LOAD_BEST, SAVE_CHECKPOINT, calling_trainer, check_internals
 from awa_transformers._live import LiveEvaluation, check_monitor
 
 # Our entry among the callbacks' states in trainer_state.json. Under the class's own name, the Trainer would
@@ -45,6 +45,10 @@ _OTHER_FORM = "Make the Trainer, and then call trainer.add_callback(AdaptiveWeig
 def _is_data_set(holdout: object) -> bool:
     is_map_style = isinstance(holdout, Dataset) and not isinstance(holdout, IterableDataset)
     return is_map_style or hasattr(holdout, "column_names")
+
+
+def _close(run: Run) -> None:
+    run.interrupt(run.steps_taken, keep_final=cast(TrainerHost, run.host).holds_best_checkpoint)
 
 
 class AdaptiveWeightedAveraging(Options, TrainerCallback):
@@ -154,7 +158,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         self._patches.undo()
         if (run := self._run) is not None:
             self._run = None
-            run.interrupt(run.steps_taken)
+            _close(run)
 
     def on_train_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         self._stop_recording()
@@ -191,6 +195,13 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             run.state_dict()  # each rank makes its own shard resumable, and only one saves the state
             save(*args, **kwargs)
 
+        def load_best(load: Callable[[], None]) -> None:
+            if not host.holds_best_checkpoint:
+                run.store_final()
+            host.holds_best_checkpoint = True
+            load()
+
+        self._patches.set(trainer, **{LOAD_BEST: partial(load_best, getattr(trainer, LOAD_BEST))})
         if host.ranks.sharded:
             self._patches.set(
                 trainer, **{SAVE_CHECKPOINT: partial(save_checkpoint, getattr(trainer, SAVE_CHECKPOINT))}
@@ -205,6 +216,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
 
     def on_step_end(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         if self._run is not None:
+            cast(TrainerHost, self._run.host).holds_best_checkpoint = False
             self._run.step(state.global_step)
 
     def on_step_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
@@ -219,10 +231,6 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
     def on_log(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         if self._run is not None and "train_runtime" in kwargs["logs"]:
             self._trained_to_the_end = True
-            # This is the last event before the best checkpoint replaces the final iterate.
-            if args.load_best_model_at_end and state.best_model_checkpoint is not None:
-                self._run.interrupt(state.global_step)
-                cast(TrainerHost, self._run.host).holds_best_checkpoint = True
 
     def _end(
         self, others_end: Callable[..., Any], args: Any, state: TrainerState, control: Any, **kwargs: Any
@@ -234,6 +242,8 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             return others_end(args, state, control, **kwargs)
         self._run = None
         try:
+            if cast(TrainerHost, run.host).holds_best_checkpoint:
+                _close(run)
             self.result = run.end()
         finally:
             self._patches.undo()

@@ -7,11 +7,11 @@ from transformers import Trainer, TrainerState
 
 from awa_torch._seam import check_private_names
 
-SAVE_CHECKPOINT = "_save_checkpoint"
+SAVE_CHECKPOINT, LOAD_BEST = "_save_checkpoint", "_load_best_model"
 
 
 def check_internals(trainer: Trainer) -> None:
-    check_private_names(trainer, [SAVE_CHECKPOINT], "transformers==5.27.1")
+    check_private_names(trainer, [SAVE_CHECKPOINT, LOAD_BEST], "transformers==5.27.1")
 
 
 def calling_trainer(state: TrainerState) -> tuple[Trainer | None, Any]:

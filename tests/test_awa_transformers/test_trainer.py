@@ -72,6 +72,29 @@ class SpoilsTheLastStep(hf.TrainerCallback):
             weight.data *= 0.5 if weight.requires_grad else 1
 
 
+class ReloadsOften(hf.Trainer):
+    """Goes back to the best checkpoint midway, and again before its last log, as transformers 5.0 does."""
+
+    def log(self, logs, *arguments):
+        if "train_runtime" in logs or ("eval_loss" in logs and self.state.global_step == 12):
+            self._load_best_model()
+        super().log(logs, *arguments)
+
+
+def test_final_is_the_last_step_whenever_the_best_checkpoint_is_loaded(tmp_path):
+    arguments = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 6, "save_steps": 6}
+    arguments |= {"load_best_model_at_end": True, "cls": ReloadsOften}
+    parts = {"callbacks": [SpoilsTheLastStep(), plain := Trajectory()]}
+    trainer(tmp_path / "plain", "language", parts, **arguments).train()
+    made = trainer(tmp_path, "language", {"callbacks": [SpoilsTheLastStep()]}, **arguments)
+    ours, states = trained(made, method="search")
+    assert_same_state(dict(enumerate(states, 1)), plain.states)
+    assert made.state.best_global_step < STEPS
+    assert_holds_the_winning_window(made.model.state_dict(), ours.result, states)
+    ours.load(made.model, "final")
+    assert_same_state(made.model, states[-1])
+
+
 @pytest.mark.parametrize("adapted", [False, True])
 def test_the_result_outlasts_the_best_checkpoint_and_final_is_the_last_step(tmp_path, adapted):
     arguments = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 6, "save_steps": 6}

@@ -187,12 +187,12 @@ class Recording:
         if self._snapshotter is not None:
             self._snapshotter.save_ending()
 
-    def close(self) -> None:
+    def close(self, keep_final: bool = False) -> None:
         if self.open:
             self.open = False
             try:
                 if self._snapshotter is not None:
-                    self._snapshotter.close()
+                    self._snapshotter.close(keep_final)
                     self.changed_since_last_step = self.ledger.final_differs
             finally:
                 self._unlock()

@@ -117,9 +117,9 @@ class Snapshotter:
         self._commit([])
         self.writer.wait()
 
-    def save_ending(self, closing: bool = False) -> None:
-        """Store the present weights as the final ones. Unless `closing`, training may still go on."""
-        self._work(self.ledger.step, self._end, closing)
+    def save_ending(self) -> None:
+        """Store the present weights as the final ones, although training may still go on."""
+        self._work(self.ledger.step, self._end, False)
 
     def _end(self, closing: bool) -> None:
         self.writer.wait()
@@ -128,11 +128,11 @@ class Snapshotter:
             jobs = self._save_ending(closing)
         self._commit(jobs)
         self.writer.wait()
-        if closing:
-            self._means, self._witness, self._staging, self._base.frozen = None, None, {}, {}
 
-    def close(self) -> None:
-        self.save_ending(closing=True)
+    def close(self, keep_final: bool) -> None:
+        if not (keep_final and self.ledger.final):
+            self._work(self.ledger.step, self._end, True)
+        self._means, self._witness, self._staging, self._base.frozen = None, None, {}, {}
         if self.ledger.kind == "means":
             files = Manifest(self.ledger, self._pins).files
             self.writer.submit([partial(trim_base, self._folder, self.ledger, files)])
