@@ -83,7 +83,7 @@ def cases(*names):
 
 
 @pytest.mark.parametrize("lora", [False, True], ids=["whole", "lora"])
-@pytest.mark.parametrize("engine", cases("fsdp2", "fsdp1", "zero1", "zero2", "zero3"))
+@pytest.mark.parametrize("engine", cases("ddp", "fsdp2", "fsdp1", "zero1", "zero2", "zero3"))
 def test_transformers(on_two_ranks, engine, lora):
     on_two_ranks(_trainer, engines.check_training_and_result, engine, lora, {})
 
