@@ -36,7 +36,8 @@ class _Timed(pl.LightningModule):
         super().__init__()
         self.network = stack_of_layers(parameters, _WIDTH)
         self.validations: list[float] = []
-        self.last_step = self.training_ended = 0.0
+        self.waits: list[float] = []  # from an epoch's last step until its raw weights are validated
+        self.last_step = self.validation_began = self.training_ended = 0.0
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         return nn.functional.cross_entropy(self.network(batch[0]), batch[1])
@@ -47,8 +48,12 @@ class _Timed(pl.LightningModule):
     def on_train_batch_end(self, *_: Any) -> None:
         self.last_step = time.perf_counter()
 
+    def on_validation_start(self) -> None:
+        self.validation_began = time.perf_counter()
+
     def on_train_epoch_end(self) -> None:
-        self.validations.append(time.perf_counter() - self.last_step)
+        self.waits.append(self.validation_began - self.last_step)
+        self.validations.append(time.perf_counter() - self.validation_began)
 
     def on_train_end(self) -> None:
         self.training_ended = time.perf_counter()
@@ -77,7 +82,6 @@ def _fit(folder: Path, model: _Timed, examples: int, *others: pl.Callback, **opt
 
 def validations(setup: Setup) -> Iterator[Row]:
     parameters, examples = setup.pick(2_000_000, 1), setup.pick(16_000, 1024)
-    epoch = 0.0
     for method, target in (("greedy_soup", None), ("race", 30), ("search", 15)):
         finishing = _fit(setup.folder, model := _Timed(parameters), examples, method=method)
         epoch = statistics.median(model.validations)
@@ -86,7 +90,7 @@ def validations(setup: Setup) -> Iterator[Row]:
             f"Finishing by the {method}, against a validation epoch", measured, finishing / epoch, target
         )
     _fit(setup.folder, model := _Timed(parameters), examples, method="search", validate_average=True)
-    extra = statistics.median(model.validations) - epoch
+    extra, epoch = statistics.median(model.waits), statistics.median(model.validations)
     measured = f"{duration(extra)} against {duration(epoch)}"
     yield Row("Validating the running average, against a validation epoch", measured, extra / epoch, 1.3)
 
