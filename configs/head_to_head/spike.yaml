@@ -2,7 +2,7 @@
 name: spike
 output: runs/head_to_head
 method: search
-seeds: [2000, 2001, 2002, 2003, 2004]
+seeds: [2000, 2001, 2002]
 data: {name: fashion_mnist, holdout: 5000}
 training: {model: mlp, batch_size: 128, steps: 6400, learning_rate: 0.05, schedule: spike}
 peers: {enabled: true}

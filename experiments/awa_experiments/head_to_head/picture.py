@@ -19,7 +19,7 @@ def draw_losses(tasks: Sequence[Task], labels: Sequence[str], path: Path) -> Non
         [min(task.regret(label), _DARKEST) if label in task.means else math.nan for task in tasks]
         for label in labels
     ]
-    figure = Figure(figsize=(max(8, 3 + 0.75 * len(tasks)), 1.1 + 0.27 * len(labels)), layout="constrained")
+    figure = Figure(figsize=(max(8, 3 + 0.95 * len(tasks)), 1.1 + 0.27 * len(labels)), layout="constrained")
     axes = figure.subplots()
     shades = axes.imshow(regrets, cmap="Reds", norm=SymLogNorm(3, vmin=0, vmax=_DARKEST), aspect="auto")
     for row, label in enumerate(labels):
