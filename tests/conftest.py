@@ -1,3 +1,4 @@
+import gc
 import os
 
 import torch
@@ -12,3 +13,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 collect_ignore = ["on_device"]  # test_devices.py runs these
+
+
+def pytest_collection_finish():
+    # accelerate collects garbage before each training run, and would walk every imported module each time.
+    gc.collect()
+    gc.freeze()
