@@ -88,3 +88,22 @@ def state_of(model):
 def assert_same_state(first, second):
     first, second = (state_of(item) if isinstance(item, nn.Module) else item for item in (first, second))
     torch.testing.assert_close(dict(first), dict(second), rtol=0, atol=0, equal_nan=True)
+
+
+class MergingAdapter(nn.Module):
+    """Folds its low-rank update into the frozen weight for evaluation, as loralib's layers do."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.weight = nn.Parameter(torch.randn(3, 4), requires_grad=False)
+        self.a, self.b, self.merged = nn.Parameter(torch.randn(2, 4)), nn.Parameter(torch.zeros(3, 2)), False
+
+    def train(self, mode=True):
+        if mode == self.merged:
+            self.weight.data += (self.b @ self.a).detach() * (-1 if mode else 1)
+            self.merged = not mode
+        return super().train(mode)
+
+    def forward(self, inputs):
+        return inputs @ (self.weight if self.merged else self.weight + self.b @ self.a).T

@@ -220,6 +220,10 @@ class Memento:
         self.restore()
 
 
+def _may_merge(module: nn.Module) -> bool:
+    return type(module).train is not nn.Module.train
+
+
 @contextmanager
 def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
     """Put back the weights of layers that may merge others into them in eval mode, and those asked for.
@@ -231,10 +235,18 @@ def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
         for module in model.modules()
         for weight in module.parameters(recurse=False)
         if _is_copyable(weight)
-        if type(module).train is not nn.Module.train or (trainable_too and weight.requires_grad)
+        if _may_merge(module) or (trainable_too and weight.requires_grad)
+    ]
+    # A layer's record of having merged must match its weights, or it merges twice.
+    flags = [
+        (module, {name: value for name, value in vars(module).items() if isinstance(value, bool)})
+        for module in model.modules()
+        if _may_merge(module) and any(map(_is_copyable, module.parameters(recurse=False)))
     ]
     try:
         yield
     finally:
         for weight, value in saved:
             weight.data.copy_(value)
+        for module, values in flags:
+            vars(module).update(values)

@@ -16,7 +16,7 @@ import awa_torch as awa
 from naive import running_average
 from regressors import Regressor, lines
 from rigs import Classifier, Trajectory, callback, fit, trainer
-from toys import assert_same_state, batches, state_of
+from toys import MergingAdapter, assert_same_state, batches, state_of
 
 VAL = lines(104, 1)
 
@@ -106,6 +106,27 @@ def test_awkward_training_is_unchanged_too(tmp_path, way):
     assert_same_state(watched, plain)
     assert both.pop("awa/val_loss") != raw["val_loss"]
     assert both == raw
+
+
+class Adapted(Regressor):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Sequential(MergingAdapter(), torch.nn.Linear(3, 1), torch.nn.Flatten(0))
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.005)
+
+
+@pytest.mark.parametrize("options", [{}, {"validate_average": False, "curves_every_n_steps": 5}])
+def test_an_adapter_that_lightning_leaves_merged_is_not_merged_again(tmp_path, options):
+    plain, watched, ours = Trajectory(), Trajectory(), live(**options)
+    untouched, _ = run(tmp_path, plain, model=Adapted(), num_sanity_val_steps=0)
+    model, _ = run(tmp_path, ours, watched, model=Adapted(), num_sanity_val_steps=0)
+    assert untouched.net[0].merged  # Lightning sets `training` after validation without calling train()
+    assert_same_state(watched.states, plain.states)
+    for which, one in (("final", untouched), ("adaptive", model)):
+        loss = one.eval().error(VAL.dataset.tensors).item()
+        assert ours.result.losses[which] == pytest.approx(loss, rel=1e-5)
 
 
 @pytest.mark.parametrize("train", [batches(), DataLoader(list(batches()), batch_size=None)])

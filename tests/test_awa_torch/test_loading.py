@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import awa_torch as awa
 from awa_torch._model.state import ModelState
-from toys import assert_same_state, batches, blobs, mlp
+from toys import MergingAdapter, assert_same_state, batches, blobs, mlp
 from training import cross_entropy, held_by, mean_of, train, uniform
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result measures worse", "ignore::FutureWarning")
@@ -165,25 +165,6 @@ def test_candidates_are_not_scored_with_cached_weights(tmp_path):
     with torch.autocast("cpu"), parametrize.cached():
         assert averager.finish().losses == expected
     assert expected["final"] != expected["uniform"]
-
-
-class MergingAdapter(nn.Module):
-    """Folds its low-rank update into the frozen weight for evaluation, as loralib's layers do."""
-
-    def __init__(self):
-        super().__init__()
-        torch.manual_seed(0)
-        self.weight = nn.Parameter(torch.randn(3, 4), requires_grad=False)
-        self.a, self.b, self.merged = nn.Parameter(torch.randn(2, 4)), nn.Parameter(torch.zeros(3, 2)), False
-
-    def train(self, mode=True):
-        if mode == self.merged:
-            self.weight.data += (self.b @ self.a).detach() * (-1 if mode else 1)
-            self.merged = not mode
-        return super().train(mode)
-
-    def forward(self, inputs):
-        return inputs @ (self.weight if self.merged else self.weight + self.b @ self.a).T
 
 
 @kinds
