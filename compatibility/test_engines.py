@@ -170,6 +170,8 @@ def test_several_devices_in_one_process(tmp_path, monkeypatch, engine, lora):
     monkeypatch.setitem(sys.modules, "kernels", None)  # or importing bitsandbytes asks the hub for one
     rig = InOneProcess(tmp_path, engine, lora)
     if engine == "4-bit":
+        # As on a GPU. bitsandbytes' repacking for some CPUs raises on this model's odd sizes, without us too.
+        monkeypatch.setattr("bitsandbytes.nn.modules.has_avx512bf16", lambda: False)
         rig.reference = rig.adapted(rig.base()).eval()
     engines.check_training_and_result(rig, resumes=engine != "offloaded")  # peft itself cannot
 
