@@ -8,6 +8,7 @@ import torch
 import transformers as hf
 
 import awa_torch as awa
+from awa_torch._model.quantised import REPACKS
 
 sys.modules.setdefault("kernels", None)  # or importing bitsandbytes asks the hub for one
 
@@ -94,6 +95,24 @@ def test_the_adapter_on_a_quantised_base_is_averaged_and_loads_onto_that_base_al
     torch.testing.assert_close(adapter(fresh), adapter(model), rtol=0, atol=0)
     with pytest.raises(ValueError, match=r"another frozen base.*up_proj.weight' differs"):
         averager_of(adapted("other", kind)).load("adaptive", run_dir="runs")
+
+
+@BITSANDBYTES
+def test_looking_at_the_average_does_not_repack_a_4_bit_base():
+    llama().save_pretrained("base")
+    model = adapted("base", "nf4")
+    layers = [module for module in model.modules() if hasattr(module, REPACKS)]
+    assert len(layers) == 7
+    for layer in layers:
+        setattr(layer, REPACKS, True)  # as on a CPU with AVX-512 BF16
+    scales = [layer.weight.quant_state.absmax.clone() for layer in layers]
+    offsets = [layer.weight.quant_state.offset.clone() for layer in layers]
+    train(model, averager := averager_of(model, "race"))
+    with averager.averaged(), torch.no_grad():
+        model.eval()(input_ids=TOKENS)
+    assert all(map(torch.equal, scales, [layer.weight.quant_state.absmax for layer in layers]))
+    assert all(map(torch.equal, offsets, [layer.weight.quant_state.offset for layer in layers]))
+    assert all(getattr(layer, REPACKS) for layer in layers)
 
 
 @pytest.mark.library("peft")

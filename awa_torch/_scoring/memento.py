@@ -18,6 +18,8 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from awa_torch._model.quantised import without_repacking
+
 # FSDP swaps parameters as it runs, and hooks belong to whoever set them.
 _TORCHS_OWN = set(vars(nn.Module())) - {"_buffers", "_non_persistent_buffers_set", "_modules"}
 _DEPTH = 6
@@ -244,7 +246,8 @@ def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
         if _may_merge(module) and any(map(_is_copyable, module.parameters(recurse=False)))
     ]
     try:
-        yield
+        with without_repacking(model):
+            yield
     finally:
         for weight, value in saved:
             weight.data.copy_(value)

@@ -1,0 +1,21 @@
+"""The one name of bitsandbytes' that we use. It has no public switch for this."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch import nn
+
+REPACKS = "support_avx512bf16_for_cpu"
+
+
+@contextmanager
+def without_repacking(model: nn.Module) -> Iterator[None]:
+    """On a CPU with AVX-512 BF16, a 4-bit layer's first pass in eval mode rounds its scales for good."""
+    layers = [module for module in model.modules() if vars(module).get(REPACKS)]
+    for layer in layers:
+        setattr(layer, REPACKS, False)
+    try:
+        yield
+    finally:
+        for layer in layers:
+            setattr(layer, REPACKS, True)
