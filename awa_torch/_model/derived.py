@@ -23,6 +23,11 @@ Drop = Callable[[nn.Module, str], None]
 _CACHES: WeakKeyDictionary[nn.Module, dict[str, Drop]] = WeakKeyDictionary()
 
 
+def may_merge(layer: nn.Module) -> bool:
+    """A layer with a `train` of its own may merge an adapter into its weights."""
+    return type(layer).train is not nn.Module.train
+
+
 def reacts_to_mode(model: nn.Module) -> bool:
     kinds = {type(module) for module in model.modules()}
     return any(kind.train is not nn.Module.train or kind.eval is not nn.Module.eval for kind in kinds)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from awa_torch._model.derived import may_merge
 from awa_torch._model.encoding import is_dtensor, plain
 
 # A smaller base is stored, so that its run stands alone.
@@ -27,8 +28,7 @@ def frozen_pretrained(model: nn.Module, variables: Mapping[str, Any]) -> dict[st
 
     transformers has no public way to tell them from those that it drew at random, such as a new head's.
     """
-    # A layer with a `train` of its own may merge an adapter into its weights.
-    layers = [layer for layer in model.modules() if type(layer).train is nn.Module.train]
+    layers = [layer for layer in model.modules() if not may_merge(layer)]
     found = {
         id(parameter)
         for layer in layers

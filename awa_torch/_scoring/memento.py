@@ -18,7 +18,8 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from awa_torch._model.quantised import without_repacking
+from awa_torch._model.derived import may_merge
+from awa_torch._scoring.quantised import without_repacking
 
 # FSDP swaps parameters as it runs, and hooks belong to whoever set them.
 _TORCHS_OWN = set(vars(nn.Module())) - {"_buffers", "_non_persistent_buffers_set", "_modules"}
@@ -222,10 +223,6 @@ class Memento:
         self.restore()
 
 
-def _may_merge(module: nn.Module) -> bool:
-    return type(module).train is not nn.Module.train
-
-
 @contextmanager
 def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
     """Put back the weights of layers that may merge others into them in eval mode, and those asked for.
@@ -237,13 +234,13 @@ def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
         for module in model.modules()
         for weight in module.parameters(recurse=False)
         if _is_copyable(weight)
-        if _may_merge(module) or (trainable_too and weight.requires_grad)
+        if may_merge(module) or (trainable_too and weight.requires_grad)
     ]
     # A layer's record of having merged must match its weights, or it merges twice.
     flags = [
         (module, {name: value for name, value in vars(module).items() if isinstance(value, bool)})
         for module in model.modules()
-        if _may_merge(module) and any(map(_is_copyable, module.parameters(recurse=False)))
+        if may_merge(module) and any(map(_is_copyable, module.parameters(recurse=False)))
     ]
     try:
         with without_repacking(model):

@@ -5,17 +5,17 @@ from contextlib import contextmanager
 
 from torch import nn
 
+from awa_torch._scoring.isolation import Patches
+
 REPACKS = "support_avx512bf16_for_cpu"
 
 
 @contextmanager
 def without_repacking(model: nn.Module) -> Iterator[None]:
     """On a CPU with AVX-512 BF16, a 4-bit layer's first pass in eval mode rounds its scales for good."""
-    layers = [module for module in model.modules() if vars(module).get(REPACKS)]
-    for layer in layers:
-        setattr(layer, REPACKS, False)
-    try:
+    patches = Patches()
+    with patches.scope():
+        for module in model.modules():
+            if vars(module).get(REPACKS):
+                patches.set(module, **{REPACKS: False})
         yield
-    finally:
-        for layer in layers:
-            setattr(layer, REPACKS, True)
