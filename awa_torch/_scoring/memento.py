@@ -236,17 +236,17 @@ def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
         if _is_copyable(weight)
         if may_merge(module) or (trainable_too and weight.requires_grad)
     ]
-    # A layer's record of having merged must match its weights, or it merges twice.
-    flags = [
-        (module, {name: value for name, value in vars(module).items() if isinstance(value, bool)})
-        for module in model.modules()
-        if may_merge(module) and any(map(_is_copyable, module.parameters(recurse=False)))
-    ]
+    # A layer's record of having merged goes back only together with the weights that it merges into.
+    kept, records = {id(weight) for weight, _ in saved}, []
+    for layer in filter(may_merge, model.modules()):
+        frozen = {id(weight) for weight in layer.parameters() if not weight.requires_grad}
+        if frozen and frozen <= kept:
+            records.append((vars(layer), _contents(vars(layer))))
     try:
         with without_repacking(model):
             yield
     finally:
         for weight, value in saved:
             weight.data.copy_(value)
-        for module, values in flags:
-            vars(module).update(values)
+        for attributes, contents in records:
+            _refill(attributes, contents)

@@ -108,20 +108,43 @@ def test_awkward_training_is_unchanged_too(tmp_path, way):
     assert both == raw
 
 
-class Adapted(Regressor):
+class FlagsWithANumber(MergingAdapter):
+    def train(self, mode=True):
+        super().train(mode)
+        self.merged = int(self.merged)
+        return self
+
+
+class MergesIntoAChild(MergingAdapter):
     def __init__(self):
         super().__init__()
-        self.net = torch.nn.Sequential(MergingAdapter(), torch.nn.Linear(3, 1), torch.nn.Flatten(0))
+        self.base = torch.nn.ParameterList([self._parameters.pop("weight")])
+
+    weight = property(lambda self: self.base[0])
+
+
+class Adapted(Regressor):
+    def __init__(self, adapter):
+        super().__init__()
+        self.net = torch.nn.Sequential(adapter(), torch.nn.Linear(3, 1), torch.nn.Flatten(0))
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 0.005)
 
 
-@pytest.mark.parametrize("options", [{}, {"validate_average": False, "curves_every_n_steps": 5}])
-def test_an_adapter_that_lightning_leaves_merged_is_not_merged_again(tmp_path, options):
+CURVES = {"validate_average": False, "curves_every_n_steps": 5}
+
+
+@pytest.mark.parametrize(
+    ("adapter", "options"),
+    [(adapter, options) for adapter in (MergingAdapter, FlagsWithANumber) for options in ({}, CURVES)]
+    + [(MergesIntoAChild, {})],
+)
+@pytest.mark.parametrize("sanity", [0, 2])
+def test_an_adapter_that_lightning_leaves_merged_is_not_merged_again(tmp_path, adapter, options, sanity):
     plain, watched, ours = Trajectory(), Trajectory(), live(**options)
-    untouched, _ = run(tmp_path, plain, model=Adapted(), num_sanity_val_steps=0)
-    model, _ = run(tmp_path, ours, watched, model=Adapted(), num_sanity_val_steps=0)
+    untouched, _ = run(tmp_path, plain, model=Adapted(adapter), num_sanity_val_steps=sanity)
+    model, _ = run(tmp_path, ours, watched, model=Adapted(adapter), num_sanity_val_steps=sanity)
     assert untouched.net[0].merged  # Lightning sets `training` after validation without calling train()
     assert_same_state(watched.states, plain.states)
     for which, one in (("final", untouched), ("adaptive", model)):
