@@ -14,7 +14,7 @@ from torch import nn
 from toys import Clock, advance, record
 from training import uniform
 
-FIXTURE = Path(__file__).parent / "fixtures" / "version-3"
+FIXTURE = Path(__file__).parent / "fixtures" / "version-3" / "frozen-base"
 
 
 def clock_on_base():

@@ -9,6 +9,7 @@ import runpy
 import shutil
 import sys
 from importlib import import_module
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
@@ -18,10 +19,10 @@ import awa_torch as awa
 import awa_transformers
 import fine_tuning
 from rigs import Classifier, assert_same_result, callback, fit
-from toys import assert_same_state
+from toys import assert_same_state, batches
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = ["version-1", "version-2"]
+RELEASES = ["version-1", "version-2", "version-3"]
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
@@ -58,6 +59,14 @@ def test_every_flag_is_still_there(command, flags, monkeypatch, capsys):
     assert set(flags) <= set(re.findall(r"-[\w.-]+", capsys.readouterr().out))
 
 
+def test_installed_commands_still_point_where_they_did():
+    """An editable install keeps the entry points that it was made with."""
+    scripts = entry_points(group="console_scripts")
+    assert scripts["awa-average"].value == "awa_torch._checkpoints.command:main"
+    assert scripts["awa-compare"].value == "awa_experiments.cli:main"
+    assert all(callable(scripts[name].load()) for name in ("awa-average", "awa-compare"))
+
+
 @pytest.mark.parametrize(("kind", "method"), [("iterates", "online_to_batch"), ("means", "tournament")])
 def test_a_checkpoint_from_the_middle_of_a_run_resumes(tmp_path, kind, method):
     folder = shutil.copytree(FIXTURES / "version-1" / "mid-run" / kind, tmp_path / kind)
@@ -83,6 +92,62 @@ def test_a_trainers_checkpoint_from_the_middle_of_a_run_resumes(tmp_path):
         torch.testing.assert_close(dict(trainer.model.classifier.named_parameters()), expected[which])
 
 
+SEARCH = awa.methods.Search()
+
+
+def assert_as_released(ours, model, folder, part=lambda model: model):
+    expected = torch.load(folder / "uninterrupted.pt", weights_only=True)
+    assert (ours.result.steps, ours.result.summary) == (expected["steps"], expected["summary"])
+    for which in ("final", "uniform", "adaptive"):
+        assert ours.result.losses[which] == pytest.approx(expected["losses"][which], rel=1e-4)
+        ours.load(model, which)
+        torch.testing.assert_close(dict(part(model).named_parameters()), expected[which])
+
+
+@pytest.mark.parametrize(("kind", "step"), [("search", 24), ("validate-average", 12)])
+def test_an_interrupted_search_resumes(tmp_path, kind, step):
+    """With validate_average the checkpoint holds the average, and its raw weights are in the run's folder."""
+    folder = shutil.copytree(FIXTURES / "version-3" / "mid-run" / kind, tmp_path / kind)
+    ours = callback(method=SEARCH, validate_average=kind == "validate-average")
+    model = Classifier(batchnorm=True, lr=0.8)
+    fit(folder, ours, model=model, max_epochs=3, ckpt_path=folder / f"step={step}.ckpt")
+    assert_as_released(ours, model, folder)
+
+
+@pytest.mark.parametrize("kind", ["search", "validate-average"])
+def test_an_interrupted_search_finishes_from_disk(tmp_path, kind):
+    folder = shutil.copytree(FIXTURES / "version-3" / "mid-run" / kind, tmp_path / kind)
+    data = {"holdout": batches(160, seed=1), "train_data": batches()}
+    result = callback(method=SEARCH).finish(Classifier(batchnorm=True), run_dir=folder, **data)
+    assert result.steps[-1] == 27
+    assert result.losses["adaptive"] < result.losses["final"]
+
+
+def test_an_interrupted_search_of_a_trainer_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version-3" / "mid-run" / "trainer", tmp_path / "trainer")
+    arguments = {"optim": "sgd", "learning_rate": 0.5, "eval_strategy": "steps", "eval_steps": 3}
+    trainer = fine_tuning.trainer(folder, "classes", max_steps=6, **arguments)
+    ours = awa_transformers.AdaptiveWeightedAveraging(method=SEARCH, validate_average=True, verbose=False)
+    trainer.add_callback(ours)
+    trainer.train(resume_from_checkpoint=str(folder / "checkpoint-3"))
+    assert_as_released(ours, trainer.model, folder, lambda model: model.classifier)
+
+
+def test_a_finished_search_loads_and_finishes_again(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version-3" / "finished", tmp_path / "finished")
+    same_run = FIXTURES / "version-3" / "mid-run" / "validate-average"
+    expected = torch.load(same_run / "uninterrupted.pt", weights_only=True)
+    ours, model = callback(method=SEARCH), Classifier(batchnorm=True)
+    stored = awa.Result.read(folder)
+    assert stored.losses == expected["losses"]
+    assert "mean of steps 10 to 18" in str(stored)
+    for which in ("uniform", "adaptive", "final"):
+        ours.load(model, which, run_dir=folder)
+        torch.testing.assert_close(dict(model.named_parameters()), expected[which], rtol=0, atol=0)
+    ours.finish(model, run_dir=folder, holdout=batches(160, seed=1), train_data=batches())
+    assert_as_released(ours, model, same_run)
+
+
 def unpickled(release, name):
     return pickle.loads((FIXTURES / release / "pickles" / f"{name}.pkl").read_bytes())
 
@@ -103,12 +168,26 @@ def test_a_pickled_callback_trains_as_a_new_one(tmp_path, release, name):
     assert_same_result(old.result, new.result)
 
 
+def test_pickled_searches_train_as_new_ones(tmp_path):
+    old = unpickled("version-3", "searching-callback")
+    new = callback(method="search", validate_average=True, monitor="val_loss", keep_snapshots=False)
+    assert_same_state(fit(tmp_path, old)[0], fit(tmp_path, new)[0])
+    assert_same_result(old.result, new.result)
+
+    old = unpickled("version-3", "transformers-callback")
+    new = awa_transformers.AdaptiveWeightedAveraging(method="search", verbose=False)
+    for ours in (old, new):
+        fine_tuning.trainer(tmp_path, "classes", {"callbacks": [ours]}, max_steps=4).train()
+    assert_same_result(old.result, new.result)
+
+
 @each_release
 def test_pickled_methods_choose_as_new_ones(release):
     m = awa.methods
     new = [m.OnlineToBatch(), m.Bern(), m.Peel("ema"), m.Final(), m.Uniform(), m.EMA(0.9), m.Tail(0.5)]
     new += [m.Best(), m.TopK(2), m.GreedySoup(), m.Tournament("t", alpha=0.05)]
     new += [] if release == "version-1" else [m.Race(), m.Race(alpha=0.05, bounded=True)]
+    new += [m.Search()] if release == "version-3" else []
     table = torch.rand(8, 200, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
     def choice(method):
@@ -122,7 +201,8 @@ def test_pickled_methods_choose_as_new_ones(release):
 
 
 @pytest.mark.parametrize(
-    ("release", "final", "others"), [("version-1", 0.375, 0.40625), ("version-2", 0.5, 0.5625)]
+    ("release", "final", "others"),
+    [("version-1", 0.375, 0.40625), ("version-2", 0.5, 0.5625), ("version-3", 0.5, 0.5625)],
 )
 def test_a_pickled_result_is_whole(release, final, others):
     result = unpickled(release, "result")
