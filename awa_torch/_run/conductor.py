@@ -367,12 +367,18 @@ class Run:
             )
         batches = self.recording.unsaved_batches if self.recording else self.unsaved_batches
         settings = Settings.of(self.settings, **changes)
-        return StoredRun(found, self.host, settings, batches if found == self.run_dir else {})
+        return StoredRun(found, self.host, settings, batches if self._is_own(found) else {})
+
+    def _is_own(self, run_dir: Path) -> bool:
+        """Whether that is the folder which this run records in, under whatever name."""
+        own = self.recording.run_dir if self.recording else self.run_dir
+        return own is not None and own.resolve() == run_dir.resolve()
 
     def finish(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> Result:
         """Put the result into the model, with any `changes` of option. If this raises, it keeps its weights."""
         stored = self._stored(run_dir, **changes)
-        recording = self.recording if run_dir is None and self.recording and self.recording.open else None
+        is_open = self.recording is not None and self.recording.open
+        recording = self.recording if is_open and self._is_own(stored.run_dir) else None
         logged = False
         with suppress(FileNotFoundError):
             logged = len(Result.read(stored.run_dir).steps) > 1
@@ -412,4 +418,9 @@ class Run:
         return result
 
     def load(self, which: str, run_dir: str | PathLike[str] | None = None) -> None:
-        self._stored(run_dir).load(which)
+        stored = self._stored(run_dir)
+        if self.recording is not None and self.recording.open and self._is_own(stored.run_dir):
+            raise RuntimeError(
+                "This run is still training, and load() would lose its weights. Call finish()."
+            )
+        stored.load(which)

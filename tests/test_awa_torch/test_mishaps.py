@@ -231,3 +231,21 @@ def test_nothing_is_deleted_before_what_replaces_it_is_on_the_device(tmp_path, m
     assert deleted
     assert not unsafe
     assert threading.main_thread() not in threads
+
+
+@pytest.mark.parametrize("method", ["search", "bern"])
+@pytest.mark.parametrize("name", ["its own", "its parent", "a link"])
+def test_finishing_an_open_run_by_its_folder_keeps_the_trained_weights(tmp_path, method, name):
+    averager = record(model := Clock(), tmp_path / "runs", 75, method=method)
+    (tmp_path / "link").symlink_to(averager.run_dir)
+    folder = {"its own": averager.run_dir, "its parent": tmp_path / "runs", "a link": tmp_path / "link"}[name]
+    assert averager.finish(run_dir=folder).steps[-1] == 75
+    averager.load("final")
+    assert model.time.item() == 75
+
+
+def test_loading_from_a_run_that_is_still_training_is_refused(tmp_path):
+    averager = record(model := Clock(), tmp_path, 75)
+    with pytest.raises(RuntimeError, match="still training"):
+        averager.load("final")
+    assert model.time.item() == 75
