@@ -2,11 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from typing import Literal
 
-from awa_torch._checkpoints.contents import words
-
-Mode = Literal["min", "max"]
+from awa_torch import _directions
+from awa_torch._directions import SHARES, Mode, has_word, words
 
 _INDEXES = {
     "checkpoint": re.compile(r"checkpoints?"),
@@ -17,13 +15,7 @@ _INDEXES = {
 _VALIDATION = {"val", "valid", "validation", "eval", "dev", "holdout"}
 _TRAINING = {"train", "training", "trn", "tr"}
 _BOOKKEEPING = re.compile(r"runtime|second|time|timestamp|lr|tokens|samples|steps|flos|num|std")
-_LOWER = re.compile(
-    r"loss(es)?|err(or)?\d*|perplexity|ppl|r?mse|s?mape|mae|wer|cer|nll|fid|ce|bpc|ece|brier|lpips"
-)
-_PERCENTAGES = re.compile(
-    r"acc(uracy)?\d*|top\d*|scores?|f1|auc|auroc|m?iou|dice|(sacre)?bleu|rouge\w*|m?ap\d*|precision|recall|match"
-)
-_HIGHER = re.compile(r"reward|return|psnr|ssim|r2|pearson\w*|spearman\w*|correlation|ndcg|mrr|likelihood")
+_SCORES = re.compile(r"scores?|top\d*")
 
 
 def plain(name: str) -> str:
@@ -36,8 +28,7 @@ def measure_of(column: str) -> str:
 
 
 def _has(column: str, pattern: re.Pattern[str]) -> bool:
-    name = measure_of(column)
-    return any(map(pattern.fullmatch, [*words(name), *re.findall(r"[a-z0-9]+", name.casefold())]))
+    return has_word(measure_of(column), pattern)
 
 
 def index_kind(column: str) -> str | None:
@@ -45,13 +36,9 @@ def index_kind(column: str) -> str | None:
 
 
 def mode_of(column: str) -> Mode | None:
-    """Whether lower or higher is better. In 'top1_error' or 'fid_score' the word for lower decides."""
-    mode: Mode | None = None
-    if _has(column, _LOWER):
-        mode = "min"
-    elif _has(column, _PERCENTAGES) or _has(column, _HIGHER):
-        mode = "max"
-    return None if {"neg", "negative"} & {*words(measure_of(column))} else mode
+    """In a table of scores, a column that says no more than "score" or "top1" is better when higher."""
+    is_only_a_score = _has(column, _SCORES) and not _directions.hints_at_a_direction(measure_of(column))
+    return "max" if is_only_a_score else _directions.mode_of(measure_of(column))
 
 
 def is_validation(column: str) -> bool:
@@ -59,7 +46,7 @@ def is_validation(column: str) -> bool:
 
 
 def may_be_percentage(column: str) -> bool:
-    return _has(column, _PERCENTAGES)
+    return _has(column, SHARES) or _has(column, _SCORES)
 
 
 def looks_like_a_measure(column: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from awa_torch._checkpoints.pickles import NeedsCodeError, Sealed
+from awa_torch._directions import words
 
 Place = tuple[Any, ...]  # the keys that lead from the top of a file to something in it
 
@@ -24,15 +25,6 @@ class Contents(NamedTuple):
     sets: dict[Place, dict[Any, Any]]
     main: Place | None  # the model's own set, if that is evident
     rest: list[str]  # what else there is
-
-
-def words(name: object) -> list[str]:
-    """
-    >>> words("val/BinaryF1_EMAScore")
-    ['val', 'binary', 'f1', 'ema', 'score']
-    """
-    parts = re.findall(r"[A-Z]+\d*(?![a-z])|[A-Z]?[^\W_A-Z]+", str(name))
-    return [part.casefold() for part in parts]
 
 
 def label(place: Place) -> str:

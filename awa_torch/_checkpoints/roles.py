@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from awa_torch._checkpoints.contents import words
+from awa_torch._directions import words
 
 _MOST_POWER_ITERATIONS = 500
 # The two forms of torch's spectral normalisation: its left vector, and the endings of the right one and the weight.

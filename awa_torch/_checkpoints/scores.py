@@ -7,7 +7,6 @@ from pathlib import Path
 
 from awa_torch._checkpoints import matching
 from awa_torch._checkpoints.columns import (
-    Mode,
     choose_column,
     is_validation,
     may_be_percentage,
@@ -19,6 +18,7 @@ from awa_torch._checkpoints.numerals import decimal_marks, to_number
 from awa_torch._checkpoints.reading import Checkpoint
 from awa_torch._checkpoints.tables import Row, Table
 from awa_torch._checkpoints.text_files import UNDECODED
+from awa_torch._directions import Mode
 
 
 @dataclass

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from awa_torch._directions import is_better
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._model.state import ModelState
@@ -29,7 +30,7 @@ from awa_torch._scoring.classifier import zero_one_of_probability
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
 from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, own_randomness, reseed
-from awa_torch._scoring.measure import Candidate, Squash, is_better
+from awa_torch._scoring.measure import Candidate, Squash
 from awa_torch._scoring.memento import Memento
 from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._scoring.training_batches import TrainingBatches

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from awa_torch._directions import Mode
 from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
@@ -20,7 +21,6 @@ from awa_torch._run.result import Result
 from awa_torch._scoring.by_validation import Heard
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.isolation import Patches, default_device, evaluating
-from awa_torch._scoring.measure import Mode
 from awa_torch._scoring.memento import Memento
 from awa_torch._store import atomically
 from awa_torch.losses import _LossFn

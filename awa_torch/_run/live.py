@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from awa_torch._directions import is_better
 from awa_torch._messages import describe, warn
 from awa_torch._model.derived import iterate_powers, power_vectors
 from awa_torch._model.rules import Treatment
@@ -21,7 +22,7 @@ from awa_torch._scoring.batchnorm import norm_layers, refresh
 from awa_torch._scoring.by_validation import Validation, Validator
 from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.loaders import can_read_beside_training
-from awa_torch._scoring.measure import UnmeasurableError, is_better
+from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import weights_preserved
 from awa_torch._scoring.training_batches import TrainingBatches
 from awa_torch._store import AverageFiles, RunningAverage

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from awa_torch._directions import Mode
 from awa_torch._scoring.guarantee import Kind
-from awa_torch._scoring.measure import Mode
 from awa_torch._store import RESULT, find_run_dir, read_json, readable_size, write_json
 
 BEST = "best checkpoint"

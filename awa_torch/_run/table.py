@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from awa_torch._directions import is_better
 from awa_torch._run.scoring_data import Pool
 from awa_torch._scoring.by_validation import NotAMeanError, ValidationScores
-from awa_torch._scoring.measure import Candidate, Measure, is_better
+from awa_torch._scoring.measure import Candidate, Measure
 
 
 @dataclass(frozen=True)

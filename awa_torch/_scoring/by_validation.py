@@ -10,12 +10,13 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from awa_torch._directions import Mode
 from awa_torch._messages import describe
 from awa_torch._model.checksums import changed_by_eval, marks_of
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState, staged
 from awa_torch._scoring.isolation import derived_seed, modes_preserved, own_randomness
-from awa_torch._scoring.measure import Candidate, Measure, Mode, UnmeasurableError
+from awa_torch._scoring.measure import Candidate, Measure, UnmeasurableError
 
 # For each step that logged a figure: the step's number, the value, and its weight in the mean.
 Steps: TypeAlias = list[tuple[int, float, float]]

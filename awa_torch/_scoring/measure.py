@@ -1,23 +1,14 @@
 """What models are scored by, and in which direction."""
 
-import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from awa_torch._directions import Mode
 from awa_torch.losses import _LossFn
-
-Mode: TypeAlias = Literal["min", "max"]
-
-_LOWER_IS_BETTER = re.compile(
-    r"loss|(?<![a-z])(err|error|r?mse|mae|s?mape|nll|ppl|perplexity|[wc]er|bpc|bpd)(?![a-z])"
-)
-_HIGHER_IS_BETTER = re.compile(
-    r"accuracy|exact_match|(?<![a-z])(acc|auc|auroc|f1|m?iou|dice|precision|recall|r2|bleu|psnr|ssim|reward)(?![a-z])"
-)
 
 
 class Candidate(NamedTuple):
@@ -53,19 +44,6 @@ class Measure:
     def as_loss(self, values: Tensor) -> Tensor:
         """Figures as losses, or losses as figures."""
         return values if self.mode == "min" else 1 - values
-
-
-def mode_of(name: str) -> Mode | None:
-    """The direction of a figure, where its name leaves no doubt."""
-    lower, higher = (bool(words.search(name.lower())) for words in (_LOWER_IS_BETTER, _HIGHER_IS_BETTER))
-    if "loss" in name.lower() or (lower and not higher):
-        return "min"
-    return "max" if higher and not lower and "neg" not in name.lower() else None
-
-
-def is_better(figure: float, other: float, mode: Mode) -> bool:
-    """By more than the rounding of float32. NaN is neither better nor worse."""
-    return (other - figure if mode == "min" else figure - other) > 1e-6 * min(abs(figure), abs(other))
 
 
 @dataclass(frozen=True)

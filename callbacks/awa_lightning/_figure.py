@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from awa_torch._seam import Heard, Mode, UnmeasurableError, mode_of
+from awa_torch._seam import Heard, Mode, UnmeasurableError, mode_of, names_a_loss
 
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
 _USUAL_LOSS = re.compile(
@@ -24,11 +24,15 @@ def loader_of(name: str) -> int:
     return int(suffix[1]) if (suffix := LOADER_SUFFIX.search(name)) else 0
 
 
+def is_loss(name: str) -> bool:
+    return names_a_loss(name) and mode_of(name) == "min"
+
+
 def _only_loss(names: list[str]) -> str | None:
     narrowings: list[Callable[[str], object]] = [
         _USUAL_LOSS.fullmatch,
-        lambda name: name.lower().endswith("loss"),
-        lambda name: "loss" in name.lower(),
+        lambda name: is_loss(name) and name.lower().endswith("loss"),
+        is_loss,
         lambda name: mode_of(name) == "min",
     ]
     found = next((found for fits in narrowings if (found := [n for n in names if fits(_plain(n))])), [])
@@ -86,7 +90,7 @@ def figure_to_go_by(
         )
     if name is None:
         raise _refusal(monitor, logged, step)
-    stated = None if "loss" in name.lower() else heard.directions.get(name)
+    stated = None if is_loss(name) else heard.directions.get(name)
     if (mode := mode or watched.get(name) or stated or mode_of(name)) is None:
         raise UnmeasurableError(
             f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max" with monitor.'

@@ -162,6 +162,16 @@ def test_a_missing_figure_is_warned_of_at_once_and_the_remedy_works_without_trai
     assert len(ours.finish(model).steps) > 1
 
 
+@pytest.mark.parametrize("name", ["val_neg_mse", "val_gloss_acc"])
+def test_a_name_that_only_resembles_a_loss_is_maximised(tmp_path, name):
+    way = type(
+        "Way", (Regressor,), {"validation_step": lambda self, batch: self.log(name, -self.error(batch))}
+    )
+    result, _ = run(tmp_path, way(), options={"method": "search", "monitor": name})
+    assert result.mode == "max"
+    assert result.losses["adaptive"] >= result.losses["final"] > result.losses["uniform"]
+
+
 def test_no_direction_is_suggested_for_a_name_that_states_none(tmp_path):
     way = type(
         "Way",
