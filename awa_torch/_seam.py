@@ -5,13 +5,13 @@ from awa_torch._directions import Mode, is_better, mode_of, names_a_loss
 from awa_torch._engines import state_of
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned, examples_in, moved
-from awa_torch._model.checksums import marks_of
+from awa_torch._model.checksums import fingerprints_of
 from awa_torch._model.ranks import Ranks
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import BestCheckpoint, Data, Host, Plan
 from awa_torch._run.logs import chart_together
 from awa_torch._run.options import OPTIONS, Options, Settings, show_options
-from awa_torch._scoring.by_validation import Agreement, Heard, mean_of, pooled
+from awa_torch._scoring.by_validation import LoggedMetrics, SharedFailure, mean_of, pooled
 from awa_torch._scoring.isolation import Patches, do_nothing, own_randomness
 from awa_torch._scoring.loaders import may_repeat_examples, sampler_of, with_fresh_workers
 from awa_torch._scoring.measure import UnmeasurableError

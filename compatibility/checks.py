@@ -38,7 +38,7 @@ def note_weights(module):
     torch.save(module.state_dict(), "trained.pt")
 
 
-class Witness(L.Callback, pytorch_lightning.Callback):
+class WeightFingerprint(L.Callback, pytorch_lightning.Callback):
     def on_train_epoch_end(self, trainer, module):
         note_figures({name: float(value) for name, value in trainer.callback_metrics.items()})
 
@@ -236,7 +236,7 @@ class Case(Checks):
     """A library that is built on Lightning."""
 
     callback_class = awa_lightning.AdaptiveWeightedAveraging
-    witness_class = Witness
+    witness_class = WeightFingerprint
     measures = ("val_loss",)
 
     @pytest.fixture(scope="class", params=["default", "race", "search"])

@@ -62,7 +62,7 @@ def language_model():
     return str(Path("base").resolve())
 
 
-class Witness(TrainerCallback):
+class WeightFingerprint(TrainerCallback):
     training = True
 
     def on_log(self, args, state, control, logs, **_):
@@ -82,7 +82,7 @@ class TrainerCase(Checks):
     """The user holds the Trainer. After loading there is only a model, so `predict` uses no more than that."""
 
     callback_class = AdaptiveWeightedAveraging
-    witness_class = Witness
+    witness_class = WeightFingerprint
     measures = ("eval_loss",)
 
     # Here the default is the race.

@@ -17,7 +17,7 @@ class Replica(ModelState):
     """In stages 1 and 2 each rank has the whole model. Loads leave the masters alone, as training needs them."""
 
     mark = "_hp_mapping"
-    saves_what_is_lent = False
+    saves_what_is_loaded = False
 
     def __init__(self, model: nn.Module, wrapper: nn.Module) -> None:
         super().__init__(model)

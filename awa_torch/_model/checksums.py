@@ -27,15 +27,15 @@ def _checksums(tensors: Mapping[str, Tensor]) -> Checksums:
     return sums
 
 
-def marks_of(state: ModelState) -> dict[str, tuple[object, ...]]:
+def fingerprints_of(state: ModelState) -> dict[str, tuple[object, ...]]:
     """For each entry but the frozen base, a few numbers that change when it does."""
-    marks: dict[str, tuple[object, ...]] = {}
+    fingerprints: dict[str, tuple[object, ...]] = {}
     for name, entry in state.entries().items():
         if name in state.unstored:
             continue
         values = entry.detach().flatten().float().nan_to_num(0.0, 1e30, -1e30)
-        marks[name] = entry.shape, *torch.stack([values.sum(), values[::2].abs().sum()]).tolist()
-    return marks
+        fingerprints[name] = entry.shape, *torch.stack([values.sum(), values[::2].abs().sum()]).tolist()
+    return fingerprints
 
 
 def changed_by_eval(state: ModelState) -> list[str]:

@@ -1,4 +1,4 @@
-"""Recognise a tensor again without keeping it, or bringing it to the host."""
+"""Recognise a tensor again without keeping it, or bringing it to the CPU."""
 
 import hashlib
 from collections.abc import Iterator, Mapping

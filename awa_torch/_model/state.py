@@ -30,7 +30,7 @@ def _shapes(variables: Mapping[str, Any]) -> dict[str, Shape]:
 class ModelState:
     """What the model's state dict holds, and any parameter that trains although it is left out of that."""
 
-    saves_what_is_lent = True  # a checkpoint holds nothing but what was last loaded
+    saves_what_is_loaded = True  # a checkpoint holds nothing but what was last loaded
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model.module if isinstance(model, DistributedDataParallel) else model

@@ -15,7 +15,7 @@ from awa_torch._run.measure_choice import OWN, UNCONFIRMED, call_on
 from awa_torch._scoring.classifier import Predictions, fitting_loss, predict
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError
 from awa_torch._scoring.examples import Examples, Sample
-from awa_torch._scoring.measure import Candidate, Measure, UnmeasurableError
+from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
 from awa_torch._scoring.memento import Memento
 from awa_torch.losses import _LossFn
 
@@ -37,7 +37,7 @@ def confirm(
     sample: Sample,
     data: Callable[[], tuple[Evaluator, Examples]],
     candidates: Iterable[Candidate],
-) -> Measure:
+) -> Metric:
     """The 0/1 loss if one of the `candidates` clearly beats guessing on the `data`, else the host's own figure.
 
     The final iterate is not enough, as it may be the one that a late spike has wrecked.

@@ -20,7 +20,7 @@ from awa_torch._run.measure_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
 from awa_torch._run.stored import StoredRun
-from awa_torch._scoring.by_validation import Heard
+from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
 from awa_torch._scoring.examples import Sample, first_batch, identity, sample_of
@@ -29,11 +29,11 @@ from awa_torch._scoring.loaders import can_peek, can_read_beside_training, is_in
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._scoring.overlap import share_examples
-from awa_torch._scoring.provenance import Lapse, Provenance
+from awa_torch._scoring.provenance import NoGuarantee, Provenance
 from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir
 
 _REPEATS_WARNING = (
-    f"There is no held-out data and training can repeat examples, so no guarantee holds: {Lapse.REPEATS.value}. "
+    f"There is no held-out data and training can repeat examples, so no guarantee holds: {NoGuarantee.REPEATS.value}. "
     "Either add a validation loader (or pass holdout=), or load the data with awa_lightning.withhold_second_half."
 )
 
@@ -61,7 +61,7 @@ class Run:
         `validation_batch` is one that has already reached the model, and stands in for a stream.
         """
         plan, settings, data = self._plan, self.settings, self.host.data()
-        if self.host.keeps_averages and not self.host.state.saves_what_is_lent:
+        if self.host.keeps_averages and not self.host.state.saves_what_is_loaded:
             raise ValueError(
                 "No checkpoint can be kept by a figure of the running average here, as the optimizer would save the "
                 "raw weights into it. Keep them by a raw figure, or use ZeRO-3 or FSDP."
@@ -88,7 +88,7 @@ class Run:
         if self.streams and plan.one_pass is False:
             self._repeats()
         if self.provenance.source and plan.stops_early:
-            self._note(self.provenance.lapsed(Lapse.STOPS_EARLY))
+            self._note(self.provenance.lapsed(NoGuarantee.STOPS_EARLY))
 
     def _held_out_sample(self) -> Callable[[], Sample] | None:
         """Only from a loader that can be read now without changing what it gives later."""
@@ -126,13 +126,13 @@ class Run:
             # The held-out batches may have another form, so this proves nothing.
             warn(f"The held-out data cannot be tried before training, so a training batch stood in. {error}")
 
-    def hear(self, heard: Heard, of_what: str) -> None:
+    def hear(self, heard: LoggedMetrics, of_what: str) -> None:
         """Warn now if the host's own validation lacks the figure that will be needed."""
         may_classify = has_labels(heard.first_batch) and not goes_by_validation(self.settings, self.host)
         if may_classify or not self.listens:
             return
         try:
-            self.host.figure_to_go_by(heard, self.settings)
+            self.host.monitored_metric(heard, self.settings)
         except UnmeasurableError as error:
             self.listens = False
             if self.host.ranks.leads:
@@ -184,13 +184,13 @@ class Run:
         try:
             known = Provenance.from_record(self.recording.ledger.facts)
         except (TypeError, ValueError):
-            known = Provenance(lapse=Lapse.RELOADED)
+            known = Provenance(lapse=NoGuarantee.RELOADED)
         self._note(known.continued_as(self.provenance) if self.recording.resumed else self.provenance)
         self._note_holdout()
         self._files = AverageFiles(self.recording.folder, host.ranks)
         if settings.validate_average:
             self.live = LiveAverage(settings, host, self._files, self.recording.folder, step)
-            self.live.take_up(
+            self.live.restore(
                 average if isinstance(average, Mapping) and "files" in average else None, source
             )
         else:
@@ -218,7 +218,7 @@ class Run:
             self.recording.ledger.facts = provenance.to_record()
 
     def _repeats(self) -> None:
-        self._note(self.provenance.lapsed(Lapse.REPEATS))
+        self._note(self.provenance.lapsed(NoGuarantee.REPEATS))
         if self.host.ranks.leads:
             warn(_REPEATS_WARNING)
 
@@ -246,7 +246,7 @@ class Run:
             if epoch > 0:
                 self._repeats()
             elif self._plan.step > 0:
-                self._note(self.provenance.lapsed(Lapse.RESUMED_MIDWAY))
+                self._note(self.provenance.lapsed(NoGuarantee.RESUMED_MIDWAY))
         if self.streams and self.host.ranks.leads:
             self._batch = cloned(batch)
 

@@ -18,7 +18,7 @@ from awa_torch._model.state import ModelState
 from awa_torch._run.logs import Logger
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
-from awa_torch._scoring.by_validation import Heard
+from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.isolation import Patches, default_device, evaluating
 from awa_torch._scoring.memento import Memento
@@ -69,7 +69,7 @@ class Host:
 
     shows_progress = prints_result = False
     has_closing_hooks = False  # in which a model may swap weights in on purpose
-    validates_itself = False  # it has `validate`, `figure_to_go_by` and `step`
+    validates_itself = False  # it has `validate`, `monitored_metric` and `step`
     cannot_validate = ""  # if not, why, with the remedy
     prefers_own_measure = False  # even to a 0/1 loss that fits
     keeps_averages = False  # a checkpoint is kept by a figure of the running average
@@ -108,14 +108,16 @@ class Host:
         """A host may have to go by way of a wrapper that gathers the weights."""
         return loss_fn(model, batch)
 
-    def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
+    def validate(
+        self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
+    ) -> LoggedMetrics:
         """Run the host's whole validation, on `loader` in place of its own data if one is given. A collective.
 
         Nothing that steers or saves may hear of it. If it raises on one rank, it must raise on all.
         """
         raise NotImplementedError
 
-    def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
+    def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         """The name and direction of the figure that scores the models, or else an UnmeasurableError."""
         raise NotImplementedError
 

@@ -91,12 +91,12 @@ class LiveAverage:
             "figures": self.figures,
         }
 
-    def take_up(self, saved: Mapping[str, Any] | None, source: Path | None) -> None:
+    def restore(self, saved: Mapping[str, Any] | None, source: Path | None) -> None:
         try:
             if saved and source:
                 self._ranks.together(partial(self._files.adopt, saved["files"].values(), source))
                 self._ranks.together(
-                    partial(self._average.take_up, saved["files"]["running"], saved["origin"])
+                    partial(self._average.restore, saved["files"]["running"], saved["origin"])
                 )
                 self._validated, self.figures = saved["files"]["validated"], dict(saved["figures"])
                 self._best = (best, saved["best_figure"]) if (best := saved["files"]["best"]) else None
@@ -228,7 +228,7 @@ class LiveAverage:
     def _if_best(self, validation: Validation) -> float | None:
         """Its figure, if it is the best so far and a search will want it."""
         try:
-            self.measure, mode = self._host.figure_to_go_by(validation.heard, self._settings)
+            self.measure, mode = self._host.monitored_metric(validation.heard, self._settings)
         except UnmeasurableError:
             return None
         figure = validation.figure(self.measure)

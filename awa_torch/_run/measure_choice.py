@@ -17,15 +17,15 @@ from awa_torch._run.options import Settings
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError, checked_losses
 from awa_torch._scoring.examples import Sample
 from awa_torch._scoring.isolation import creating_on, own_randomness
-from awa_torch._scoring.measure import Measure, UnmeasurableError
+from awa_torch._scoring.measure import Metric, UnmeasurableError
 from awa_torch._scoring.memento import weights_preserved
 from awa_torch.losses import _LossFn, zero_one
 from awa_torch.methods._base import check_bounded
 
 # Stands for the 0/1 loss until the trained model has shown that it fits.
-UNCONFIRMED = Measure("0/1 loss", zero_one, by_example=True)
+UNCONFIRMED = Metric("0/1 loss", zero_one, by_example=True)
 # Stands for the host's figure until a validation has shown which that is.
-OWN = Measure("loss")
+OWN = Metric("loss")
 
 
 def evaluator_for(host: Host, loss_fn: _LossFn, sample: Sample) -> Evaluator:
@@ -40,7 +40,7 @@ def call_on(host: Host, loss_fn: _LossFn, sample: Sample) -> Any:
         return host.ranks.together(lambda: evaluator.call(cloned(sample.batch)))
 
 
-def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> Measure:
+def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> Metric:
     name = "0/1 loss" if loss_fn is zero_one else getattr(loss_fn, "__name__", "")
     losses = call_on(host, loss_fn, sample)
     if isinstance(losses, float):
@@ -51,7 +51,7 @@ def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> 
     values = host.ranks.together(lambda: checked_losses(losses, sample.size))
     if settings.needs_bounded_loss:
         host.ranks.together(lambda: check_bounded(values))
-    return Measure(name if name and "<" not in name else "loss", loss_fn, by_example=not one_number)
+    return Metric(name if name and "<" not in name else "loss", loss_fn, by_example=not one_number)
 
 
 def goes_by_validation(settings: Settings, host: Host) -> bool:
@@ -60,7 +60,7 @@ def goes_by_validation(settings: Settings, host: Host) -> bool:
     return settings.loss_fn is None and host.validates_itself and wanted
 
 
-def find_measure(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Measure:
+def find_measure(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Metric:
     """Try a loss on a batch, where one applies, and raise if it cannot work. No validation runs. A collective."""
     if settings.loss_fn is not None:
         return _given(settings, host, settings.loss_fn, sample())

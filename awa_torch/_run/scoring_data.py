@@ -35,9 +35,9 @@ from awa_torch._scoring.examples import (
     sample_of,
 )
 from awa_torch._scoring.isolation import derived_seed
-from awa_torch._scoring.loaders import batches_of, can_peek, is_dealt, is_indexed, with_fresh_workers
-from awa_torch._scoring.measure import Candidate, Measure, UnmeasurableError
-from awa_torch._scoring.provenance import Lapse, Provenance
+from awa_torch._scoring.loaders import batches_of, can_peek, can_split, is_indexed, with_fresh_workers
+from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
+from awa_torch._scoring.provenance import NoGuarantee, Provenance
 from awa_torch._store import Timeline
 
 _HELD_OUT_PROVISO = "the held-out examples are independent draws that did not influence training"
@@ -147,11 +147,11 @@ class ScoringData:
             except Exception:
                 raise error from None
 
-    def _deal_by(self, measure: Measure) -> None:
+    def _deal_by(self, measure: Metric) -> None:
         known_as = None
         with suppress(Exception):  # only the loader's own loop may know how to read it
             known_as = self._evaluator.ranks.from_leader(lambda: identity(self._given))
-        stream = measure is not OWN and self._given is not None and not is_dealt(self._given)
+        stream = measure is not OWN and self._given is not None and not can_split(self._given)
         first = self._evaluator.ranks.gather(fingerprint(self._sample.batch))[0] if stream else known_as
         self._evaluator.seed = derived_seed(self._evaluator.seed, first)
         self._use(measure)
@@ -193,7 +193,7 @@ class ScoringData:
             return self._validator(partial(self._host.validate, None, None)).run().heard.figures
         return {}
 
-    def _use(self, measure: Measure) -> None:
+    def _use(self, measure: Metric) -> None:
         self.measure = measure
         self._evaluator.loss_fn = measure.loss_fn or self._host.step
         self._evaluator.per_example = measure.by_example
@@ -218,7 +218,7 @@ class ScoringData:
 
     def _examples_to_judge_on(self) -> tuple[Evaluator, Examples]:
         training = self._data.training
-        if is_dealt(training):
+        if can_split(training):
             with suppress(Exception):  # training batches may have another form than held-out ones
                 examples = self._open(training, JUDGED_EXAMPLES)
                 replace(self._evaluator, bar=None).losses(examples, torch.arange(1))
@@ -278,8 +278,8 @@ class ScoringData:
         for candidate in self._candidates:
             if (first := scores.of(candidate)).failure is None:
                 if measure.own:
-                    name, mode = host.figure_to_go_by(first.heard, self._settings)
-                    self.measure = Measure(name, mode=mode)
+                    name, mode = host.monitored_metric(first.heard, self._settings)
+                    self.measure = Metric(name, mode=mode)
                 if math.isfinite(first.figure(self.measure.name)):
                     scores.go_by(self.measure, first)
                     self.first_batch = first.heard.first_batch
@@ -294,7 +294,7 @@ class ScoringData:
         settings, data, scores = self._settings, self._data, self._held_out_scores()
         provenance = replace(self._provenance, steered_by=self._provenance.steered_by or data.steering)
         lapse = provenance.lapse_of(self._given, known_as, data.training, data.validation)
-        label = "examples from the training data" if lapse is Lapse.OVERLAPS else "held-out examples"
+        label = "examples from the training data" if lapse is NoGuarantee.OVERLAPS else "held-out examples"
         pool = Pool(scores, label, provenance.explain(lapse))
 
         needing = settings.needing_holdout(bool(self._source))

@@ -9,7 +9,7 @@ from torch import Tensor
 from awa_torch._directions import is_better
 from awa_torch._run.scoring_data import Pool
 from awa_torch._scoring.by_validation import NotAMeanError, ValidationScores
-from awa_torch._scoring.measure import Candidate, Measure
+from awa_torch._scoring.measure import Candidate, Metric
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class _Row:
 class Table:
     """Figures are in the measure's own units and direction. Without a `report` pool they are NaN."""
 
-    def __init__(self, measure: Measure, report: Pool | None) -> None:
+    def __init__(self, measure: Metric, report: Pool | None) -> None:
         self._measure, self.report = measure, report
         self._rows: dict[str, _Row] = {}
 

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from awa_torch._directions import Mode
 from awa_torch._messages import describe
-from awa_torch._model.checksums import changed_by_eval, marks_of
+from awa_torch._model.checksums import changed_by_eval, fingerprints_of
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState, staged
 from awa_torch._scoring.isolation import derived_seed, modes_preserved, own_randomness
-from awa_torch._scoring.measure import Candidate, Measure, UnmeasurableError
+from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
 
 # For each step that logged a figure: the step's number, the value, and its weight in the mean.
 Steps: TypeAlias = list[tuple[int, float, float]]
@@ -26,7 +26,7 @@ _MOST_FITTED_SHARE = 0.25
 
 
 @dataclass
-class Heard:
+class LoggedMetrics:
     """What one rank heard of a whole validation.
 
     Attributes:
@@ -45,7 +45,7 @@ class Heard:
 
 
 # Runs a whole validation on every rank, and calls its argument just before the first batch meets the model.
-Validate: TypeAlias = Callable[[Callable[[], None]], Heard]
+Validate: TypeAlias = Callable[[Callable[[], None]], LoggedMetrics]
 
 
 class SwappedWeightsError(UnmeasurableError):
@@ -66,7 +66,7 @@ class Validation:
         failure: What it raised, if it did.
     """
 
-    heard: Heard = field(default_factory=Heard)
+    heard: LoggedMetrics = field(default_factory=LoggedMetrics)
     units: Mapping[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
     written: Mapping[str, Tensor] = field(default_factory=dict)
     failure: Exception | None = None
@@ -125,7 +125,7 @@ class Validator:
         }
 
     def _changed(self, before: Mapping[str, Hashable]) -> set[str]:
-        now = marks_of(self._state)
+        now = fingerprints_of(self._state)
         return {name for name in now.keys() - self._unsteady if now[name] != before.get(name)}
 
     def _is_another_model(self, changed: Collection[str]) -> bool:
@@ -135,7 +135,7 @@ class Validator:
     def run(self) -> Validation:
         """Only what is `written` into parameters stays in the model."""
         state, swapped = self._state, []
-        before = marks_of(state)
+        before = fingerprints_of(state)
         with own_randomness(self._seed, state.device), self._preserving():
             try:
                 with modes_preserved(state.model):
@@ -158,7 +158,7 @@ class Validator:
         return replace(self._agreed([view[0] for view in views], heard.first_batch), written=written)
 
     @staticmethod
-    def _agreed(views: list[Heard], first_batch: Any) -> Validation:
+    def _agreed(views: list[LoggedMetrics], first_batch: Any) -> Validation:
         """The leader's figures are the ones that are logged."""
         if all(view.steps == views[0].steps for view in views) and any(views[0].steps.values()):
             views = views[:1]  # every rank has seen the same batches
@@ -182,7 +182,7 @@ class ValidationScores:
     def __init__(self, validator: Validator) -> None:
         self._validator = validator
         self._validations: dict[Hashable, Validation] = {}
-        self.measure = Measure("loss")
+        self.measure = Metric("loss")
         self.sizes, self.by_batch, self.examples = torch.ones(1, dtype=torch.float64), False, 0
         self.on_validation: Callable[[], None] | None = None
 
@@ -194,7 +194,7 @@ class ValidationScores:
                 self.on_validation()
         return self._validations[candidate.key]
 
-    def go_by(self, measure: Measure, first: Validation) -> None:
+    def go_by(self, measure: Metric, first: Validation) -> None:
         self.measure, self.examples = measure, first.heard.examples
         if measure.name in first.units:
             self.sizes, self.by_batch = first.units[measure.name][1], True
@@ -246,7 +246,7 @@ class ValidationScores:
         return self._validations.get(candidate.key, Validation()).written
 
 
-class Agreement:
+class SharedFailure:
     """Lets one rank's failure reach the others before they enter a collective that it would miss.
 
     As a context it ends with a `check`, unless one has already raised.
@@ -276,7 +276,7 @@ class Agreement:
         self._ranks.together(raise_own)
         self._raised = False
 
-    def __enter__(self) -> "Agreement":
+    def __enter__(self) -> "SharedFailure":
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:

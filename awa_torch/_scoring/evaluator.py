@@ -24,7 +24,7 @@ from awa_torch._scoring.examples import (
     StreamedExamples,
 )
 from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, evaluating, reseed
-from awa_torch._scoring.loaders import batches_of, is_dealt
+from awa_torch._scoring.loaders import batches_of, can_split
 from awa_torch.losses import _LossFn
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ class Evaluator:
         return replace(self, prepare=partial(moved, device=ModelState(self.model).device))
 
     def open(self, loader: Iterable[Any], limit: int | None, scratch: Path | None = None) -> Examples:
-        if is_dealt(loader):
+        if can_split(loader):
             return IndexedExamples(loader, limit, self.ranks)
         return StreamedExamples(
             batches_of(loader), limit or DEFAULT_STREAM_LIMIT, self.ranks, self.count_losses, scratch

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from awa_torch._model.batches import cloned, count_rows, fingerprint, is_plain, size_in_bytes, take_rows
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.isolation import creating_on, own_randomness
-from awa_torch._scoring.loaders import batches_of, is_dealt, known_indices, sampler_of
+from awa_torch._scoring.loaders import batches_of, can_split, known_indices, sampler_of
 from awa_torch._scoring.memento import Memento
 from awa_torch._store import SCRATCH_PREFIX
 
@@ -302,7 +302,7 @@ def sample_of(batch: Any, prepared: bool = False) -> Sample:
 
 def first_batch(loader: Iterable[Any]) -> tuple[Sample, Iterable[Any]]:
     """The first batch, and a loader that still gives it."""
-    if is_dealt(loader):
+    if can_split(loader):
         examples = IndexedExamples(loader, None, Ranks())
         first = torch.arange(min(len(examples), loader.batch_size or 32), device="cpu")
         for piece in examples.pieces(first)[1]:
@@ -316,7 +316,7 @@ def first_batch(loader: Iterable[Any]) -> tuple[Sample, Iterable[Any]]:
 
 def identity(loader: object) -> str | None:
     """Tells a map-style data set from others, in any process. Streams cannot be told apart."""
-    if not is_dealt(loader):
+    if not can_split(loader):
         return None
     with own_randomness(0, torch.device("cpu")), creating_on("cpu"), Memento(data=[loader]):
         examples = IndexedExamples(loader, None, Ranks())

@@ -51,7 +51,7 @@ def can_read_beside_training(loader: object) -> bool:
     return is_plain and not isinstance(getattr(loader, "dataset", None), IterableDataset)
 
 
-def is_dealt(loader: object) -> TypeGuard[DataLoader[Any]]:
+def can_split(loader: object) -> TypeGuard[DataLoader[Any]]:
     """A data set of one item, such as a whole graph, can only hold its examples inside that item."""
     if not is_indexed(loader):
         return False

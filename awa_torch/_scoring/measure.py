@@ -23,7 +23,7 @@ class UnmeasurableError(ValueError):
 
 
 @dataclass(frozen=True)
-class Measure:
+class Metric:
     """A way of scoring models.
 
     Attributes:

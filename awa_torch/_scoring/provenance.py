@@ -8,7 +8,7 @@ from typing import Any, Literal
 from awa_torch._scoring.overlap import share_examples
 
 
-class Lapse(Enum):
+class NoGuarantee(Enum):
     """Runs store these sentences, so they cannot be reworded."""
 
     REPEATS = "the snapshots are scored on training examples that they may already have trained on"
@@ -35,21 +35,21 @@ class Provenance:
     """
 
     source: Literal["split", "stream"] | None = None
-    lapse: Lapse | None = None
+    lapse: NoGuarantee | None = None
     unseen_until: int | None = None
     steered_by: str | None = None
     holdout: str | None = None
-    holdout_lapse: Lapse | None = None
+    holdout_lapse: NoGuarantee | None = None
     batch_hooks: bool | None = None
     epoch: int | None = None
 
-    def lapsed(self, lapse: Lapse) -> "Provenance":
+    def lapsed(self, lapse: NoGuarantee) -> "Provenance":
         return replace(self, lapse=self.lapse or lapse)
 
     def continued_as(self, planned: "Provenance") -> "Provenance":
         """What a resumed run knew, with how it now goes on."""
         if planned.source not in (None, self.source):
-            planned = planned.lapsed(Lapse.RELOADED)
+            planned = planned.lapsed(NoGuarantee.RELOADED)
         lapse, steered_by = planned.lapse or self.lapse, self.steered_by or planned.steered_by
         return replace(
             self, source=planned.source, lapse=lapse, steered_by=steered_by, batch_hooks=planned.batch_hooks
@@ -57,15 +57,15 @@ class Provenance:
 
     def lapse_of(
         self, holdout: object, known_as: str | None, training: object, validation: object
-    ) -> Lapse | None:
+    ) -> NoGuarantee | None:
         """Why scores on `holdout` carry no guarantee. The loaders of the run may no longer be at hand."""
         if share_examples(holdout, training):
-            return Lapse.OVERLAPS
+            return NoGuarantee.OVERLAPS
         if self.steered_by and share_examples(holdout, validation):
-            return Lapse.STEERS
+            return NoGuarantee.STEERS
         if known_as == self.holdout and (known_as or (training is None and self.holdout_lapse)):
             return self.holdout_lapse
-        return Lapse.STEERS if self.steered_by and validation is None else None
+        return NoGuarantee.STEERS if self.steered_by and validation is None else None
 
     def given(
         self, holdout: object, known_as: str | None, training: object, validation: object
@@ -74,13 +74,15 @@ class Provenance:
             self, holdout=known_as, holdout_lapse=self.lapse_of(holdout, known_as, training, validation)
         )
 
-    def explain(self, lapse: Lapse | None) -> str | None:
+    def explain(self, lapse: NoGuarantee | None) -> str | None:
         return lapse and lapse.value.format(self.steered_by)
 
     def to_record(self) -> dict[str, Any]:
         known = {name: value for name, value in vars(self).items() if value is not None}
-        return {name: value.value if isinstance(value, Lapse) else value for name, value in known.items()}
+        return {
+            name: value.value if isinstance(value, NoGuarantee) else value for name, value in known.items()
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Provenance":
-        return cls(**{name: Lapse(v) if name.endswith("lapse") else v for name, v in record.items()})  # type: ignore[arg-type]
+        return cls(**{name: NoGuarantee(v) if name.endswith("lapse") else v for name, v in record.items()})  # type: ignore[arg-type]

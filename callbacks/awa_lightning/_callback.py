@@ -25,8 +25,8 @@ from awa_lightning._validation import Listener
 from awa_torch import Result
 from awa_torch._seam import (
     OPTIONS,
-    Heard,
     Host,
+    LoggedMetrics,
     Options,
     Patches,
     Plan,
@@ -64,7 +64,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         self._root = Path()
         self._to_resume: dict[str, Any] | None = None
         self._listener: Listener | None = None
-        self._sanity_check: Heard | None = None
+        self._sanity_check: LoggedMetrics | None = None
         self._loaded_raw_weights = False
         self._lost_options: list[str] = []
         self._last_state: dict[str, Any] = {}

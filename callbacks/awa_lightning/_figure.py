@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from awa_torch._seam import Heard, Mode, UnmeasurableError, mode_of, names_a_loss
+from awa_torch._seam import LoggedMetrics, Mode, UnmeasurableError, mode_of, names_a_loss
 
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
 _USUAL_LOSS = re.compile(
@@ -39,7 +39,7 @@ def _only_loss(names: list[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _loss_among(heard: Heard, logged: list[str], returned: str) -> str | None:
+def _loss_among(heard: LoggedMetrics, logged: list[str], returned: str) -> str | None:
     # A figure that is also logged at each step has two names.
     names = [n for n in logged if loader_of(n) == 0 and n.replace("_epoch", "") not in set(logged) - {n}]
     only = _only_loss(names)
@@ -75,8 +75,8 @@ def _refusal(monitor: str | None, logged: list[str], step: str) -> UnmeasurableE
     )
 
 
-def figure_to_go_by(
-    heard: Heard, monitor: str | None, mode: Mode | None, watched: Mapping[str, Mode], step: str
+def monitored_metric(
+    heard: LoggedMetrics, monitor: str | None, mode: Mode | None, watched: Mapping[str, Mode], step: str
 ) -> tuple[str, Mode]:
     """`monitor`, else the first name that is `watched` and logged, else the loss."""
     returned = returned_name(step)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
-from awa_lightning._figure import figure_to_go_by, loader_of
+from awa_lightning._figure import loader_of, monitored_metric
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import overrides
@@ -31,8 +31,8 @@ from awa_torch import Result
 from awa_torch._seam import (
     BestCheckpoint,
     Data,
-    Heard,
     Host,
+    LoggedMetrics,
     Memento,
     Mode,
     Patches,
@@ -191,13 +191,15 @@ class TrainerHost(Host):
             patches.set(model, forward=forward)
             return self._wrapper(batch)
 
-    def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
+    def validate(
+        self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
+    ) -> LoggedMetrics:
         return validate(self._trainer, self, loader, self._loader_number, most_batches, at_first_batch)
 
-    def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
+    def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         watched = watched_names(self._trainer)
         monitor = settings.monitor and settings.monitor.removeprefix(AVERAGE_PREFIX)
-        return figure_to_go_by(heard, monitor, settings.mode, watched, step_name(self._module))
+        return monitored_metric(heard, monitor, settings.mode, watched, step_name(self._module))
 
     def _step(self, name: str, batch: Any) -> list[float]:
         several = name == "validation_step" and runs_loaders_in_turn(self._trainer)

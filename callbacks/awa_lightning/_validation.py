@@ -16,11 +16,11 @@ from awa_lightning._internals import logged_so_far, run_loop, stand_in_loop
 from awa_lightning._namespaces import lightning_classes, namespace_of, overrides
 from awa_lightning._support import callbacks_of
 from awa_torch._seam import (
-    Agreement,
-    Heard,
     Host,
+    LoggedMetrics,
     Options,
     Patches,
+    SharedFailure,
     cloned,
     do_nothing,
     examples_in,
@@ -80,7 +80,7 @@ class Listener:
     """Takes down one validation, be it ours or the Trainer's own."""
 
     def __init__(self, module: pl.LightningModule) -> None:
-        self._heard, self._returned = Heard(), returned_name(step_name(module))
+        self._heard, self._returned = LoggedMetrics(), returned_name(step_name(module))
         self._values: dict[str, list[tuple[int, Any, float]]] = defaultdict(list)
         self._size = 0
         self.steps = 0
@@ -105,7 +105,7 @@ class Listener:
 
     def heard(
         self, trainer: pl.Trainer, figures: Mapping[str, Any], gather: Callable[[Any], list[Any]]
-    ) -> Heard:
+    ) -> LoggedMetrics:
         heard = self._heard
         for name, values in self._values.items():
             heard.steps[name] = [(number, float(value), float(weight)) for number, value, weight in values]
@@ -156,28 +156,28 @@ def validate(
     place: int,
     most_batches: int | None,
     at_first_batch: Callable[[], None],
-) -> Heard:
+) -> LoggedMetrics:
     """A `loader` takes the place of the Trainer's loader number `place`."""
     module, patches = trainer.lightning_module, host.patches
     listener, real_step, suspects = Listener(module), trainer.strategy.validation_step, _suspects(trainer)
-    agreement = Agreement(host.ranks)
+    failure = SharedFailure(host.ranks)
 
     def step(batch: Any, *indices: int) -> Any:
         listener.before_step(batch)
         if listener.steps == 1:
             at_first_batch()
-        output = agreement.attempt(real_step, batch, *indices)
+        output = failure.attempt(real_step, batch, *indices)
         listener.after_step(output, indices[1] if len(indices) > 1 else 0)
         return output
 
     with patches.scope():
-        with agreement:
+        with failure:
             _hold_back(trainer, host)
             patches.set(trainer.strategy, validation_step=step)
             if step_name(module) == "training_step":
                 patches.set(module, validation_step=partial(_training_step, module))
             stand_in_loop(trainer, patches, loader, place, most_batches, host.last_epoch)
-            figures = run_loop(trainer, patches, listener.hear, agreement.check)
+            figures = run_loop(trainer, patches, listener.hear, failure.check)
         heard = listener.heard(trainer, figures, host.ranks.gather)
     heard.suspects = suspects
     return heard

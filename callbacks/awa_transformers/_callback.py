@@ -12,8 +12,8 @@ from transformers import Trainer, TrainerCallback, TrainerState
 
 from awa_torch import Result
 from awa_torch._seam import (
-    Heard,
     Host,
+    LoggedMetrics,
     Options,
     Patches,
     Plan,
@@ -21,8 +21,8 @@ from awa_torch._seam import (
     Settings,
     do_nothing,
     find_run_dir,
+    fingerprints_of,
     local_dirpath,
-    marks_of,
     own_randomness,
     show_options,
     state_of,
@@ -222,7 +222,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
     def on_step_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         # By now an evaluation has logged all of its data sets and figures.
         if (run := self._run) is not None and run.listens and self._evaluated is not None:
-            run.hear(Heard(figures_in(*state.log_history, self._evaluated)), "the first evaluation")
+            run.hear(LoggedMetrics(figures_in(*state.log_history, self._evaluated)), "the first evaluation")
             run.listens = False
 
     def on_evaluate(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
@@ -248,9 +248,9 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         finally:
             self._patches.undo()
         cast(dict[str, Any], state.stateful_callbacks)[_STATE_KEY] = run.state_dict()
-        result = marks_of(run.host.state)
+        result = fingerprints_of(run.host.state)
         control = others_end(args, state, control, **kwargs)
-        now = marks_of(run.host.state)
+        now = fingerprints_of(run.host.state)
         if any(now.get(name, marks) != marks for name, marks in result.items()):
             warn(
                 "Another callback's on_train_end has replaced the adaptive result. callback.load(model) brings it back."

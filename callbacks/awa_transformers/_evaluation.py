@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from transformers import Trainer
 from transformers.trainer_pt_utils import find_batch_size
 
-from awa_torch._seam import Agreement, Heard, Host, Mode, UnmeasurableError, cloned, mode_of
+from awa_torch._seam import Host, LoggedMetrics, Mode, SharedFailure, UnmeasurableError, cloned, mode_of
 
 AVERAGE_PREFIX = "eval_awa_"
 _SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
@@ -60,8 +60,8 @@ def direction(trainer: Trainer, name: str, mode: Mode | None) -> Mode:
     return mode
 
 
-def figure_to_go_by(
-    trainer: Trainer, heard: Heard, monitor: str | None, mode: Mode | None
+def monitored_metric(
+    trainer: Trainer, heard: LoggedMetrics, monitor: str | None, mode: Mode | None
 ) -> tuple[str, Mode]:
     name, dataset = figure_named(trainer, monitor)
     for form in (name, name.replace("eval_", f"eval_{dataset}_", 1)):
@@ -99,7 +99,7 @@ class Evaluation:
 
     def __init__(self, trainer: Trainer, host: Host, at_first_batch: Callable[[], None]) -> None:
         self._trainer, self._host, self._at_first_batch = trainer, host, at_first_batch
-        self._heard, self._agreement = Heard(suspects=type(trainer).__name__), Agreement(host.ranks)
+        self._heard, self._failure = LoggedMetrics(suspects=type(trainer).__name__), SharedFailure(host.ranks)
         self._real_step, self._real_loop = trainer.prediction_step, trainer.evaluation_loop
         self._prefix, self._steps = "eval", 0
 
@@ -114,8 +114,8 @@ class Evaluation:
             heard.first_batch = cloned(inputs)
             self._at_first_batch()
         size = find_batch_size(inputs) or 0
-        outputs = self._agreement.attempt(self._real_step, model, inputs, *args, **kwargs)
-        self._agreement.check()
+        outputs = self._failure.attempt(self._real_step, model, inputs, *args, **kwargs)
+        self._failure.check()
         if outputs[0] is None:
             heard.examples += size
             return outputs
@@ -146,10 +146,12 @@ class Evaluation:
         given = {"eval_dataset": getattr(holdout, "dataset", holdout)}
         return given | ({"metric_key_prefix": f"eval_{dataset}"} if dataset else {})
 
-    def run(self, holdout: Any, dataset: str | None, most_batches: int | None, ignore_keys: Any) -> Heard:
+    def run(
+        self, holdout: Any, dataset: str | None, most_batches: int | None, ignore_keys: Any
+    ) -> LoggedMetrics:
         trainer, patches = self._trainer, self._host.patches
         history: list[dict[str, Any]] = []  # some figures are only logged, as trl's are
-        with patches.scope(), self._agreement:
+        with patches.scope(), self._failure:
             patches.set(trainer, prediction_step=self._step, evaluation_loop=self._loop)
             # Outside training, bf16_full_eval would cast the model for good.
             patches.set(trainer, is_in_train=True, control=copy.copy(trainer.control))

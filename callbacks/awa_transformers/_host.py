@@ -15,8 +15,8 @@ from awa_torch import Result
 from awa_torch._seam import (
     BestCheckpoint,
     Data,
-    Heard,
     Host,
+    LoggedMetrics,
     Memento,
     Mode,
     Plan,
@@ -32,8 +32,8 @@ from awa_transformers._evaluation import (
     Evaluation,
     direction,
     figure_named,
-    figure_to_go_by,
     figures_in,
+    monitored_metric,
     of_any_model,
     prefixed,
 )
@@ -129,12 +129,14 @@ class TrainerHost(Host):
         steering = "EarlyStoppingCallback" if self._stops_early else adaptive
         return Data(self._training, validation=self._validation, steering=steering)
 
-    def validate(self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]) -> Heard:
+    def validate(
+        self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
+    ) -> LoggedMetrics:
         evaluation = Evaluation(self._trainer, self, at_first_batch)
         return evaluation.run(loader, self._dataset, most_batches, self.ignore_keys)
 
-    def figure_to_go_by(self, heard: Heard, settings: Settings) -> tuple[str, Mode]:
-        return figure_to_go_by(self._trainer, heard, settings.monitor, settings.mode)
+    def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
+        return monitored_metric(self._trainer, heard, settings.monitor, settings.mode)
 
     def step(self, model: Any, batch: Any) -> None:
         with Memento(self._trainer, left_alone=self._data_sets(), buffer_values=False):

@@ -15,7 +15,7 @@ from rigs import Classifier, callback, fit
 from toys import batches, numbers
 
 
-class Witness(pl.LightningModule):
+class WeightFingerprint(pl.LightningModule):
     """Its weight counts the steps. It notes the step at which each example first trained."""
 
     def __init__(self):
@@ -83,9 +83,9 @@ MODES = {
 
 
 def run(folder, method_class=awa.methods.OnlineToBatch, *others, holdout=None, **options):
-    model = Witness()
+    model = WeightFingerprint()
     ours = callback(
-        loss_fn=Witness.loss, method=watched(method_class, model), holdout=holdout, max_snapshots=12
+        loss_fn=WeightFingerprint.loss, method=watched(method_class, model), holdout=holdout, max_snapshots=12
     )
     fit(
         folder,
@@ -145,8 +145,8 @@ def test_the_tournaments_folds_are_disjoint_and_apart_from_the_report(tmp_path):
 
             return super().choose(awa.methods.Scorer(**vars(scorer) | {"losses": losses}))
 
-    model = Witness()
-    ours = callback(loss_fn=Witness.loss, method=watched(Spied, model))
+    model = WeightFingerprint()
+    ours = callback(loss_fn=WeightFingerprint.loss, method=watched(Spied, model))
     fit(tmp_path, ours, model=model, train=numbers(96, 4), val=held_out())
     parts = [*set(calls), model.measured, set(model.first_trained)]
     assert len(parts) == 5 + 2

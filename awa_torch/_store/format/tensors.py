@@ -39,7 +39,7 @@ def write_tensors(
     flushed: bool = False,
     **header: Any,
 ) -> set[str]:
-    """Write one tensor at a time, where `save_file` would need a copy of them all on the host.
+    """Write one tensor at a time, where `save_file` would need a copy of them all on the CPU.
 
     Given the names of the `parameters`, the header says whether all is finite. Return the names that are not.
     """

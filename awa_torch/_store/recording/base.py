@@ -16,7 +16,7 @@ from awa_torch._store.recording.changes import fetched
 
 
 class Base:
-    """Until it has been written or taken up, every entry counts as moving, so other files stand alone."""
+    """Until it has been written or restored, every entry counts as moving, so other files stand alone."""
 
     def __init__(self, path: Path, state: ModelState, parameters: Collection[str]) -> None:
         self._path, self._state, self._parameters = path, state, parameters
@@ -65,7 +65,7 @@ class Base:
         self._still = {name: self._fingerprints.of(entries[name]) for name in entries if name not in diverged}
         self._leave_unstored(unstored)
 
-    def take_up(self, entries: Mapping[str, Tensor], moved: Collection[str] | None) -> None:
+    def restore(self, entries: Mapping[str, Tensor], moved: Collection[str] | None) -> None:
         """On resuming. An entry that has `moved` may have come back to its first value since."""
         names = [name for name in entries if name not in (moved or ())]
         if (file := open_if_whole(self._path.parent, self._path.name)) is None:

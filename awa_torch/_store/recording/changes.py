@@ -1,4 +1,4 @@
-"""Notice that tensors have changed, without bringing them to the host."""
+"""Notice that tensors have changed, without bringing them to the CPU."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -54,7 +54,7 @@ def _sample(tensor: Tensor) -> Tensor:
     return tensor.reshape(-1)[start : start + _WATCHED_ELEMENTS]
 
 
-class Witness:
+class WeightFingerprint:
     """Keeps a sample of the weights from the latest step, for one small copy on each device."""
 
     def __init__(

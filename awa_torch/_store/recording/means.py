@@ -1,4 +1,4 @@
-"""Record the means of a run: a sum beside the model, folded now and then into a mean on the host."""
+"""Record the means of a run: a sum beside the model, folded now and then into a mean on the CPU."""
 
 import math
 import statistics
@@ -140,7 +140,7 @@ class Means:
             self._new_sum(self._state.entries())
             self._sum_is_torn = False
 
-    def take_up(self, entries: _Entries) -> None:
+    def restore(self, entries: _Entries) -> None:
         """Put the sum and the mean back from their files, bit for bit."""
         self._sum_is_torn = self._mean_is_torn = True
         carry, saved = (
@@ -276,7 +276,7 @@ class Means:
             ledger.partial = Snapshot(total.first, total.last, ledger.attempt, file)
 
     def save_ending(self, entries: _Entries) -> None:
-        """Write the mean up to the present step. That uses up the sum, so `take_up` is needed to go on."""
+        """Write the mean up to the present step. That uses up the sum, so `restore` is needed to go on."""
         self._mend()
         if self._sum.count and self._fold(entries, ending=True):
             self._mean_is_torn = True

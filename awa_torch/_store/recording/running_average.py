@@ -125,7 +125,7 @@ class RunningAverage:
         self._untracked = [parameter for name, parameter in parameters.items() if name not in self.means]
         self._read = self._state.reader(list(self.means))
 
-    def take_up(self, file: str, origin: int) -> None:
+    def restore(self, file: str, origin: int) -> None:
         stored = self._files.open(file)
         self._include(stored.shapes)
         for name, mean in stored.read([name for name in stored.shapes if name in self.means]):
@@ -138,7 +138,7 @@ class RunningAverage:
             return
         if self._holds_raw_weights and self.file is not None:
             try:
-                self.take_up(self.file, self.origin)
+                self.restore(self.file, self.origin)
             except Exception:
                 self.origin, self._holds_raw_weights = self.step, False  # it starts again
                 raise

@@ -18,7 +18,7 @@ from awa_torch._store.format.ledger import Snapshot
 from awa_torch._store.format.manifest import Manifest
 from awa_torch._store.format.tensors import open_if_whole, write_tensors
 from awa_torch._store.recording.base import Base
-from awa_torch._store.recording.changes import Witness, before_optimizer_steps
+from awa_torch._store.recording.changes import WeightFingerprint, before_optimizer_steps
 from awa_torch._store.recording.means import Means
 from awa_torch._store.recording.running_sum import RunningSum, reserve_sum
 from awa_torch._store.recording.writer import Job, Writer
@@ -41,7 +41,7 @@ class Snapshotter:
         self._parameters: set[str] = set()
         self._base = Base(folder, state, ())
         self._means: Means | None = None
-        self._witness: Witness | None = None
+        self._fingerprint: WeightFingerprint | None = None
         self._staging: dict[str, Tensor] = {}
         self._batch: Any = None
         self._lock = threading.RLock()
@@ -68,7 +68,7 @@ class Snapshotter:
     def _open(self) -> None:
         if self.ledger.base:
             with self.writer.guard():
-                self._take_up(self.ledger.base)
+                self._restore(self.ledger.base)
         self._commit([])
         self.writer.wait()
 
@@ -86,9 +86,9 @@ class Snapshotter:
         if due or (self._means and self._means.full):
             with self.writer.guard():
                 self._snapshot(previous, due)
-        if self._witness:
+        if self._fingerprint:
             with self.writer.guard():
-                self._witness.note()
+                self._fingerprint.note()
 
     def pin(self) -> int:
         """Make the present state resumable, and return its step. Its files outlive the next checkpoint.
@@ -132,7 +132,7 @@ class Snapshotter:
     def close(self, keep_final: bool) -> None:
         if not (keep_final and self.ledger.final):
             self._work(self.ledger.step, self._end, True)
-        self._means, self._witness, self._staging, self._base.frozen = None, None, {}, {}
+        self._means, self._fingerprint, self._staging, self._base.frozen = None, None, {}, {}
         if self.ledger.kind == "means":
             files = Manifest(self.ledger, self._pins).files
             self.writer.submit([partial(trim_base, self._folder, self.ledger, files)])
@@ -153,8 +153,8 @@ class Snapshotter:
             device = self._reserved.device
             self._reserved = RunningSum(self._state, device)  # the real sum takes its place
             self._means = Means(self._folder, self.ledger, self._state, self._base, self._parameters, device)
-        self._witness = Witness(self._state, variables, entries)
-        self._witness.note()
+        self._fingerprint = WeightFingerprint(self._state, variables, entries)
+        self._fingerprint.note()
 
     def _begin(self, entries: _Entries) -> None:
         self.writer.wait()
@@ -169,17 +169,17 @@ class Snapshotter:
         if self._base.frozen:
             before_optimizer_steps(self, Snapshotter._store_thawed)
 
-    def _take_up(self, base: str) -> None:
+    def _restore(self, base: str) -> None:
         """Continue a resumed run: relearn what has moved, and put the means back."""
         ledger, entries = self.ledger, self._state.entries()
         self._describe_model(base, entries)
         newest = filter(None, (*ledger.snapshots[-1:], ledger.carry, ledger.partial))
         files = [file for record in newest if (file := open_if_whole(self._folder, record.file))]
-        self._base.take_up(entries, {name for file in files for name in file.shapes} if files else None)
+        self._base.restore(entries, {name for file in files for name in file.shapes} if files else None)
         if self._base.frozen:
             before_optimizer_steps(self, Snapshotter._store_thawed)
         if self._means:
-            self._means.take_up(entries)
+            self._means.restore(entries)
 
     def _restart_if_changed(self, entries: _Entries, origin: int) -> bool:
         problem = mismatch(self._shapes, shapes_of(entries))
@@ -259,7 +259,7 @@ class Snapshotter:
         newly_moved = self._base.compare(entries)
         if self._restart_if_changed(entries, ledger.step - 1):
             ledger.final_differs, newly_moved = True, []
-        elif self._witness and self._witness.sees_a_change():
+        elif self._fingerprint and self._fingerprint.sees_a_change():
             ledger.final_differs = True
         with self.writer.guard():
             self._base.rebuild_if_lost(entries)
@@ -280,7 +280,7 @@ class Snapshotter:
                     means.save_ending(entries)
                 finally:
                     if not closing:
-                        means.take_up(entries)
+                        means.restore(entries)
         return jobs
 
     def _commit(self, jobs: list[Job]) -> None:

@@ -1,6 +1,6 @@
 """Write a run's files in the background, one job at a time, turning failures into warnings.
 
-The background thread is given tensors on the host only, since some devices abort if two threads use them.
+The background thread is given tensors on the CPU only, since some devices abort if two threads use them.
 """
 
 from collections.abc import Callable
