@@ -9,7 +9,7 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.reading.timeline import Timeline
-from awa_torch._store.recording.lifecycle import Recording
+from awa_torch._store.recording.recorder import Recording
 
 
 def wavy(step):
@@ -55,8 +55,8 @@ class Tape:
 
     def crash(self):
         """Leave the folder as a kill would, once the write under way is over."""
-        self.recording._snapshotter.writer.close()
-        self.recording._unlock()
+        self.recording._writer.close()
+        self.recording._locks.close()
 
     @property
     def steps(self):

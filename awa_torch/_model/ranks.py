@@ -37,6 +37,11 @@ class Ranks:
     def writes(self) -> bool:
         return self.leads or self.sharded
 
+    @property
+    def shards(self) -> int:
+        """How many parts the model is split into, or 0 if it is whole."""
+        return self.size if self.sharded else 0
+
     def gather(self, value: T) -> list[T]:
         if self.size == 1:
             return [value]

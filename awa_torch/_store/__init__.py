@@ -6,7 +6,7 @@ from awa_torch._store.format.manifest import RESULT, find_run_dir, shard_dir
 from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._store.format.versions import read_json, write_json
 from awa_torch._store.reading.timeline import Timeline
-from awa_torch._store.recording.lifecycle import Recording
+from awa_torch._store.recording.recorder import Recording
 from awa_torch._store.recording.resume import locate
 from awa_torch._store.recording.running_average import AverageFiles, RunningAverage, best_average, share_up_to
 from awa_torch._store.recording.running_sum import reserve_sum

@@ -135,9 +135,9 @@ def test_a_planned_run_is_cheap_and_true(tmp_path, writes, checkpoint_every):
 def test_no_step_writes_more_than_one_snapshot(tmp_path, writes, plan):
     tape = Tape(tmp_path, plan=plan).run_to(1)
     for step in range(2, 140):
-        tape.recording._snapshotter.writer.wait()
+        tape.recording._writer.wait()
         writes.clear()
-        tape.run_to(step).recording._snapshotter.writer.wait()
+        tape.run_to(step).recording._writer.wait()
         assert len(writes) <= 1
     tape.stop()
 

@@ -139,6 +139,11 @@ class Ledger:
     def files(self) -> set[str]:
         return {file for record in self.records for file in record.files} | set(filter(None, [self.base]))
 
+    @property
+    def newest_files(self) -> list[str]:
+        """Between them they have every entry that has moved."""
+        return [record.file for record in (*self.snapshots[-1:], self.carry, self.partial) if record]
+
     def pin(self) -> dict[str, Any]:
         """What a manifest records so that a checkpoint of this moment can be resumed."""
         needed = replace(self, ending=None, final=None)

@@ -1,1 +1,1 @@
-"""Write a run while its model trains. `lifecycle` starts and resumes it; `snapshotter` does each step."""
+"""Write a run while its model trains. `recorder` follows the steps; `iterates` or `means` makes the snapshots."""

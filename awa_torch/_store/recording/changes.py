@@ -57,9 +57,8 @@ def _sample(tensor: Tensor) -> Tensor:
 class WeightFingerprint:
     """Keeps a sample of the weights from the latest step, for one small copy on each device."""
 
-    def __init__(
-        self, state: ModelState, variables: Mapping[str, Any], entries: Mapping[str, Tensor]
-    ) -> None:
+    def __init__(self, state: ModelState, entries: Mapping[str, Tensor]) -> None:
+        variables = state.variables()
         names = [
             name
             for name, entry in entries.items()
@@ -74,7 +73,7 @@ class WeightFingerprint:
         self._read = state.reader(watched)
         self._addresses: list[int] | None = None
         self._views: list[list[Tensor]] = []
-        self._seen: list[Tensor] = []
+        self._seen = self._look()
 
     def _look(self) -> list[Tensor]:
         tensors = self._read()

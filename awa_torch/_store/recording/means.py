@@ -4,7 +4,6 @@ import math
 import statistics
 from collections.abc import Collection, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,8 +15,10 @@ from awa_torch._store.format.ledger import Ledger, Snapshot
 from awa_torch._store.format.tensors import TensorFile, open_if_whole, write_tensors
 from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import fetched
-from awa_torch._store.recording.running_sum import RunningSum
-from awa_torch._store.recording.writer import Job
+from awa_torch._store.recording.iterates import Entries, Iterates
+from awa_torch._store.recording.running_sum import RunningSum, reserve_sum
+from awa_torch._store.recording.writer import Job, Writer
+from awa_torch._store.space import trim_base
 
 # Rounding error grows with the length of a float32 sum.
 _LONGEST_SUM = 1024
@@ -26,8 +27,6 @@ _LARGEST_SUMMED = 1e30
 # A difference of two means is only as exact as their size allows, so one that dwarfs the weights is ended.
 _MOST_EXCESS = 32
 _LEAST_SCALE = 1e-3
-
-_Entries = Mapping[str, Tensor]
 
 
 def _can_sum(name: str, entry: Tensor) -> bool:
@@ -47,10 +46,6 @@ class _Mean:
         self.tensors: dict[str, Tensor] = {}
         self.latest: set[str] = set()  # floating entries that cannot be averaged
         self.first = self.last = self.size = 0
-
-    @property
-    def header(self) -> dict[str, Any]:
-        return {"first": self.first, "last": self.last, "size": self.size, "latest": sorted(self.latest)}
 
     def load(self, file: TensorFile) -> None:
         self.tensors.clear()
@@ -88,50 +83,35 @@ class _Mean:
         self.first, self.last, self.size = self.first if self.size else first, last, self.size + size
 
 
-class Means:
-    """The writer reads the mean's own memory, so it must be idle for every call but `add`.
-
-    An error or an interrupt can leave the sum or the mean half updated. The next call then starts it anew.
-    """
+class Means(Iterates):
+    """An error or an interrupt can leave the sum or the mean half updated. The next call then starts it anew."""
 
     def __init__(
-        self,
-        folder: Path,
-        ledger: Ledger,
-        state: ModelState,
-        base: Base,
-        parameters: Collection[str],
-        device: torch.device | None,
+        self, ledger: Ledger, base: Base, writer: Writer, state: ModelState, device: str | torch.device | None
     ) -> None:
-        self._folder, self._ledger, self._state, self._base = folder, ledger, state, base
-        self._parameters = parameters
-        self._sum, self._mean = RunningSum(state, device), _Mean()
-        self._frozen: dict[str, nn.Parameter] = {}
+        super().__init__(ledger, base, writer)
+        self._folder, self._state = writer.folder, state
+        self._sum, self._mean = reserve_sum(state, device), _Mean()
+        self._frozen: dict[str, nn.Parameter] = {}  # the parameters that are not summed
         self._sum_is_torn, self._mean_is_torn = True, False
 
-    @property
-    def full(self) -> bool:
-        return self._sum.count >= _LONGEST_SUM
+    def reset(self) -> None:
+        self._sum, self._mean, self._frozen = RunningSum(self._state, self._sum.device), _Mean(), {}
+        self._sum_is_torn, self._mean_is_torn = True, False
 
     def _new_sum(
-        self, entries: _Entries, unsummed: Collection[str] = (), summed: Collection[str] = ()
+        self, entries: Entries, unsummed: Collection[str] = (), summed: Collection[str] = ()
     ) -> None:
         """Sum whatever trains or has been seen to move."""
         variables = self._state.variables()
         self._sum = RunningSum(self._state, self._sum.device)
         floating = [name for name, entry in entries.items() if _can_sum(name, entry)]
-        self._frozen = {
-            name: variables[name]
-            for name in floating
-            if name in self._parameters
-            and not variables[name].requires_grad
-            and (name in unsummed or not self._base.moves(name))
-        }
-        buffers = _peaks({name: entries[name] for name in floating if name not in self._parameters})
+        self._frozen = {name: variables[name] for name in floating if name in self._base.parameters}
+        still = [n for n, value in self._frozen.items() if not (value.requires_grad or self._base.moves(n))]
+        buffers = _peaks({name: entries[name] for name in floating if name not in self._frozen})
         masks = [name for name, peak in buffers.items() if not peak < _LARGEST_SUMMED]
-        left_out = {*self._frozen, *masks, *unsummed}.difference(summed)
-        self._frozen = {name: frozen for name, frozen in self._frozen.items() if name in left_out}
-        self._sum.include([name for name in floating if name not in left_out], entries)
+        left_out = {*still, *masks, *unsummed}.difference(summed)
+        self._include([name for name in floating if name not in left_out], entries)
 
     def _mend(self) -> None:
         if self._mean_is_torn:
@@ -140,8 +120,7 @@ class Means:
             self._new_sum(self._state.entries())
             self._sum_is_torn = False
 
-    def restore(self, entries: _Entries) -> None:
-        """Put the sum and the mean back from their files, bit for bit."""
+    def restore(self, entries: Entries) -> None:
         self._sum_is_torn = self._mean_is_torn = True
         carry, saved = (
             open_if_whole(self._folder, record.file if record else None)
@@ -160,7 +139,7 @@ class Means:
             self._sum_is_torn = False
         self._mend()
 
-    def _catch_up(self, names: list[str], entries: _Entries) -> None:
+    def _catch_up(self, names: list[str], entries: Entries) -> None:
         """These sums begin late, and their entries held their first values until now."""
         unread = set(names)
         for name, value in self._base.read(names):
@@ -169,11 +148,11 @@ class Means:
         for name in unread:
             self._sum.catch_up(name, entries[name])
 
-    def _include(self, names: list[str], entries: _Entries) -> None:
+    def _include(self, names: list[str], entries: Entries) -> None:
         self._sum.include(names, entries)
         self._frozen = {name: frozen for name, frozen in self._frozen.items() if name not in self._sum.sums}
 
-    def add(self, step: int) -> None:
+    def add(self, step: int) -> bool:
         self._mend()
         self._sum_is_torn = True
         if thawed := [name for name, parameter in self._frozen.items() if parameter.requires_grad]:
@@ -182,8 +161,9 @@ class Means:
             self._catch_up(thawed, entries)
         self._sum.add(step)
         self._sum_is_torn = False
+        return self._sum.count >= _LONGEST_SUM
 
-    def _moving(self, entries: _Entries) -> dict[str, Tensor]:
+    def _moving(self, entries: Entries) -> dict[str, Tensor]:
         """The sums, or else the present values, of the entries that have moved, even if only to come back."""
         total = self._sum
         strayed = {}
@@ -194,23 +174,25 @@ class Means:
         self._base.note_moved(name for name, found in fetched(strayed).items() if found)
         return {name: total.sums.get(name, entry) for name, entry in self._base.moving(entries).items()}
 
-    def _record(self) -> Snapshot:
+    def _mean_file(self) -> tuple[Snapshot, Job]:
+        """The record of the mean, and the job that writes it."""
         mean, ledger = self._mean, self._ledger
         file = ledger.file_name("mean", mean.first, mean.last)
-        return Snapshot(mean.first, mean.last, ledger.attempt, file)
-
-    def _write(self, record: Snapshot) -> Job:
-        return partial(write_tensors, self._folder / record.file, self._mean.tensors, **self._mean.header)
+        header: dict[str, Any] = {"first": mean.first, "last": mean.last, "size": mean.size}
+        write = partial(
+            write_tensors, self._folder / file, mean.tensors, **header, latest=sorted(mean.latest)
+        )
+        return Snapshot(mean.first, mean.last, ledger.attempt, file), write
 
     def _save_mean(self) -> None:
         carry = self._ledger.carry
         saved = carry and carry.last == self._mean.last and open_if_whole(self._folder, carry.file)
         if self._mean.size and not saved:
-            record = self._record()
-            self._write(record)()
+            record, write = self._mean_file()
+            write()
             self._ledger.carry = record
 
-    def _fold(self, entries: _Entries, ending: bool = False) -> bool:
+    def _fold(self, entries: Entries, ending: bool = False) -> bool:
         """Move the sum into the mean, unless it has diverged. The caller starts the sum again."""
         total, mean, ledger = self._sum, self._mean, self._ledger
         values = self._moving(entries)
@@ -218,13 +200,13 @@ class Means:
         for name in values.keys() & total.sums.keys():
             values[name].div_(total.count)
         scales = _peaks({name: value for name, value in values.items() if _can_sum(name, value)})
-        if not all(math.isfinite(scale) for name, scale in scales.items() if name in self._parameters):
+        if not all(math.isfinite(scale) for name, scale in scales.items() if name in self._base.parameters):
             return False
         latest = mean.latest | {
             name
             for name, value in values.items()
             if is_averaged(name, value)
-            and not (name in scales and (name in self._parameters or scales[name] < _LARGEST_SUMMED))
+            and not (name in scales and (name in self._base.parameters or scales[name] < _LARGEST_SUMMED))
         }
         if not all(is_sound(entries[name], False) for name in latest & values.keys()):
             return False
@@ -244,8 +226,8 @@ class Means:
         self._mean_is_torn = False
         return True
 
-    def snapshot(self, entries: _Entries, due: bool) -> list[Job]:
-        """Empty the sum. If a snapshot is `due`, enter it in the ledger and return the job that writes it."""
+    def snapshot(self, entries: Entries, batch: Any, due: bool) -> list[Job]:
+        """Whether or not a snapshot is `due`, this empties the sum."""
         self._mend()
         ledger, total = self._ledger, self._sum
         if total.count:
@@ -258,13 +240,20 @@ class Means:
             self._sum_is_torn = False
         if not (due and self._mean.size) or any(s.last == self._mean.last for s in ledger.snapshots):
             return []
-        record = self._record()
+        record, write = self._mean_file()
         ledger.add(record)
         ledger.carry = record
-        return [self._write(record)]
+        return [write]
 
-    def save(self, entries: _Entries) -> None:
-        """Write what resuming needs."""
+    def save(self) -> None:
+        if self._ledger.partial:
+            return
+        entries = self._state.entries()
+        self._base.compare(entries)
+        if not self._base.misfit(entries):
+            self._save(entries)
+
+    def _save(self, entries: Entries) -> None:
         self._mend()
         self._save_mean()
         ledger, total = self._ledger, self._sum
@@ -272,17 +261,28 @@ class Means:
             values, file = self._moving(entries), ledger.file_name("sum", total.first, total.last)
             header: dict[str, Any] = {"first": total.first, "last": total.last, "size": total.count}
             sums = [name for name in values if name in total.sums]
-            write_tensors(self._folder / file, values, self._parameters, **header, sums=sums)
+            write_tensors(self._folder / file, values, self._base.parameters, **header, sums=sums)
             ledger.partial = Snapshot(total.first, total.last, ledger.attempt, file)
 
-    def save_ending(self, entries: _Entries) -> None:
-        """Write the mean up to the present step. That uses up the sum, so `restore` is needed to go on."""
-        self._mend()
-        if self._sum.count and self._fold(entries, ending=True):
-            self._mean_is_torn = True
-            record = self._record()
-            self._write(record)()
-            self._ledger.ending = record
+    def save_ending(self, entries: Entries, newly_moved: Collection[str], closing: bool) -> None:
+        """Write the mean up to the present step. That uses up the sum, so it is restored if training goes on."""
+        if self._ledger.final_differs:
+            # Frozen weights that were only changed after the last step are no part of any iterate.
+            late = [n for n in newly_moved if is_averaged(n, entries[n]) and n not in self._sum.sums]
+            entries = {**entries, **dict(self._base.read(late))}
+        with self._writer.guard():
+            self._save(entries)
+        try:
+            self._mend()
+            if self._sum.count and self._fold(entries, ending=True):
+                self._mean_is_torn = True
+                record, write = self._mean_file()
+                write()
+                self._ledger.ending = record
+        finally:
+            if not closing:
+                self.restore(entries)
 
-    def sums(self, name: str) -> bool:
-        return name in self._sum.sums
+    def close(self, files: Collection[str]) -> None:
+        self.reset()
+        self._writer.submit([partial(trim_base, self._folder, self._ledger, files)])

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from awa_torch._messages import warn
+from awa_torch._model.ranks import Ranks
 from awa_torch._store.format.atomic import link_or_copy, remove_scratch
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import RESULT, Manifest
+from awa_torch._store.format.manifest import RESULT, Manifest, shard_dir
 from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import NewerFormatError, check_stamp
 
@@ -47,12 +48,35 @@ def read_manifest(folder: Path) -> Manifest | None:
         return None
 
 
-def can_continue(run_dir: Path, manifest: Manifest | None, ledger: Ledger) -> bool:
+def can_continue(run_dir: Path, ledger: Ledger, ranks: Ranks) -> bool:
     """Only an unfinished run is rewound in place, and only to a checkpoint that it kept files for."""
+    manifest = read_manifest(shard_dir(run_dir, ranks))
     return bool(manifest and manifest.pin_of(ledger)) and not (run_dir / RESULT).exists()
 
 
-def as_pinned(ledger: Ledger, manifest: Manifest | None) -> Ledger:
+def rewind(
+    source: Path, saved: Ledger, folder: Path, ranks: Ranks, settings: tuple[int, int, float, bool]
+) -> Manifest:
+    """The run in `source` as it was at a checkpoint, with its files in `folder` and the present `settings`."""
+    source = shard_dir(source, ranks)
+    later = read_manifest(source) if ranks.writes else None
+    ledger = _as_pinned(saved, later)
+    ledger.ending = ledger.final = None
+    ledger.take_settings(*settings)
+    if not ranks.writes:
+        return Manifest(ledger)
+    _recover(ledger, source, later)
+    remove_scratch(folder)
+    for name in ledger.files if source != folder else ():
+        # A file that is gone is reported when the run finishes.
+        with suppress(OSError):
+            link_or_copy(source / name, folder / name)
+    pin = ledger.pin()
+    ledger.attempt = max(ledger.attempt, later.ledger.attempt if later else 0) + 1
+    return Manifest(ledger, [pin])
+
+
+def _as_pinned(ledger: Ledger, manifest: Manifest | None) -> Ledger:
     """The folder's own record of a checkpoint, which is whole if the checkpoint interrupted a step.
 
     It also describes this shard, where the checkpoint's describes the leader's.
@@ -65,7 +89,7 @@ def as_pinned(ledger: Ledger, manifest: Manifest | None) -> Ledger:
     return ledger
 
 
-def recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
+def _recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
     """Forget the files that are gone, and use the survivors from the same past."""
     later = manifest.ledger if manifest else ledger
     lost = [record for record in dict.fromkeys(ledger.records) if not open_if_whole(source, record.file)]
@@ -98,13 +122,3 @@ def recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
         f"has thinned them since, or they were deleted. Going on with {len(kept)} from up to its step."
     )
     ledger.snapshots, ledger.joints = kept, [joint for joint in ledger.joints if joint not in lost]
-
-
-def carry_over(ledger: Ledger, source: Path, target: Path) -> None:
-    if source == target:
-        remove_scratch(target)
-        return
-    for name in ledger.files:
-        # A file that is gone is reported when the run finishes.
-        with suppress(OSError):
-            link_or_copy(source / name, target / name)

@@ -5,12 +5,14 @@ The background thread is given tensors on the CPU only, since some devices abort
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from awa_torch._messages import describe, warn
+from awa_torch._model.batches import is_plain, moved
 from awa_torch._store.format.atomic import atomically, flush
 from awa_torch._store.format.manifest import Manifest
 
@@ -21,6 +23,8 @@ class Writer:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.last_failure: str | None = None
+        # Batches of classes that `weights_only` loading refuses stay here instead of on disk.
+        self.unsaved_batches: dict[str, Any] = {}
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="awa-writer")
         self._job: Future[None] | None = None
         self._flushed: set[str] = set()
@@ -66,11 +70,24 @@ class Writer:
         self.wait()
         self._thread.shutdown()
 
-    def write_batch(self, name: str, batch: Any) -> None:
+    def keep_batch(self, name: str, batch: Any) -> list[Job]:
+        """The job that writes it, if any."""
+        if is_plain(batch):
+            return [partial(self._write_batch, name, moved(batch, torch.device("cpu")))]
+        self.unsaved_batches[name] = batch
+        return []
+
+    def _write_batch(self, name: str, batch: Any) -> None:
         with atomically(self.folder / name, flushed=False) as scratch:
             torch.save(batch, scratch)
 
-    def commit(self, manifest: Manifest) -> None:
+    def commit(self, jobs: list[Job], manifest: Manifest) -> None:
+        """Run the jobs, and then write the manifest that names their files."""
+        for name in self.unsaved_batches.keys() - manifest.files:
+            del self.unsaved_batches[name]
+        self.submit([*jobs, partial(self._write_manifest, manifest)])
+
+    def _write_manifest(self, manifest: Manifest) -> None:
         """New files reach the device before the manifest names them, and so before older ones are deleted."""
         ledger = manifest.ledger
         for name in ledger.files - self._flushed:

@@ -1,0 +1,112 @@
+"""Give a recording its folder: a new one, the checkpoint's own, or a branch of that. All of it is a collective."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from awa_torch._messages import describe, warn
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._store.format.ledger import Ledger
+from awa_torch._store.format.manifest import Manifest, new_run_name, shard_dir, try_lock
+from awa_torch._store.format.tensors import open_if_whole
+from awa_torch._store.format.versions import NewerFormatError
+from awa_torch._store.reading.timeline import Timeline
+from awa_torch._store.recording import resume
+
+
+def find_source(
+    saved: Mapping[str, Any],
+    kind: str,
+    state: ModelState,
+    ranks: Ranks,
+    dirpath: Path,
+    checkpoint: Path | None,
+) -> tuple[Path, Ledger] | None:
+    """The folder to resume from and the checkpoint's ledger, if they can be used."""
+    try:
+        ledger = ranks.together(lambda: resume.read_state(saved))
+        source = ranks.from_leader(lambda: resume.locate(saved, dirpath, checkpoint))
+        if source is None:
+            raise ValueError(
+                f"{saved['run_dir']} was not found; if it has moved, set dirpath to the folder that holds it"
+            )
+        if saved["shards"] != ranks.shards:
+            raise ValueError("the model was split between ranks in another way")
+        folder = shard_dir(source, ranks)
+        ranks.together(lambda: resume.read_manifest(folder))
+        if saved["holds_result"]:
+            _load_raw_weights(folder, ledger, state, ranks)
+        if ledger.kind != kind:
+            raise ValueError(f"they are {ledger.kind}, and this method records {kind}")
+        ranks.together(lambda: _check_model(folder, ledger, state))
+    except NewerFormatError:
+        raise
+    except Exception as error:
+        problem = str(error).rstrip(".")
+        warn(f"The checkpoint's snapshots cannot be used: {problem}. Recording starts afresh from here.")
+        return None
+    return source, ledger
+
+
+def _check_model(folder: Path, ledger: Ledger, state: ModelState) -> None:
+    base = open_if_whole(folder, ledger.base)
+    if base and base.whole:
+        trimmed = {name: tuple(shape) for name, shape in base.trimmed.items()}
+        state.check_fits(base.shapes | trimmed, folder, base.fingerprints)
+    elif base:
+        state.check_base(base.fingerprints, folder)
+
+
+def _load_raw_weights(folder: Path, ledger: Ledger, state: ModelState, ranks: Ranks) -> None:
+    """The checkpoint was saved after finishing, and training goes on from the weights that it left."""
+    try:
+        timeline = Timeline(folder, ranks, state.variables(), Manifest(ledger))
+        if (final := timeline.final) is None:
+            raise OSError(" ".join(timeline.warnings) or "they were not stored")
+        ranks.together(lambda: state.check_fits(timeline.shapes(final), folder, timeline.fingerprints))
+        state.load(timeline.whole(final))
+        state.adopt()
+    except Exception as error:
+        warn(
+            f"The checkpoint holds the result of its run, and the raw final weights cannot be put back "
+            f"({describe(error)}). Training goes on from the result."
+        )
+
+
+def claim_folder(
+    source: tuple[Path, Ledger] | None, dirpath: Path, resuming: bool, ranks: Ranks, locks: ExitStack
+) -> Path:
+    """The run's folder. The leader holds its lock until `locks` closes."""
+
+    def lock(run_dir: Path) -> bool:
+        with suppress(OSError):
+            if held := try_lock(run_dir):
+                locks.callback(held.release)
+                return True
+        return False
+
+    def claim() -> tuple[Path, bool]:
+        if source and lock(source[0]) and resume.can_continue(*source, ranks):
+            return source[0], True
+        locks.close()
+        run_dir = dirpath / new_run_name()
+        try:
+            run_dir.mkdir(parents=True)
+        except OSError:
+            if not resuming:
+                raise
+            return run_dir, False  # training goes on, and is told that nothing can be written
+        lock(run_dir)
+        return run_dir, True
+
+    def make_shard() -> None:
+        if not run_dir.is_dir():
+            raise OSError(f"Rank {ranks.rank} cannot see {run_dir}. Put dirpath on a shared file system.")
+        shard_dir(run_dir, ranks).mkdir(exist_ok=True)
+
+    run_dir, exists = ranks.from_leader(claim)
+    if exists:
+        ranks.together(make_shard)
+    return run_dir
