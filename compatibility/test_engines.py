@@ -17,6 +17,7 @@ from torch.distributed.fsdp import _optim_utils
 import awa_torch as awa
 import engines
 from awa_torch._model import state
+from processes import PATIENCE_SECONDS
 
 # Each pair of ranks is forked from a process that has imported these.
 FORKS = multiprocessing.get_context("forkserver")
@@ -41,7 +42,8 @@ def _rank(rank, folder, work, arguments):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
     os.environ.update(GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
     store = dist.FileStore(str(folder / "store"), 2)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=60))
+    patience = timedelta(seconds=PATIENCE_SECONDS)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=patience)
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", awa.AwaWarning)
     warnings.filterwarnings("ignore", "The result measures worse")
@@ -61,10 +63,10 @@ def on_two_ranks(tmp_path):
         ranks.extend(FORKS.Process(target=_rank, args=(rank, tmp_path, work, arguments)) for rank in (0, 1))
         for rank in ranks:
             rank.start()
-        wait([rank.sentinel for rank in ranks], 300)
-        for rank in ranks:
-            rank.join(5)
-        assert [rank.exitcode for rank in ranks] == [0, 0]
+        ended = wait([rank.sentinel for rank in ranks], PATIENCE_SECONDS)
+        for rank in sorted(ranks, key=lambda rank: rank.sentinel not in ended):
+            rank.join(PATIENCE_SECONDS if ended else 0)
+            assert rank.exitcode == 0  # if not, the other would wait for it in vain
 
     yield launch
     for rank in ranks:

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import awa_torch as awa
 from awa_torch import _averager
+from processes import PATIENCE_SECONDS
 from toys import batches, blobs, mlp
 
 
@@ -53,7 +54,7 @@ def loaders():
 def main(folder):
     accelerator, seen = Accelerator(cpu=True), {}
     rank = accelerator.process_index
-    _averager._PATIENCE_AT_A_STEP = 60
+    _averager._PATIENCE_AT_A_STEP = PATIENCE_SECONDS
     for name in ("accelerate", "unwrapped", "one rank"):
         net = mlp(nn.BatchNorm1d(8))
         model, *prepared = accelerator.prepare(net, *loaders())
@@ -74,7 +75,7 @@ def main(folder):
         seen[f"{name} warnings"] = [str(w.message) for w in caught if "rank" in str(w.message)]
         accelerator.wait_for_everyone()
 
-    _averager._PATIENCE_AT_A_STEP = 60
+    _averager._PATIENCE_AT_A_STEP = PATIENCE_SECONDS
     net = mlp(nn.BatchNorm1d(8), seed=rank)
     seen["independent"] = train(folder / "independent", net, net, loaders(), torch.Tensor.backward, net)
 

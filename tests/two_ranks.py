@@ -1,4 +1,4 @@
-"""Scenarios for two CPU processes over gloo: python two_ranks.py STRATEGY FOLDER
+"""Scenarios for two CPU processes over gloo: python two_ranks.py FOLDER STRATEGY
 
 Each rank saves what it saw in FOLDER, for the test to compare.
 """
@@ -193,4 +193,4 @@ def main(strategy, folder):
 
 if __name__ == "__main__":
     pl.seed_everything(0)
-    main(sys.argv[1], Path(sys.argv[2]))
+    main(sys.argv[2], Path(sys.argv[1]))

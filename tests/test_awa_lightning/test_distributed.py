@@ -1,47 +1,24 @@
-import os
-import signal
-import subprocess
-import sys
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
 
 import two_ranks
+from processes import launches, on_two_ranks
 from regressors import WAYS
 from rigs import METHODS, Classifier, callback, fit
 from toys import assert_same_state, batches
 
-pytestmark = [
-    pytest.mark.xdist_group("two ranks"),
-]
-
-
-def launch(strategy, folder):
-    environment = {"PATH": os.environ["PATH"], "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-    environment["PYTHONPATH"] = os.pathsep.join(sys.path)  # the code under test, and not an installed copy
-    if sys.platform == "linux":
-        environment["GLOO_SOCKET_IFNAME"] = "lo"
-    log = folder / "log.txt"
-    with log.open("w") as output:
-        command = [sys.executable, two_ranks.__file__, strategy, folder]
-        process = subprocess.Popen(
-            command, env=environment, stdout=output, stderr=output, start_new_session=True
-        )
-    try:
-        assert process.wait(300) == 0, log.read_text()[-4000:]
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-    return [torch.load(path, weights_only=True) for path in sorted(folder.glob("rank-*.pt"))]
+pytestmark = launches
 
 
 @pytest.fixture(scope="module", params=["ddp", "fsdp"])
 def ranks(request, tmp_path_factory):
     if request.param == "fsdp" and not hasattr(torch.cpu.Stream, "record_event"):
         pytest.skip("this torch cannot run FSDP2 on CPUs")
-    first, second = launch(request.param, tmp_path_factory.mktemp(request.param))
+    # Under DDP Lightning starts the second rank itself. FSDP's two are started for it, as on a cluster.
+    folder, own_launch = tmp_path_factory.mktemp(request.param), request.param == "ddp"
+    first, second = on_two_ranks("two_ranks.py", folder, request.param, starts_ranks=own_launch)
     return first, second
 
 
@@ -130,7 +107,7 @@ def test_validating_the_average_changes_nothing_and_resumes_from_its_checkpoint(
 
 
 def test_a_spawned_fit_hands_back_its_result(tmp_path):
-    (parent,) = launch("ddp_spawn", tmp_path)
+    (parent,) = on_two_ranks("two_ranks.py", tmp_path, "ddp_spawn", starts_ranks=True)
     model, ours = alone(tmp_path, "tournament")
     torch.testing.assert_close(parent["tournament"]["state"], dict(model.state_dict()))
     assert parent["tournament"]["steps"] == ours.result.steps

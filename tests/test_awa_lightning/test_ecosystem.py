@@ -1,6 +1,4 @@
 import csv
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -13,6 +11,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy, XLAStrategy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import awa_torch as awa
+import processes
 from awa_lightning._support import refuse_unsupported
 from rigs import METHODS, Classifier, Trajectory, assert_same_result, callback, fit, trainer
 from toys import assert_same_state, batches, mlp
@@ -117,14 +116,14 @@ def test_under_pytorch_lightning(tmp_path, method):
     assert_same_state(OldNamespace.load_from_checkpoint(again.checkpoint_path), model)
 
 
+@processes.launches
 @pytest.mark.parametrize("namespace", ["lightning.pytorch", "pytorch_lightning"])
-def test_importing_us_leaves_lightnings_logging_as_the_user_set_it(namespace):
-    code = (
+def test_importing_us_leaves_lightnings_logging_as_the_user_set_it(tmp_path, namespace):
+    (script := tmp_path / "script.py").write_text(
         f"import logging, {namespace} as pl; logging.getLogger({namespace!r}).setLevel('ERROR'); "
         "import awa_lightning; pl.Trainer(logger=False)"
     )
-    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert "GPU available" not in finished.stderr
+    assert "GPU available" not in processes.run(script, tmp_path)
 
 
 YAML = """

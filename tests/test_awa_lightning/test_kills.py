@@ -8,6 +8,7 @@ import signal
 import torch
 
 import awa_torch as awa
+from processes import PATIENCE_SECONDS
 from rigs import assert_same_result
 from toys import assert_same_state
 from victim import LIMITS, train
@@ -21,7 +22,7 @@ def in_a_process(folder, method, plan=None):
     context.set_forkserver_preload(["lightning.pytorch", "awa_lightning", "torch._dynamo"])
     process = context.Process(target=train, args=(folder, method, plan))
     process.start()
-    process.join(120)
+    process.join(PATIENCE_SECONDS)
     assert process.exitcode in (0, -signal.SIGKILL)
     return process.exitcode != 0
 

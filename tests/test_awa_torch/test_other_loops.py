@@ -8,7 +8,7 @@ from lightning import Fabric
 from torch.utils.data import DataLoader
 
 import awa_torch as awa
-from processes import on_two_ranks
+from processes import launches, on_two_ranks
 from toys import Clock, assert_same_state, half, record
 
 WRAPPERS = {
@@ -47,7 +47,7 @@ def ranks(tmp_path_factory):
     return on_two_ranks("two_loops.py", tmp_path_factory.mktemp("loops"))
 
 
-@pytest.mark.xdist_group("two loops")
+@launches
 @pytest.mark.parametrize("loop", ["accelerate", "unwrapped", "fabric"])
 def test_two_ranks_make_one_run_and_count_each_example_once(ranks, loop):
     first, second = (rank[loop] for rank in ranks)
@@ -58,7 +58,7 @@ def test_two_ranks_make_one_run_and_count_each_example_once(ranks, loop):
     assert sorted(n for n in first["counted"] + second["counted"] if n >= 16) == list(range(16, 101))
 
 
-@pytest.mark.xdist_group("two loops")
+@launches
 def test_ranks_that_do_not_share_a_model_average_alone(ranks):
     assert "rank 0 averages alone" in ranks[0]["one rank warnings"][0]
     assert set(ranks[0]["one rank"]["counted"]) == set(range(101))

@@ -19,7 +19,8 @@ from training import uniform
 
 @pytest.fixture
 def on_two_ranks(monkeypatch):
-    barrier, slots, local = threading.Barrier(2, timeout=20), [None, None], threading.local()
+    barrier = threading.Barrier(2, timeout=processes.PATIENCE_SECONDS)
+    slots, local = [None, None], threading.local()
 
     def gather(values, value):
         slots[local.rank] = pickle.dumps(value)
@@ -30,11 +31,15 @@ def on_two_ranks(monkeypatch):
     def run(work):
         def as_rank(rank):
             local.rank = rank
-            return work(rank)
+            try:
+                return work(rank)
+            except BaseException:
+                barrier.abort()
+                raise
 
         with ThreadPoolExecutor(2) as threads:
             ranks = [threads.submit(as_rank, rank) for rank in range(2)]
-        for rank in ranks:  # the cause, rather than the other rank's timeout
+        for rank in ranks:  # the cause, rather than the other rank's broken barrier
             if not isinstance(rank.exception(), threading.BrokenBarrierError):
                 rank.result()
         return [rank.result() for rank in ranks]
@@ -93,6 +98,7 @@ def test_every_rank_measures_batchnorm_equally_often(tmp_path, on_two_ranks):
     assert_same_state(*models)
 
 
+@processes.launches
 def test_ranks_wait_for_a_slow_one_beyond_the_groups_timeout(tmp_path):
     leader, other = processes.on_two_ranks("slow_leader.py", tmp_path)
     assert leader == ["written", ["late", "early"], "Rank 1 failed with OSError: disk full"]

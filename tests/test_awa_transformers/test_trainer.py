@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset
 import awa_torch as awa
 from awa_transformers import AdaptiveWeightedAveraging
 from fine_tuning import STEPS, Trajectory, accuracy, attach, network, texts, three_runs, trainer
-from processes import on_two_ranks
+from processes import launches, on_two_ranks
 from toys import assert_same_state, state_of
 
 MEASURES = {"language": "eval_loss", "classifier": "eval_accuracy"}
@@ -42,7 +42,8 @@ def test_training_is_unchanged_and_resumes_exactly(tmp_path, kind):
     check_three_runs(three_runs(tmp_path, kind), kind)
 
 
-def test_two_processes_do_the_same_under_ddp_and_fsdp2_without_lightning(tmp_path):
+@launches
+def test_two_processes_do_the_same_under_ddp_and_fsdp_without_lightning(tmp_path):
     first, second = on_two_ranks("fine_tuning.py", tmp_path)
     for kind in MEASURES:
         check_three_runs(first[kind], kind)
