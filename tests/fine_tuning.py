@@ -105,5 +105,7 @@ if __name__ == "__main__":
     outcomes = {kind: three_runs(root / kind, kind) for kind in ("language", "classifier")}
     outcomes["lightning"] = [name for name in sys.modules if name in ("lightning", "pytorch_lightning")]
     engines.check_training_and_result(engines.Rig(root / "fsdp2", "fsdp2"))
+    # Resuming under FSDP1 on CPUs needs torch to be patched, which is left to compatibility/.
+    engines.check_training_and_result(engines.Rig(root / "fsdp1", "fsdp1"), resumes=False)
     torch.save(outcomes, root / f"rank-{torch.distributed.get_rank()}.pt")
     torch.distributed.barrier()
