@@ -15,7 +15,7 @@ import awa_torch as awa
 from rigs import METHODS, Classifier, Trajectory, callback, fit, trainer
 from toys import Endless, assert_same_state, batches, blobs, mlp
 
-both_methods = pytest.mark.parametrize("method", METHODS)
+each_method = pytest.mark.parametrize("method", METHODS)
 
 
 def cross_entropy(module, batch):
@@ -78,9 +78,7 @@ class Observing(Classifier):
 
 
 @pytest.mark.parametrize("curves", [None, 5])
-@pytest.mark.parametrize(
-    ("method", "epochs"), [("online_to_batch", 1), ("online_to_batch", 3), ("tournament", 3)]
-)
+@pytest.mark.parametrize(("method", "epochs"), [("online_to_batch", 1), *((method, 3) for method in METHODS)])
 def test_training_is_bit_identical_with_and_without_the_callback(tmp_path, method, epochs, curves):
     def run(*callbacks):
         pl.seed_everything(0)
@@ -117,7 +115,7 @@ def test_the_tournament_returns_the_model_that_it_scored(tmp_path):
     torch.testing.assert_close(model.net[1].running_mean, model.net[0](blobs().tensors[0]).mean(0))
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 @pytest.mark.parametrize("epochs", [1, 2])
 def test_precisions(tmp_path, method, precision, epochs):
@@ -130,7 +128,7 @@ def test_precisions(tmp_path, method, precision, epochs):
     torch.testing.assert_close(model.net[0].weight.data, exact.to(weights[0].dtype))
 
 
-@both_methods
+@each_method
 def test_accumulation_gives_one_snapshot_for_each_optimizer_step(tmp_path, method):
     ours = callback(method=method, every_n_steps=1)
     fit(tmp_path, ours, train=batches(80), accumulate_grad_batches=4, max_epochs=1)
@@ -152,14 +150,14 @@ class TwoOptimizers(Classifier):
         return [torch.optim.SGD(self.net[layer].parameters(), 0.1) for layer in (0, -1)]
 
 
-@both_methods
+@each_method
 def test_a_jumping_counter_loses_no_snapshot(tmp_path, method):
     ours = callback(method=method, every_n_steps=3)
     fit(tmp_path, ours, model=TwoOptimizers(), max_epochs=1)
     assert [step for step in ours.result.steps if step != 23] == [4, 6, 10, 12, 16, 18, 22, 24]
 
 
-@both_methods
+@each_method
 @pytest.mark.filterwarnings("ignore:.*weight_norm.* is deprecated")
 def test_weight_norm_lazy_layers_and_uncopyable_attributes(tmp_path, method):
     model, ours = Classifier(), callback(method=method)
@@ -235,9 +233,13 @@ def test_a_bad_loss_is_reported_before_the_first_step(tmp_path, options, loss, r
     assert not trajectory.states
 
 
-@both_methods
 @pytest.mark.parametrize(
-    ("fault", "cause"), [(lambda: 1 / 0, "ZeroDivisionError"), (lambda: 2, r"outside \[0, 1\]")]
+    ("method", "fault", "cause"),
+    [
+        *((method, lambda: 1 / 0, "ZeroDivisionError") for method in METHODS),
+        *((method, lambda: 2, r"outside \[0, 1\]") for method in METHODS if method != "search"),
+        ("search", lambda: math.nan, "had a finite loss"),  # it takes a loss of any size
+    ],
 )
 def test_a_loss_that_fails_at_the_end_costs_nothing(tmp_path, method, fault, cause):
     def loss(module, batch):
@@ -253,7 +255,7 @@ def test_a_loss_that_fails_at_the_end_costs_nothing(tmp_path, method, fault, cau
     assert_same_state(model, fit(tmp_path, expected)[0])
 
 
-@both_methods
+@each_method
 def test_if_every_snapshot_is_nan_the_live_weights_stay(tmp_path, method):
     trajectory = Trajectory()
     with pytest.warns(awa.AwaWarning, match="No snapshot is usable"):
@@ -261,7 +263,7 @@ def test_if_every_snapshot_is_nan_the_live_weights_stay(tmp_path, method):
     assert_same_state(model, trajectory.last)
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize("options", [{"max_steps": 1}, {"fast_dev_run": True}, {"fast_dev_run": 4}])
 def test_a_run_too_short_to_average_keeps_its_weights(tmp_path, method, options):
     ours, trajectory = callback(method=method), Trajectory()
@@ -272,7 +274,7 @@ def test_a_run_too_short_to_average_keeps_its_weights(tmp_path, method, options)
     assert_same_state(model, trajectory.last)
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize(
     ("options", "stopper", "last_step"),
     [
@@ -290,7 +292,7 @@ def test_runs_that_stop_early_have_a_result(tmp_path, method, options, stopper, 
     assert (made.max_epochs, made.max_steps) == (options["max_epochs"], options.get("max_steps", -1))
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize("as_validation", [False, True])
 def test_endless_streams(tmp_path, method, as_validation):
     held_out = Endless(10**6)
@@ -304,4 +306,6 @@ def test_endless_streams(tmp_path, method, as_validation):
     }
     fit(tmp_path, ours, model=Classifier(batchnorm=True), train=DataLoader(Endless(), 8), **options)
     assert ours.result.steps == [1, 2, 3, 4, 5, 6]
-    assert held_out.served <= (500 if as_validation else 10_050)
+    # The search runs the module's validation, of 200 examples, on each candidate.
+    validated = 200 * len(ours.result.details["candidates"]) if method == "search" else 0
+    assert held_out.served <= (500 + validated if as_validation else 10_050)

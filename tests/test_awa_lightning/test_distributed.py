@@ -38,7 +38,7 @@ def test_every_rank_ends_with_the_same_scores_draw_and_weights(ranks):
             first[name]["scores"], second[name]["scores"], rtol=0, atol=0, equal_nan=True
         )
         assert first[name]["selected_step"] == second[name]["selected_step"]
-        unpromised = "fails" in name or "live" in name
+        unpromised = "fails" in name or "live" in name or "search" in name
         unpromised |= name in ("MetricObject", "Collection", "AtTheEnd", "SetsUpAtTheStart")
         assert (first[name]["kind"] == "none") == unpromised, name
     if "opposite" in first:

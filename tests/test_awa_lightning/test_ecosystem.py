@@ -37,6 +37,8 @@ def test_tensorboard_holds_the_result_and_other_loggers_its_scalars(tmp_path, me
         assert series(f"curve/{name}")[24] == pytest.approx(loss)
     if method == "tournament":
         assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/windows", "awa/bracket"}
+    elif method == "search":
+        assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/search"}
     else:
         assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights"}
         assert list(series("score").values()) == pytest.approx(result.scores[:12].tolist())

@@ -98,7 +98,7 @@ def test_no_snapshot_comes_from_an_abandoned_future(tmp_path, method):
             ckpt_path=tmp_path / "checkpoints/step=24.ckpt",
         )
     lived = past.states | future.states
-    steps = list(lived) if method == "tournament" else ours.result.steps
+    steps = ours.result.steps if method == "online_to_batch" else list(lived)
     ours.load(model, "uniform")
     torch.testing.assert_close(
         model.state_dict(), awa.average([lived[s] for s in steps], [1 / len(steps)] * len(steps))
@@ -132,12 +132,11 @@ def test_an_interrupted_run_is_finished_from_disk(tmp_path, method, action, rais
 
     result, finished = ours.finish(model), state_of(model)
     assert result.steps[-1] == 17
-    assert_same_state(
-        model,
-        fit(tmp_path / "straight", callback(method=method), model=Classifier(batchnorm=True), max_steps=17)[
-            0
-        ],
-    )
+    # With the same planned length, by which the search places its snapshots.
+    stopped = Classifier(batchnorm=True)
+    stop = RaiseAt(17, lambda: setattr(stopped.trainer, "should_stop", True))
+    fit(tmp_path / "stopped", stop, callback(method=method), model=stopped)
+    assert_same_state(model, stopped)
     later, fresh = callback(method=method), Classifier(batchnorm=True)
     for again in (
         ours.finish(model),
