@@ -16,6 +16,13 @@ def wavy(step):
     return (1 + 0.1 * torch.sin(0.37 * step + torch.arange(8.0, dtype=torch.float64, device="cpu"))).float()
 
 
+def flip_a_bit(path):
+    """In the last number that the file holds."""
+    content = bytearray(path.read_bytes())
+    content[-2] ^= 8
+    path.write_bytes(content)
+
+
 class Wave(nn.Module):
     def __init__(self):
         super().__init__()

@@ -207,12 +207,12 @@ class TestFormatVersion1:
     @pytest.mark.parametrize("name", ["run.json", "result.json", "state.json"])
     def test_newer_versions_are_refused(self, folder, name):
         for path in folder.rglob(name):
-            path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 4}))
+            path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 99}))
         averager = record(Clock(), folder, 0)
         attempts = {
             "run.json": lambda: averager.finish(run_dir=folder / "means"),
             "result.json": lambda: awa.Result.read(folder / "means"),
             "state.json": lambda: averager.load_state_dict(json.loads((folder / "state.json").read_text())),
         }
-        with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+        with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
             attempts[name]()

@@ -1,6 +1,7 @@
 """Every record says what it is and which version of the format it follows.
 
-Version 2 lacks a base's `trimmed` and `fingerprints`. Version 1 also lacks the ledger's `planned`, `may_stop`,
+Version 3 lacks the tensor files' `checksum`.
+Version 2 also lacks a base's `trimmed` and `fingerprints`. Version 1 also lacks the ledger's `planned`, `may_stop`,
 `diverged`, `final_differs`, `joints`, `carry` and `ending`, a pin's `ledger`, and a result's `measure` and `mode`.
 """
 
@@ -11,7 +12,7 @@ from typing import Any
 
 from awa_torch._store.format.atomic import atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class NewerFormatError(ValueError):

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from awa_torch._store.format.tensors import READ_ERRORS, TensorFile
 from awa_torch._store.reading.mixtures import mix_files
 from awa_torch._store.reading.segments import Segment, ending_in, joined_at, of_means
 
-# A run this small stays mapped, because opening its files costs more than reading them.
+# A run this small stays in memory, because opening its files costs more than reading them.
 _SMALL_RUN_BYTES = 32 << 20
 
 
@@ -25,19 +24,30 @@ class Timeline:
     """Opening is a collective: every rank ends up with the same list."""
 
     def __init__(
-        self, folder: Path, ranks: Ranks, names: Collection[str], manifest: Manifest | None = None
+        self,
+        folder: Path,
+        ranks: Ranks,
+        names: Collection[str],
+        manifest: Manifest | None = None,
+        final_only: bool = False,
     ) -> None:
+        """With `final_only`, a run that has its final iterate spares the reading of its snapshots."""
         self.folder, self._names = folder, names
         self.manifest = manifest or ranks.together(lambda: Manifest.read(folder))
         self.warnings: list[str] = []
         self.unsaved_batches: dict[str, Any] = {}
         ledger = self.manifest.ledger
         self._problems: dict[str, str] = {}
+        self._opened: dict[str, TensorFile] = {}
         self._mixtures: dict[tuple[float, ...], dict[str, Tensor]] = {}
+        paths = [folder / name for name in ledger.files]
+        self._small = sum(path.stat().st_size for path in paths if path.exists()) <= _SMALL_RUN_BYTES
         self.base = self._open(ledger.base) if ledger.base else None
         self.fingerprints = self.base.fingerprints if self.base else {}
         means = ledger.kind == "means"
-        records = self._means_records() if means else self._iterates_records()
+        records: list[Snapshot] = []
+        if not (final_only and all(ranks.gather(ledger.final is not None))):
+            records = self._means_records() if means else self._iterates_records()
         everything = [*records, *filter(None, [ledger.final])]
         files = self._open_all(everything)
         self._warn(ranks, len(everything) - len(files), [f.last for f in files.values() if not f.finite])
@@ -87,7 +97,9 @@ class Timeline:
 
     def _open(self, name: str) -> TensorFile | None:
         try:
-            return TensorFile.open(self.folder / name)
+            if name not in self._opened:
+                self._opened[name] = TensorFile.open(self.folder / name, kept=self._small).checked()
+            return self._opened[name]
         except FileNotFoundError:
             self._problems[name] = "is missing"
         except READ_ERRORS as error:
@@ -96,13 +108,15 @@ class Timeline:
 
     def _open_all(self, records: Sequence[Snapshot]) -> dict[str, TensorFile]:
         opened = [file for record in records if (file := self._open(record.file))]
-        if self.base is None or not self.base.whole:
-            needed = set(self._names).difference(self.base.shapes if self.base else (), self.fingerprints)
-            if self.base and not all(needed <= file.shapes.keys() for file in opened):
-                self._problems[self.base.path.name] = "was lost, and could be rebuilt only in part"
-            opened = [file for file in opened if needed <= file.shapes.keys()]
-        self._small = sum(file.path.stat().st_size for file in opened) <= _SMALL_RUN_BYTES
-        return {file.path.name: replace(file, mapped={} if self._small else None) for file in opened}
+        if self.base and not all(map(self._is_complete, opened)):
+            self._problems[self.base.path.name] = "was lost, and could be rebuilt only in part"
+        return {file.path.name: file for file in opened if self._is_complete(file)}
+
+    def _is_complete(self, file: TensorFile) -> bool:
+        """Whether it and what is left of the base make a whole model."""
+        if self.base is not None and self.base.whole:
+            return self.base.trimmed.keys() <= file.shapes.keys()
+        return not set(self._names).difference(self.shapes(file), self.fingerprints)
 
     def _warn(self, ranks: Ranks, lost: int, diverged: list[int]) -> None:
         views = ranks.gather((self._problems, lost, [*self.manifest.ledger.diverged, *diverged]))
@@ -142,6 +156,8 @@ class Timeline:
 
     def whole(self, file: TensorFile) -> dict[str, Tensor]:
         """A stored model. Where the newest snapshot stands in for the final iterate, that snapshot."""
+        if not self._is_complete(file):
+            raise OSError(" ".join([f"{file.path} lacks tensors that the base should hold.", *self.warnings]))
         stands_in = file is self.last and self.final is None
         terms = _terms(self.segments[-1:], [1.0]) if stands_in else [(file, 1.0)]
         return dict(mix_files(terms, self.base, self.shapes(file), file))

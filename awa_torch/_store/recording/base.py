@@ -83,14 +83,14 @@ class Base:
         self._describe(base, entries)
         later = [file for other in newest if (file := open_if_whole(self._folder, other))]
         names = [name for name in entries if not any(name in file.shapes for file in later)]
-        if (file := open_if_whole(self._folder, self._path.name)) is None:
+        if (file := open_if_whole(self._folder, base, checked=True)) is None:
             if later:
                 self._still = {name: self._fingerprints.of(entries[name]) for name in names}
                 self.rebuild_if_lost(entries)
             return
         self._still = {
             name: self._fingerprints.of(value).to(entries[name].device)
-            for name, value in self.read(names)
+            for name, value in file.read([name for name in names if name in file.shapes])
             if name not in self.parameters or is_sound(value, True)
         }
         # The model has been checked against the fingerprints.
@@ -114,12 +114,12 @@ class Base:
 
     def read(self, names: Collection[str]) -> Iterator[tuple[str, Tensor]]:
         """Those of the named entries that can be read."""
-        if names and (file := open_if_whole(self._folder, self._path.name)):
+        if names and (file := open_if_whole(self._folder, self._path.name, checked=True)):
             yield from file.read([name for name in names if name in file.shapes])
 
     def rebuild_if_lost(self, entries: Mapping[str, Tensor]) -> None:
         """The model still has the entries that never moved, which is all that most snapshots lack."""
-        if self._still and open_if_whole(self._folder, self._path.name) is None:
+        if self._still and open_if_whole(self._folder, self._path.name, checked=True) is None:
             still, self._still = self._still, {}
             stored = {name: entries[name] for name in still if name not in self.unstored}
             write_tensors(self._path, stored, whole=False, fingerprints=self.unstored)

@@ -123,7 +123,7 @@ class Means(Iterates):
     def restore(self, entries: Entries) -> None:
         self._sum_is_torn = self._mean_is_torn = True
         carry, saved = (
-            open_if_whole(self._folder, record.file if record else None)
+            open_if_whole(self._folder, record.file if record else None, checked=True)
             for record in (self._ledger.carry, self._ledger.partial)
         )
         if carry:

@@ -92,7 +92,11 @@ def _as_pinned(ledger: Ledger, manifest: Manifest | None) -> Ledger:
 def _recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
     """Forget the files that are gone, and use the survivors from the same past."""
     later = manifest.ledger if manifest else ledger
-    lost = [record for record in dict.fromkeys(ledger.records) if not open_if_whole(source, record.file)]
+    # Training goes on from these two. Finishing checks the others.
+    needed = ledger.carry, ledger.partial
+    lost = [
+        r for r in dict.fromkeys(ledger.records) if not open_if_whole(source, r.file, checked=r in needed)
+    ]
     if manifest and ledger.planned and ledger.planned == later.planned:
         # The same plan will thin these again, and must see the same edges to do so.
         thinned = set(ledger.passing())
@@ -107,7 +111,10 @@ def _recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
     survivors = [
         s
         for s in later.snapshots
-        if s.last <= ledger.step and s.attempt <= ledger.attempt and open_if_whole(source, s.file)
+        if s.last <= ledger.step
+        and s.attempt <= ledger.attempt
+        and s not in lost
+        and open_if_whole(source, s.file)
     ]
     if later.base == ledger.base and survivors:
         # Version 1 merged its means as it thinned them, and a merged one replaces its parts.
@@ -119,6 +126,6 @@ def _recover(ledger: Ledger, source: Path, manifest: Manifest | None) -> None:
         ledger.carry = None
     warn(
         f"{len(lost)} snapshots of this checkpoint are no longer in {source} ({lost[0].file} is one): the run "
-        f"has thinned them since, or they were deleted. Going on with {len(kept)} from up to its step."
+        f"has thinned them since, or they were deleted or damaged. Going on with {len(kept)} from up to its step."
     )
     ledger.snapshots, ledger.joints = kept, [joint for joint in ledger.joints if joint not in lost]

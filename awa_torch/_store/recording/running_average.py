@@ -30,7 +30,7 @@ def share_up_to(done: Any, steps: int) -> Any:
 
 
 def best_average(folder: Path) -> TensorFile | None:
-    return open_if_whole(folder / AVERAGES, _BEST)
+    return open_if_whole(folder / AVERAGES, _BEST, checked=True)
 
 
 class AverageFiles:
@@ -52,7 +52,7 @@ class AverageFiles:
         return name
 
     def open(self, name: str) -> TensorFile:
-        return TensorFile.open(self._folder / Path(name).name)
+        return TensorFile.open(self._folder / Path(name).name).checked()
 
     def load(self, name: str, state: ModelState, but: Collection[str] = (), exact: bool = True) -> None:
         """A few entries at a time, so that the whole file is never in memory."""

@@ -51,7 +51,7 @@ def find_source(
 
 
 def _check_model(folder: Path, ledger: Ledger, state: ModelState) -> None:
-    base = open_if_whole(folder, ledger.base)
+    base = open_if_whole(folder, ledger.base, checked=True)
     if base and base.whole:
         trimmed = {name: tuple(shape) for name, shape in base.trimmed.items()}
         state.check_fits(base.shapes | trimmed, folder, base.fingerprints)
@@ -62,7 +62,7 @@ def _check_model(folder: Path, ledger: Ledger, state: ModelState) -> None:
 def _load_raw_weights(folder: Path, ledger: Ledger, state: ModelState, ranks: Ranks) -> None:
     """The checkpoint was saved after finishing, and training goes on from the weights that it left."""
     try:
-        timeline = Timeline(folder, ranks, state.variables(), Manifest(ledger))
+        timeline = Timeline(folder, ranks, state.variables(), Manifest(ledger), final_only=True)
         if (final := timeline.final) is None:
             raise OSError(" ".join(timeline.warnings) or "they were not stored")
         ranks.together(lambda: state.check_fits(timeline.shapes(final), folder, timeline.fingerprints))
