@@ -51,6 +51,7 @@ class Meter:
     off_main_thread: int = 0
     has_float64: bool = True
     capacity: float = math.inf  # in bytes
+    peak: int = 0  # followed only while there is a capacity, as that is slow
 
     def reset(self):
         vars(self).update(vars(Meter(has_float64=self.has_float64)))
@@ -75,8 +76,10 @@ class PretendTensor(torch.Tensor):
     def __new__(cls, values):
         if values.dtype == torch.float64 and not meter.has_float64:
             raise TypeError("This device has no float64.")
-        if meter.capacity < math.inf and bytes_in_use(values) > meter.capacity:
-            raise torch.OutOfMemoryError(f"{NAME}:0 is out of memory.")
+        if meter.capacity < math.inf:
+            if (needed := bytes_in_use(values)) > meter.capacity:
+                raise torch.OutOfMemoryError(f"{NAME}:0 is out of memory.")
+            meter.peak = max(meter.peak, needed)
         _alive[id(values)] = values
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         tensor = cls._make_wrapper_subclass(
@@ -162,6 +165,13 @@ class _Module:
     get_rng_state = staticmethod(lambda device=None: _generator.get_state())
     set_rng_state = staticmethod(lambda state, device=None: _generator.set_state(state))
     get_amp_supported_dtype = staticmethod(lambda: [torch.float16, torch.bfloat16])
+    memory_reserved = staticmethod(lambda device=None: bytes_in_use())
+    max_memory_reserved = staticmethod(lambda device=None: max(meter.peak, bytes_in_use()))
+
+    @staticmethod
+    def mem_get_info(device=None):
+        total = int(min(meter.capacity, 1 << 50))
+        return total - bytes_in_use(), total
 
 
 @functools.cache

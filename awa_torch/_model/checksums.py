@@ -1,12 +1,13 @@
 """Tell whether tensors differ without holding both: between ranks, or between a model's two modes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from awa_torch._model.derived import in_mode, reacts_to_mode
 from awa_torch._model.encoding import plain
+from awa_torch._model.fingerprints import Fingerprints, pieces
 from awa_torch._model.frozen import is_left_alone
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.ranks import Ranks
@@ -16,26 +17,38 @@ Checksums = dict[str, tuple[int, float, float]]
 _ROUNDING = 1e-6  # ranks may add up in different orders
 
 
+def _floating(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: t for name, t in tensors.items() if is_averaged(name, t) and not is_left_alone(t)}
+
+
+def _sum_and_norm(parts: Iterable[Tensor]) -> list[float]:
+    sums = [torch.stack([part.sum(), part.square().sum()]) for part in map(Tensor.float, parts)]
+    total, squares = torch.stack(sums).cpu().double().sum(0)
+    found: list[float] = torch.stack([total, squares.sqrt()]).float().nan_to_num().tolist()
+    return found
+
+
 def _checksums(tensors: Mapping[str, Tensor]) -> Checksums:
     """The size, sum and norm of each floating tensor."""
     sums = {}
-    for name, tensor in tensors.items():
-        if is_averaged(name, tensor) and not is_left_alone(tensor):
-            values = plain(tensor.detach()).float()
-            total, norm = torch.stack([values.sum(), values.square().sum().sqrt()]).nan_to_num().tolist()
-            sums[name] = values.numel(), total, norm
+    for name, tensor in _floating(tensors).items():
+        values = plain(tensor.detach())
+        try:
+            total, norm = _sum_and_norm(pieces(values))
+        except torch.OutOfMemoryError:
+            total, norm = _sum_and_norm(pieces(values.cpu()))
+        sums[name] = values.numel(), total, norm
     return sums
+
+
+def _fingerprints(tensors: Mapping[str, Tensor]) -> dict[str, tuple[object, ...]]:
+    fingerprints = Fingerprints()
+    return {name: (tensor.shape, *fingerprints.of(tensor).tolist()) for name, tensor in tensors.items()}
 
 
 def fingerprints_of(state: ModelState) -> dict[str, tuple[object, ...]]:
     """For each entry but the frozen base, a few numbers that change when it does."""
-    fingerprints: dict[str, tuple[object, ...]] = {}
-    for name, entry in state.entries().items():
-        if name in state.unstored:
-            continue
-        values = entry.detach().flatten().float().nan_to_num(0.0, 1e30, -1e30)
-        fingerprints[name] = entry.shape, *torch.stack([values.sum(), values[::2].abs().sum()]).tolist()
-    return fingerprints
+    return _fingerprints({name: t for name, t in state.entries().items() if name not in state.unstored})
 
 
 def changed_by_eval(state: ModelState) -> list[str]:
@@ -43,9 +56,9 @@ def changed_by_eval(state: ModelState) -> list[str]:
     if not reacts_to_mode(state.model):
         return []
     with state.as_in_training():
-        before = _checksums(state.entries())
+        before = _fingerprints(_floating(state.entries()))
         with in_mode(state.model, training=False):
-            after = _checksums(state.entries())
+            after = _fingerprints(_floating(state.entries()))
     return [name for name in before if before[name] != after.get(name)]
 
 

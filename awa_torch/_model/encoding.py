@@ -58,5 +58,6 @@ def holds(key: str, live: Any, stored: Tensor) -> bool:
     """Whether the live value is the stored one, as nearly as its dtype allows. NaN equals NaN."""
     if is_lazy(live) or (found := encode(key, live)).shape != stored.shape or found.is_meta:
         return False
-    wanted = stored.to(found.dtype).to(found.device)
+    # Compared where the stored one is, as an accelerator may have no room for it.
+    found, wanted = found.to(stored.device), stored.to(found.dtype)
     return torch.equal(found, wanted) or bool(((found == wanted) | (found.isnan() & wanted.isnan())).all())

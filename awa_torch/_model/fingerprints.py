@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -19,6 +20,15 @@ def _multipliers(device: torch.device) -> Tensor:
     return ((mixed ^ (mixed >> 15)) * 0x297A2D39) | 1
 
 
+def pieces(tensor: Tensor) -> tuple[Tensor, ...]:
+    """Its elements in parts that are small enough to widen or compare where they are."""
+    return torch.split(tensor.reshape(-1), _ROW * _rows_at_once(tensor.device))
+
+
+def _rows_at_once(device: torch.device) -> int:
+    return _ROWS_ON_CPU if device.type == "cpu" else _ROWS_ON_DEVICE
+
+
 class Fingerprints:
     """Sums of a tensor's bits times scrambled odd numbers, which come out the same on every device."""
 
@@ -26,6 +36,11 @@ class Fingerprints:
         self._multipliers: dict[torch.device, Tensor] = {}
 
     def of(self, tensor: Tensor) -> Tensor:
+        with suppress(torch.OutOfMemoryError):
+            return self._of(tensor)
+        return self._of(tensor.cpu()).to(tensor.device)
+
+    def _of(self, tensor: Tensor) -> Tensor:
         device = tensor.device
         if not tensor.numel():
             return torch.zeros(0, dtype=torch.int32, device=device)
@@ -36,7 +51,7 @@ class Fingerprints:
         bits = flat.view(torch.int16 if tensor.dtype.itemsize > 1 else torch.uint8)
         rest = len(bits) % _ROW
         rows = bits[: len(bits) - rest].view(len(bits) // _ROW, _ROW)
-        blocks = rows.split(_ROWS_ON_CPU if device.type == "cpu" else _ROWS_ON_DEVICE) if len(rows) else ()
+        blocks = rows.split(_rows_at_once(device)) if len(rows) else ()
         sums = [(block * multipliers).sum(1, dtype=torch.int32) for block in blocks]
         sums.append((bits[len(bits) - rest :] * multipliers[:rest]).sum(0, keepdim=True, dtype=torch.int32))
         return torch.cat(sums)

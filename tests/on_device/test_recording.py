@@ -7,7 +7,9 @@ import torch
 from torch import nn
 
 import awa_torch as awa
+from awa_torch._model.checksums import _checksums, fingerprints_of
 from awa_torch._model.fingerprints import Fingerprints
+from awa_torch._model.state import ModelState
 from pretend_device import bytes_in_use
 from recordings import Tape, Wave
 from training import uniform
@@ -119,3 +121,16 @@ def test_fingerprints_match_the_hosts_and_notice_rearrangements(device, dtype):
     poked[-1, -1] = 0
     for other in (tensor.roll(1, 0), tensor.t(), poked, ~tensor if dtype is torch.bool else -tensor):
         assert not torch.equal(fingerprints.of(other.to(device)).cpu(), first)
+
+
+def test_comparing_and_loading_a_model_need_no_room_on_its_device(device, meter):
+    model = nn.Linear(300, 300).bfloat16().to(device)
+    state, other = ModelState(model), {"weight": torch.ones(300, 300)}
+    roomy, checksums = fingerprints_of(state), _checksums(state.entries())
+    gc.collect()
+    meter.capacity = bytes_in_use() + 0.01 * model.weight.nbytes
+    assert fingerprints_of(state) == roomy
+    assert _checksums(state.entries())["weight"] == pytest.approx(checksums["weight"], abs=1e-4)
+    state.load(other)
+    assert model.weight.cpu().eq(1).all()
+    assert fingerprints_of(state) != roomy
