@@ -21,6 +21,7 @@ from awa_torch._store.format.manifest import (
     find_run_dir,
     our_files_but,
     shard_dirs,
+    stale_lock_advice,
     try_lock,
 )
 from awa_torch._store.format.schedule import WINDOW_EDGES
@@ -116,7 +117,8 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
     run_dir = find_run_dir(run_dir)
     try:
         if (lock := try_lock(run_dir)) is None:
-            raise RuntimeError(f"{run_dir} belongs to a run that is still training. Finish it first.")
+            advice = stale_lock_advice(run_dir) or "Finish it first."
+            raise RuntimeError(f"{run_dir} belongs to a run that is still training. {advice}")
     except OSError:
         lock = None
     try:

@@ -1,6 +1,9 @@
 """Mounts with no mmap or no flock, and Windows' rule that a mapped file cannot be deleted or replaced."""
 
+import errno
 import os
+import re
+import socket
 import sys
 from pathlib import Path
 
@@ -60,3 +63,25 @@ def test_no_mapped_file_is_deleted_or_replaced(tmp_path, monkeypatch, method):
     awa.delete_snapshots(averager.run_dir)
     assert sum("base-" in path for path in touched) > 1  # it was trimmed
     assert not mapped
+
+
+@pytest.mark.filterwarnings("ignore:flock")
+def test_without_flock_a_dead_machines_lock_is_named(tmp_path, monkeypatch):
+    def no_flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_flock)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(socket, "gethostname", lambda: "another-machine")
+        first = record(model := Clock(), tmp_path, 4)
+        saved, lock = first.state_dict(), first.run_dir / "lock"
+    if not lock.exists() or not lock.stat().st_size:
+        pytest.skip("this filelock has no fallback")
+    with pytest.raises(RuntimeError, match=f"delete {re.escape(str(lock))}"):
+        awa.delete_snapshots(first.run_dir)
+    with pytest.warns(awa.AwaWarning, match=f"new folder.*delete {re.escape(str(lock))}"):
+        record(model, tmp_path, 0).load_state_dict(saved)
+    lock.unlink()
+    resumed = record(model, tmp_path, 0)
+    resumed.load_state_dict(saved)
+    assert resumed.run_dir == first.run_dir

@@ -249,3 +249,13 @@ def test_loading_from_a_run_that_is_still_training_is_refused(tmp_path):
     with pytest.raises(RuntimeError, match="still training"):
         averager.load("final")
     assert model.time.item() == 75
+
+
+def test_resuming_from_a_result_without_its_run_says_that_the_weights_are_not_raw(tmp_path):
+    averager = record(model := Clock(), tmp_path / "here", 6)
+    averager.finish()
+    saved = averager.state_dict()
+    shutil.rmtree(tmp_path / "here")
+    with pytest.warns(awa.AwaWarning) as caught:
+        record(model, tmp_path / "there", 0).load_state_dict(saved)
+    assert "Training goes on from the result" in str(caught[-1].message)

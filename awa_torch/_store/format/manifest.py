@@ -3,6 +3,7 @@
 import os
 import uuid
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from os import PathLike
@@ -18,6 +19,7 @@ from awa_torch._store.format.versions import read_json, write_json
 
 MANIFEST = "run.json"
 RESULT = "result.json"
+LOCK = "lock"
 AVERAGES = "averages"  # the folder of the running average's files
 
 
@@ -54,7 +56,7 @@ def find_run_dir(path: str | PathLike[str]) -> Path:
 
 def try_lock(run_dir: Path) -> BaseFileLock | None:
     """Claim the folder. None if a live run has it; OSError if the file system cannot lock."""
-    lock = FileLock(run_dir / "lock", timeout=0, thread_local=False)
+    lock = FileLock(run_dir / LOCK, timeout=0, thread_local=False)
     try:
         lock.acquire()
     except Timeout:
@@ -62,6 +64,14 @@ def try_lock(run_dir: Path) -> BaseFileLock | None:
     except NotImplementedError as error:
         raise OSError(str(error)) from error
     return lock
+
+
+def stale_lock_advice(run_dir: Path) -> str:
+    """Without flock the lock is a file that names its holder, and outlives one that died on another machine."""
+    with suppress(OSError):
+        if (run_dir / LOCK).stat().st_size:
+            return f"This file system cannot tell if the lock's process has died. If it has, delete {run_dir / LOCK}."
+    return ""
 
 
 @dataclass

@@ -9,7 +9,7 @@ from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import Manifest, new_run_name, shard_dir, try_lock
+from awa_torch._store.format.manifest import Manifest, new_run_name, shard_dir, stale_lock_advice, try_lock
 from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import NewerFormatError
 from awa_torch._store.reading.timeline import Timeline
@@ -25,6 +25,7 @@ def find_source(
     checkpoint: Path | None,
 ) -> tuple[Path, Ledger] | None:
     """The folder to resume from and the checkpoint's ledger, if they can be used."""
+    holds_result = isinstance(saved, Mapping) and saved.get("holds_result") is True
     try:
         ledger = ranks.together(lambda: resume.read_state(saved))
         source = ranks.from_leader(lambda: resume.locate(saved, dirpath, checkpoint))
@@ -36,8 +37,9 @@ def find_source(
             raise ValueError("the model was split between ranks in another way")
         folder = shard_dir(source, ranks)
         ranks.together(lambda: resume.read_manifest(folder))
-        if saved["holds_result"]:
+        if holds_result:
             _load_raw_weights(folder, ledger, state, ranks)
+            holds_result = False
         if ledger.kind != kind:
             raise ValueError(f"they are {ledger.kind}, and this method records {kind}")
         ranks.together(lambda: _check_model(folder, ledger, state))
@@ -46,6 +48,8 @@ def find_source(
     except Exception as error:
         problem = str(error).rstrip(".")
         warn(f"The checkpoint's snapshots cannot be used: {problem}. Recording starts afresh from here.")
+        if holds_result:
+            _warn_of_result("its run cannot be used")
         return None
     return source, ledger
 
@@ -69,10 +73,14 @@ def _load_raw_weights(folder: Path, ledger: Ledger, state: ModelState, ranks: Ra
         state.load(timeline.whole(final))
         state.adopt()
     except Exception as error:
-        warn(
-            f"The checkpoint holds the result of its run, and the raw final weights cannot be put back "
-            f"({describe(error)}). Training goes on from the result."
-        )
+        _warn_of_result(describe(error))
+
+
+def _warn_of_result(cause: str) -> None:
+    warn(
+        f"The checkpoint holds the result of its run, and the raw final weights cannot be put back ({cause}). "
+        "Training goes on from the result, with the optimizer's state of the last step."
+    )
 
 
 def claim_folder(
@@ -88,8 +96,11 @@ def claim_folder(
         return False
 
     def claim() -> tuple[Path, bool]:
-        if source and lock(source[0]) and resume.can_continue(*source, ranks):
-            return source[0], True
+        if source and lock(source[0]):
+            if resume.can_continue(*source, ranks):
+                return source[0], True
+        elif source and (advice := stale_lock_advice(source[0])):
+            warn(f"{source[0]} is locked, so the run goes on in a new folder. {advice}")
         locks.close()
         run_dir = dirpath / new_run_name()
         try:
