@@ -9,6 +9,7 @@ from typing import Any, Literal
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from awa_torch._data.loaders import unwrapped
 from awa_torch._engines import state_of
 from awa_torch._messages import warn
 from awa_torch._model.checksums import check_replicas
@@ -18,7 +19,6 @@ from awa_torch._run.conductor import Run
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.options import Settings, show_options
 from awa_torch._run.result import Result
-from awa_torch._scoring.wrapped_loaders import plain_loader
 from awa_torch._store import local_dirpath, reserve_sum
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
@@ -33,7 +33,7 @@ class _Loop(Host):
     def __init__(self, model: nn.Module, training: Iterable[Any] | None, verbose: bool) -> None:
         self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
         super().__init__(state_of(model), distributed=bool(self._wrappers))
-        self._training, self.shows_progress = plain_loader(training), verbose
+        self._training, self.shows_progress = unwrapped(training), verbose
 
     def data(self) -> Data:
         return Data(self._training, training_remedy="Give Averager train_data= to recompute them.")

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from awa_torch._applications.members import Members, members_guarantee
 from awa_torch._checks import Numbers, as_floats, check_count, refuse_entries
+from awa_torch._data.loaders import Access, access_to
 from awa_torch._model.mixing import average
 from awa_torch._model.state import ModelState
 from awa_torch._rules.bracket import shuffled
 from awa_torch._scoring.isolation import own_randomness
-from awa_torch._scoring.loaders import is_indexed
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 
@@ -83,7 +83,7 @@ def aggregate_clients(
     lapse = None
     if (round_number + 1) * taken > total:
         lapse = "this round reused examples from an earlier one, which the clients' models depend on"
-    elif round_number > 0 and not is_indexed(data):
+    elif round_number > 0 and access_to(data) < Access.INDEX:
         lapse = "a stream's examples cannot be told apart between rounds; pass a DataLoader of a map-style data set"
     guarantee = members_guarantee(choice, lapse, "the model's weights").sentence
     return Aggregate(average(state_dicts, choice.weights), choice.weights, guarantee)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from awa_torch import methods
+from awa_torch._data.examples import Examples
+from awa_torch._data.loaders import check_loader
 from awa_torch._messages import warn
 from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import Examples
 from awa_torch._scoring.guarantee import Guarantee, state_guarantee
-from awa_torch._scoring.loaders import check_loader
 from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Race, Scorer, Tournament
 from awa_torch.methods._contest import TIED

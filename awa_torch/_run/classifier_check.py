@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from awa_torch._data.examples import Examples, Sample
 from awa_torch._run.host import Host
 from awa_torch._run.measure_choice import OWN, UNCONFIRMED, call_on
 from awa_torch._scoring.classifier import Predictions, fitting_loss, predict
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError
-from awa_torch._scoring.examples import Examples, Sample
 from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
 from awa_torch._scoring.memento import Memento
 from awa_torch.losses import _LossFn

@@ -8,6 +8,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+from awa_torch._data.examples import Sample, first_batch, identity, sample_of
+from awa_torch._data.loaders import Access, access_to
+from awa_torch._data.overlap import share_examples
+from awa_torch._data.provenance import NoGuarantee, Provenance
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas
@@ -23,13 +27,9 @@ from awa_torch._run.stored import StoredRun
 from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
-from awa_torch._scoring.examples import Sample, first_batch, identity, sample_of
 from awa_torch._scoring.isolation import do_nothing, modes_preserved
-from awa_torch._scoring.loaders import can_peek, can_read_beside_training, is_indexed
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento, weights_preserved
-from awa_torch._scoring.overlap import share_examples
-from awa_torch._scoring.provenance import NoGuarantee, Provenance
 from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir
 
 _REPEATS_WARNING = (
@@ -94,11 +94,11 @@ class Run:
         """Only from a loader that can be read now without changing what it gives later."""
         holdout, data = self.settings.holdout, self.host.data()
         if holdout is not None:
-            return (lambda: first_batch(holdout)[0]) if can_peek(holdout) else None
+            return (lambda: first_batch(holdout)[0]) if access_to(holdout) > Access.ONCE else None
         loader = (
             data.training if data.second_half is not None and not self._plan.validates else data.validation
         )
-        if is_indexed(loader):
+        if access_to(loader) >= Access.INDEX:
             return lambda: first_batch(loader)[0]
         return (
             None
@@ -268,7 +268,7 @@ class Run:
 
     def _data_beside_training(self) -> Data:
         data = self.host.data()
-        return replace(data, training=data.training if can_read_beside_training(data.training) else None)
+        return replace(data, training=data.training if access_to(data.training) >= Access.REBUILD else None)
 
     def _log_curves(self, recording: Recording) -> None:
         data = self._data_beside_training()

@@ -43,7 +43,7 @@ class Plan:
 class Data:
     """The loaders that the host has at this moment."""
 
-    training: Iterable[Any] | None = None
+    training: Any = None
     second_half: Sequence[int] | None = None  # the withheld indices of the training data set
     validation: Iterable[Any] | None = None
     validation_limit: int | None = None  # in examples

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from awa_torch._data.loaders import Access, access_to
 from awa_torch._directions import is_better
 from awa_torch._messages import describe, warn
 from awa_torch._model.derived import iterate_powers, power_vectors
@@ -21,7 +22,6 @@ from awa_torch._run.options import Settings
 from awa_torch._scoring.batchnorm import norm_layers, refresh
 from awa_torch._scoring.by_validation import Validation, Validator
 from awa_torch._scoring.isolation import creating_on, own_randomness
-from awa_torch._scoring.loaders import can_read_beside_training
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import weights_preserved
 from awa_torch._scoring.training_batches import TrainingBatches
@@ -168,7 +168,7 @@ class LiveAverage:
     def _statistics(self, norms: list[Any]) -> dict[str, Tensor]:
         host, training = self._host, self._host.data().training
         try:
-            if training is None or not can_read_beside_training(training):
+            if training is None or access_to(training) < Access.REBUILD:
                 raise ValueError("the training data cannot be read beside training")
             with ExitStack() as cleanup, creating_on("cpu"):
                 count = self._settings.batchnorm_examples

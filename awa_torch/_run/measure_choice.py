@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from awa_torch._data.examples import Sample
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._run.host import Host
 from awa_torch._run.options import Settings
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError, checked_losses
-from awa_torch._scoring.examples import Sample
 from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import Metric, UnmeasurableError
 from awa_torch._scoring.memento import weights_preserved

@@ -10,9 +10,8 @@ import torch
 
 from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
+from awa_torch._data.loaders import Access, access_to, check_loader, rereadable, unwrapped
 from awa_torch._model.rules import check_rules
-from awa_torch._scoring.loaders import can_peek, check_loader
-from awa_torch._scoring.wrapped_loaders import plain_loader
 from awa_torch.methods import Method
 
 ROWS = ("final", "uniform", "adaptive")
@@ -76,7 +75,7 @@ class Options:
         self.loss_fn = loss_fn
         self.method = method
         self.combine = combine
-        self.holdout = holdout
+        self.holdout = rereadable(holdout)
         self.max_snapshots = max_snapshots
         self.every_n_steps = every_n_steps
         self.dirpath = dirpath
@@ -125,7 +124,7 @@ class Settings(Options):
         if self.loss_fn is not None and not callable(self.loss_fn):
             raise TypeError(f"loss_fn must be a function (module, batch) -> losses, not {self.loss_fn!r}.")
         if self.holdout is not None:
-            self.holdout = plain_loader(self.holdout)
+            self.holdout = unwrapped(self.holdout)
             check_loader(self.holdout, "holdout")
         check_option(self.combine, "combine", ["average", "select"])
         check_count(self.max_snapshots, "max_snapshots", 2)
@@ -134,7 +133,7 @@ class Settings(Options):
         for name in ("every_n_steps", "max_holdout_examples", "curves_every_n_steps"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
-        if self.curves_every_n_steps and not can_peek(self.holdout):
+        if self.curves_every_n_steps and access_to(self.holdout) is Access.ONCE:
             raise ValueError(
                 "Curves read holdout many times, so it cannot be an iterator. Pass a DataLoader."
             )

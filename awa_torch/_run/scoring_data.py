@@ -10,19 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset
 
-from awa_torch._messages import describe
-from awa_torch._model.batches import examples_in, fingerprint, moved
-from awa_torch._rules.bracket import shuffled
-from awa_torch._run.classifier_check import JUDGED_EXAMPLES, NotAClassifierError, confirm
-from awa_torch._run.host import Data, Host
-from awa_torch._run.measure_choice import OWN, UNCONFIRMED, find_measure
-from awa_torch._run.options import Settings
-from awa_torch._scoring.by_example import ExampleScores, validate_by_loss
-from awa_torch._scoring.by_validation import SwappedWeightsError, Validate, ValidationScores, Validator
-from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import (
+from awa_torch._data.examples import (
     DEFAULT_STREAM_LIMIT,
     EMPTY,
     Examples,
@@ -34,10 +23,20 @@ from awa_torch._scoring.examples import (
     identity,
     sample_of,
 )
+from awa_torch._data.loaders import Access, access_to, batches_of, with_fresh_workers
+from awa_torch._data.provenance import NoGuarantee, Provenance
+from awa_torch._messages import describe
+from awa_torch._model.batches import examples_in, fingerprint, moved
+from awa_torch._rules.bracket import shuffled
+from awa_torch._run.classifier_check import JUDGED_EXAMPLES, NotAClassifierError, confirm
+from awa_torch._run.host import Data, Host
+from awa_torch._run.measure_choice import OWN, UNCONFIRMED, find_measure
+from awa_torch._run.options import Settings
+from awa_torch._scoring.by_example import ExampleScores, validate_by_loss
+from awa_torch._scoring.by_validation import SwappedWeightsError, Validate, ValidationScores, Validator
+from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.isolation import derived_seed
-from awa_torch._scoring.loaders import batches_of, can_peek, can_split, is_indexed, with_fresh_workers
 from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
-from awa_torch._scoring.provenance import NoGuarantee, Provenance
 from awa_torch._store import Timeline
 
 _HELD_OUT_PROVISO = "the held-out examples are independent draws that did not influence training"
@@ -79,13 +78,6 @@ class Pool:
         if isinstance(self.scores, ExampleScores):
             return f"{len(self.numbers):,} {self.label}"
         return f"{self.scores.examples:,} {self.label}" if self.scores.examples else f"the {self.label}"
-
-
-def _is_whole(loader: object) -> bool:
-    """Whether a loader ends by itself, and can be read again."""
-    if isinstance(loader, DataLoader):
-        return not isinstance(loader.dataset, IterableDataset)
-    return hasattr(loader, "flattened")
 
 
 class ScoringData:
@@ -151,7 +143,7 @@ class ScoringData:
         known_as = None
         with suppress(Exception):  # only the loader's own loop may know how to read it
             known_as = self._evaluator.ranks.from_leader(lambda: identity(self._given))
-        stream = measure is not OWN and self._given is not None and not can_split(self._given)
+        stream = measure is not OWN and self._given is not None and access_to(self._given) < Access.SPLIT
         first = self._evaluator.ranks.gather(fingerprint(self._sample.batch))[0] if stream else known_as
         self._evaluator.seed = derived_seed(self._evaluator.seed, first)
         self._use(measure)
@@ -206,7 +198,7 @@ class ScoringData:
             return sample
         if self._source == "stream" and (present := [b for b in self._later_batches if b is not None]):
             return sample_of(present[0], prepared=True)
-        if self._data.training is None or not can_peek(self._data.training):
+        if self._data.training is None or access_to(self._data.training) is Access.ONCE:
             raise ValueError(
                 "There is no data to score on. Pass holdout=, or the training loader as train_data=."
             )
@@ -214,11 +206,13 @@ class ScoringData:
 
     def _limited(self, loader: Iterable[Any]) -> Iterable[Any]:
         most = self._data.validation_batches if self._settings.holdout is None else None
-        return loader if most is None or is_indexed(loader) else islice(batches_of(loader), most)
+        return (
+            loader if most is None or access_to(loader) >= Access.INDEX else islice(batches_of(loader), most)
+        )
 
     def _examples_to_judge_on(self) -> tuple[Evaluator, Examples]:
         training = self._data.training
-        if can_split(training):
+        if access_to(training) is Access.SPLIT:
             with suppress(Exception):  # training batches may have another form than held-out ones
                 examples = self._open(training, JUDGED_EXAMPLES)
                 replace(self._evaluator, bar=None).losses(examples, torch.arange(1))
@@ -255,7 +249,7 @@ class ScoringData:
         given, most = self._given, self._settings.max_holdout_examples
         hosts_own = self.measure.own and self._settings.holdout is None
         runs_out = isinstance(given, Iterator) and not isinstance(given, Sized)
-        if self.measure.by_example or (runs_out if hosts_own else not _is_whole(given)):
+        if self.measure.by_example or (runs_out if hosts_own else access_to(given) < Access.WHOLE):
             return self._scores(self._evaluator, self._held_out)
         limits = [None if hosts_own or self._settings.holdout is not None else self._data.validation_batches]
         if most is not None:
@@ -325,7 +319,7 @@ class ScoringData:
 
     def _second_half(self) -> Pool:
         loader, indices = self._data.training, self._data.second_half
-        if indices is None or not is_indexed(loader):
+        if indices is None or access_to(loader) < Access.INDEX:
             raise ValueError(
                 "This run withheld half of its data. Pass that loader as train_data=, or holdout=."
             )

@@ -6,10 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from awa_torch._data.examples import Examples
+from awa_torch._data.loaders import batches_of
 from awa_torch._model.batches import cloned, examples_in
 from awa_torch._scoring.by_validation import LoggedMetrics, mean_of, pooled
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.examples import Examples
 from awa_torch._scoring.measure import Candidate
 
 
@@ -37,7 +38,7 @@ def validate_by_loss(
     at_first_batch: Callable[[], None],
 ) -> LoggedMetrics:
     """A loss that gives one number for a batch is a validation of its own, over the loader's batches."""
-    heard, ranks, batches = LoggedMetrics(), evaluator.ranks, islice(loader, most)
+    heard, ranks, batches = LoggedMetrics(), evaluator.ranks, islice(batches_of(loader), most)
     with evaluator.eval_mode(evaluator.model):
         for number in count():
             batch = ranks.together(lambda: next(batches, None))

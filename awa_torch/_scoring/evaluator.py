@@ -12,19 +12,19 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from awa_torch._messages import describe
-from awa_torch._model.batches import cloned, examples_in, moved
-from awa_torch._model.ranks import Ranks
-from awa_torch._model.state import ModelState
-from awa_torch._scoring.examples import (
+from awa_torch._data.examples import (
     DEFAULT_STREAM_LIMIT,
     Examples,
     IndexedExamples,
     Piece,
     StreamedExamples,
 )
+from awa_torch._data.loaders import Access, access_to, batches_of
+from awa_torch._messages import describe
+from awa_torch._model.batches import cloned, examples_in, moved
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
 from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, evaluating, reseed
-from awa_torch._scoring.loaders import batches_of, can_split
 from awa_torch.losses import _LossFn
 
 T = TypeVar("T")
@@ -64,8 +64,8 @@ class Evaluator:
         """These were taken on their way into the model, so the transfer hooks have already run."""
         return replace(self, prepare=partial(moved, device=ModelState(self.model).device))
 
-    def open(self, loader: Iterable[Any], limit: int | None, scratch: Path | None = None) -> Examples:
-        if can_split(loader):
+    def open(self, loader: Any, limit: int | None, scratch: Path | None = None) -> Examples:
+        if access_to(loader) is Access.SPLIT:
             return IndexedExamples(loader, limit, self.ranks)
         return StreamedExamples(
             batches_of(loader), limit or DEFAULT_STREAM_LIMIT, self.ranks, self.count_losses, scratch

@@ -2,22 +2,22 @@
 
 import copy
 import math
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader
 
-from awa_torch._model.batches import cloned, examples_in, is_plain, moved, size_in_bytes
+from awa_torch._data.batch_store import BatchStore
+from awa_torch._data.loaders import redrawn
+from awa_torch._model.batches import cloned, examples_in
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.memento import Memento
-from awa_torch._store import SCRATCH_PREFIX
 
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
 _MOST_INDICES = 1_000_000  # a sampler may never end
@@ -38,10 +38,10 @@ def _own_copy(sampler: Any, dataset: Any) -> Any:
         return sampler
 
 
-def _draws(loader: DataLoader[Any], count: int, ranks: Ranks) -> list[Any]:
+def _draws(loader: DataLoader[Any], count: int, ranks: Ranks, sampler: Any) -> list[Any]:
     """Some of an epoch's draws, from all over it: its start may hold one class only."""
     batched = loader.batch_sampler is not None
-    sampler = _own_copy(loader.batch_sampler if batched else loader.sampler, loader.dataset)
+    sampler = _own_copy(sampler, loader.dataset)
     most = _MOST_INDICES // (loader.batch_size or _USUAL_BATCH_SIZE)
     epoch = [list(draw) if batched else draw for draw in islice(sampler, most)]
     order = torch.randperm(len(epoch), device="cpu").roll(ranks.rank * len(epoch) // ranks.size)
@@ -74,25 +74,8 @@ def _stand_in(loader: Any, count: int, ranks: Ranks, stack: ExitStack) -> Iterab
             dict(zip(loader, b, strict=True)) if isinstance(loader, Mapping) else list(b) for b in together
         )
     stack.enter_context(Memento(data=[loader]))
-    if not isinstance(loader, DataLoader) or type(loader).__iter__ is not DataLoader.__iter__:
-        itself: Iterable[Any] = loader
-        return itself
-    drawing: dict[str, Any]
-    if isinstance(loader.dataset, IterableDataset):
-        drawing = {"batch_size": loader.batch_size, "drop_last": loader.drop_last}
-    elif loader.batch_sampler is None:
-        drawing = {"batch_size": None, "sampler": _draws(loader, count, ranks)}
-    else:
-        drawing = {"batch_sampler": _draws(loader, count, ranks)}
-    return DataLoader(
-        loader.dataset,
-        collate_fn=loader.collate_fn,
-        num_workers=loader.num_workers,
-        worker_init_fn=loader.worker_init_fn,
-        multiprocessing_context=loader.multiprocessing_context,
-        timeout=loader.timeout,
-        **drawing,
-    )
+    batches: Iterable[Any] = redrawn(loader, partial(_draws, loader, count, ranks))
+    return batches
 
 
 class TrainingBatches:
@@ -101,8 +84,7 @@ class TrainingBatches:
     def __init__(
         self, loader: Iterable[Any], count: int, ranks: Ranks, scratch: Path, cleanup: ExitStack
     ) -> None:
-        self._scratch, self._cleanup = scratch, cleanup
-        self._spool: Path | None = None
+        self._store = cleanup.enter_context(closing(BatchStore(_MEMORY_BUDGET, scratch)))
         self._may_need_splitting = bool(_loaders_in(getattr(loader, "iterables", loader)))
         self._parts: list[Any] = []
         self._examples = 0
@@ -115,28 +97,19 @@ class TrainingBatches:
             len(self._batches) * max(_ROUGH_SHARE, _FEWEST_ROUGH / min(count, fetched))
         )
 
-    def _fetch(self, loader: Iterable[Any], count: int, ranks: Ranks) -> list[Any]:
-        several: list[Any] = []
-        single: list[Any] = []
-        used = 0
+    def _fetch(self, loader: Iterable[Any], count: int, ranks: Ranks) -> list[int]:
+        """Returns the numbers of the batches to use."""
+        several: list[int] = []
+        single: list[int] = []
         with ExitStack() as stack:
-            for batch in _stand_in(loader, count, ranks, stack):
-                used += size_in_bytes(batch)
-                kept = self._spooled(batch) if used > _MEMORY_BUDGET and is_plain(batch) else cloned(batch)
-                (several if examples_in(batch, _USUAL_BATCH_SIZE) > 1 else single).append(kept)
+            for number, batch in enumerate(_stand_in(loader, count, ranks, stack)):
+                self._store.append(batch)
+                (several if examples_in(batch, _USUAL_BATCH_SIZE) > 1 else single).append(number)
                 self._examples += examples_in(batch, _USUAL_BATCH_SIZE)
                 if self._examples >= count:
                     break
         # One example left over at the end of an epoch has no variance.
         return several if len(several) >= len(single) else several + single
-
-    def _spooled(self, batch: Any) -> Path:
-        if self._spool is None:
-            folder = tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=self._scratch)
-            self._spool = Path(self._cleanup.enter_context(folder))
-        with tempfile.NamedTemporaryFile(dir=self._spool, delete=False) as file:
-            torch.save(moved(batch, torch.device("cpu")), file)
-        return Path(file.name)
 
     def suit(self, evaluator: Evaluator) -> None:
         """If the loss cannot take a batch of several loaders, give it those loaders' batches that it can take."""
@@ -161,8 +134,6 @@ class TrainingBatches:
         """Enough for rough statistics, and equally many on each rank."""
         return self._copies(self._batches[: self._rough_count])
 
-    def _copies(self, batches: list[Any]) -> Iterator[Any]:
-        """The model may edit its batch in place."""
-        for kept in batches:
-            batch = torch.load(kept, weights_only=True) if isinstance(kept, Path) else cloned(kept)
+    def _copies(self, numbers: list[int]) -> Iterator[Any]:
+        for batch in (self._store[number] for number in numbers):
             yield from [batch[key] for key in self._parts] or [batch]

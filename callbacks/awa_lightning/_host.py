@@ -10,6 +10,7 @@ import lightning.pytorch as pl
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils.data import DistributedSampler, RandomSampler
 
 from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
 from awa_lightning._figure import loader_of, monitored_metric
@@ -39,7 +40,6 @@ from awa_torch._seam import (
     Plan,
     Settings,
     cloned,
-    may_repeat_examples,
     state_of,
 )
 
@@ -58,6 +58,14 @@ def _flattened(loaders: Any) -> list[Any]:
         for item in (loaders.values() if isinstance(loaders, Mapping) else loaders)
         for part in _flattened(item)
     ]
+
+
+def _may_repeat_examples(loader: object) -> bool:
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    if isinstance(sampler, DistributedSampler) and sampler.dataset is not getattr(loader, "dataset", None):
+        return True  # it wraps a sampler that we cannot see
+    oversampled = isinstance(sampler, RandomSampler) and len(sampler) > len(sampler.data_source)
+    return oversampled or bool(getattr(sampler, "replacement", False))
 
 
 class TrainerHost(Host):
@@ -113,7 +121,7 @@ class TrainerHost(Host):
 
     def _one_pass(self) -> bool | None:
         trainer, loader = self._trainer, self._trainer.train_dataloader
-        if trainer.current_epoch > 0 or _is_collection(loader) or may_repeat_examples(loader):
+        if trainer.current_epoch > 0 or _is_collection(loader) or _may_repeat_examples(loader):
             return False
         if trainer.max_epochs == 1:
             return True

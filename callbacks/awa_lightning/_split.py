@@ -4,10 +4,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
-from awa_torch._seam import Ranks, check_count, sampler_of
+from awa_torch._seam import check_count
+
+
+def _rank_and_count() -> tuple[int, int]:
+    """Asked at each use, since the loader is made before the processes are."""
+    return (
+        (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
+    )
 
 
 class SecondHalfSampler(DistributedSampler[int]):
@@ -33,8 +41,8 @@ class SecondHalfSampler(DistributedSampler[int]):
 
     def released(self, epoch: int, draws: int) -> bool:
         """Whether any rank's first `draws` examples of the epoch may come from the second half."""
-        ranks = Ranks.of_process_group(sharded=False)
-        return min(draws, len(self)) * ranks.size > self._withheld_draws(max(epoch, self._serving))
+        _, ranks = _rank_and_count()
+        return min(draws, len(self)) * ranks > self._withheld_draws(max(epoch, self._serving))
 
     def _order(self, epoch: int) -> Tensor:
         generator = torch.Generator().manual_seed(self.seed + 1 + epoch)
@@ -46,15 +54,15 @@ class SecondHalfSampler(DistributedSampler[int]):
 
     def __iter__(self) -> Iterator[int]:
         self._serving = self.epoch
-        ranks = Ranks.of_process_group(sharded=False)
-        yield from self._order(self.epoch)[ranks.rank :: ranks.size][: len(self)].tolist()
+        rank, ranks = _rank_and_count()
+        yield from self._order(self.epoch)[rank::ranks][: len(self)].tolist()
 
     def __len__(self) -> int:
-        return self._size // Ranks.of_process_group(sharded=False).size
+        return self._size // _rank_and_count()[1]
 
 
 def split_sampler(loader: object) -> SecondHalfSampler | None:
-    sampler = sampler_of(loader)
+    sampler = getattr(loader, "sampler", None)
     return sampler if isinstance(sampler, SecondHalfSampler) else None
 
 

@@ -24,8 +24,8 @@ from awa_torch._seam import (
     UnmeasurableError,
     do_nothing,
     own_randomness,
-    plain_loader,
     state_of,
+    unwrapped,
 )
 from awa_transformers._evaluation import (
     AVERAGE_PREFIX,
@@ -81,14 +81,14 @@ class TrainerHost(Host):
         self._validation: Any = None
         with own_randomness(0, self.state.device):  # preparing a loader can draw a seed
             if datasets is not None:
-                self._validation = plain_loader(trainer.get_eval_dataloader(self._dataset))
+                self._validation = unwrapped(trainer.get_eval_dataloader(self._dataset))
             elif getattr(trainer, "evaluator", _overrides(trainer, "evaluate")):
                 self._validation = []  # its evaluation has data of its own
             if training is None and trainer.train_dataset is not None:
                 training = trainer.get_train_dataloader()
         # Each loader gets a copy of its data set, which would hide that the two are one.
         same = (datasets[self._dataset] if self._dataset else datasets) is trainer.train_dataset  # type: ignore[index]
-        self._training = self._validation if same else plain_loader(training)
+        self._training = self._validation if same else unwrapped(training)
 
     def check_figure(self, settings: Settings) -> None:
         """Refuse what is known to fail without running an evaluation."""

@@ -3,9 +3,10 @@ import dataclasses
 
 import pytest
 import torch
+from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, Subset, SubsetRandomSampler
 
-from awa_torch._scoring import examples
+from awa_torch._data import examples
 from toys import Clock, Endless, record
 
 Pair = collections.namedtuple("Pair", "ids names")
@@ -80,3 +81,28 @@ def test_overlap_with_the_training_data_ends_the_guarantee(tmp_path, start, kind
     data = list(range(200))
     train, holdout = DataLoader(Subset(data, range(100))), DataLoader(data, 16, sampler=range(start, 200))
     assert record(Clock(), tmp_path, 4, holdout=holdout, train_data=train).finish().guarantee_kind == kind
+
+
+@pytest.mark.parametrize("reduce", [torch.clone, torch.mean])
+def test_a_generator_serves_every_finish(tmp_path, reduce):
+    def loss(module, batch):
+        return reduce((module.time - batch / 10).abs())
+
+    averager = record(Clock(), tmp_path, 16, method="search", holdout=(c for c in CHUNKS), loss_fn=loss)
+    first, second = averager.finish(), averager.finish()
+    assert first.losses == second.losses
+    assert second.measured_on.startswith("120 held-out examples")
+
+
+@pytest.mark.parametrize("reduce", [torch.clone, torch.mean])
+def test_a_combined_loader_gives_the_loss_its_batches(tmp_path, reduce):
+    holdout = CombinedLoader({"a": DataLoader(range(120), 16)})
+    averager = record(
+        Clock(),
+        tmp_path,
+        16,
+        method="search",
+        holdout=holdout,
+        loss_fn=lambda _, batch: reduce(batch["a"] * 1.0),
+    )
+    assert averager.finish().losses["final"] == pytest.approx(59.5)

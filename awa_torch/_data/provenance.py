@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, Literal
 
-from awa_torch._scoring.overlap import share_examples
+from awa_torch._data.overlap import share_examples
 
 
 class NoGuarantee(Enum):

@@ -1,7 +1,6 @@
 """Number the examples of any loader, so that chosen ones can be fetched without holding them all."""
 
 import random
-import tempfile
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from awa_torch._model.batches import cloned, count_rows, fingerprint, is_plain, size_in_bytes, take_rows
+from awa_torch._data.batch_store import BatchStore
+from awa_torch._data.loaders import Access, access_to, batches_of, known_indices, rebuilt, sampler_of
+from awa_torch._model.batches import cloned, count_rows, fingerprint, size_in_bytes, take_rows
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.isolation import creating_on, own_randomness
-from awa_torch._scoring.loaders import batches_of, can_split, known_indices, sampler_of
 from awa_torch._scoring.memento import Memento
-from awa_torch._store import SCRATCH_PREFIX
 
 DEFAULT_STREAM_LIMIT = 10_000
 # Batches beyond this many bytes are fetched again, or for a stream spooled to disk.
@@ -178,17 +177,8 @@ class IndexedExamples(Examples):
             self._cached = request, kept
 
     def _own_loader(self, index_lists: list[list[Any]]) -> DataLoader[Any]:
-        loader = self._loader
-        # A data set that is read in workers may open files there, or rely on their set-up.
-        workers = min(loader.num_workers, -(-len(index_lists) // 4))
-        return DataLoader(
-            loader.dataset,
-            batch_sampler=index_lists,
-            collate_fn=loader.collate_fn,
-            num_workers=workers,
-            worker_init_fn=loader.worker_init_fn,
-            multiprocessing_context=loader.multiprocessing_context if workers else None,
-        )
+        workers = min(self._loader.num_workers, -(-len(index_lists) // 4))
+        return rebuilt(self._loader, batch_sampler=index_lists, num_workers=workers)
 
 
 class StreamedExamples(Examples):
@@ -202,26 +192,20 @@ class StreamedExamples(Examples):
         count_losses: Callable[[Any], int],
         scratch: Path | None = None,
     ) -> None:
-        self._batches: list[Any] = []
+        self._batches = BatchStore(MEMORY_BUDGET, scratch)
         self._sizes: list[int] = []
         self._cuttable: list[bool] = []
-        self._spool: tempfile.TemporaryDirectory[str] | None = None
         self.cut_short = False
-        prints = ranks.together(lambda: self._read(stream, limit, count_losses, scratch, ranks))
+        prints = ranks.together(lambda: self._read(stream, limit, count_losses, ranks))
         seen = ranks.gather(prints)
         self._starts = torch.tensor(list(accumulate(self._sizes, initial=0)))
         shared = all(other == prints for other in seen)
         super().__init__(sum(self._sizes), shared, ranks)
 
     def _read(
-        self,
-        stream: Iterable[Any],
-        limit: int | None,
-        count_losses: Callable[[Any], int],
-        scratch: Path | None,
-        ranks: Ranks,
+        self, stream: Iterable[Any], limit: int | None, count_losses: Callable[[Any], int], ranks: Ranks
     ) -> list[str]:
-        prints, used, total = [], 0, 0
+        prints, total = [], 0
         rows_are_examples = True
         for batch in stream:
             rows = count_rows(batch)
@@ -235,8 +219,7 @@ class StreamedExamples(Examples):
             size = rows if rows is not None and rows_are_examples else count_losses(cloned(batch))
             if ranks.size > 1:
                 prints.append(fingerprint(batch))
-            used += size_in_bytes(batch)
-            self._batches.append(self._keep(cloned(batch), scratch if used > MEMORY_BUDGET else None))
+            self._batches.append(batch)
             self._sizes.append(size)
             self._cuttable.append(rows is not None and rows_are_examples)
             total += max(size, 1)
@@ -245,21 +228,9 @@ class StreamedExamples(Examples):
                 break
         return prints
 
-    def _keep(self, batch: Any, scratch: Path | None) -> Any:
-        if scratch is None or not is_plain(batch):
-            return batch
-        self._spool = self._spool or tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=scratch)
-        path = Path(self._spool.name) / f"{len(self._batches)}.pt"
-        torch.save(batch, path)
-        return path
-
-    def _stored(self, source: int) -> Any:
-        batch = self._batches[source]
-        return torch.load(batch, weights_only=True, mmap=True) if isinstance(batch, Path) else batch
-
     def batches(self) -> tuple[int, Iterator[Any]]:
         """They are not cut, so ranks that share a stream all get each of them."""
-        return len(self._batches), (cloned(self._stored(source)) for source in range(len(self._batches)))
+        return len(self._batches), (self._batches[source] for source in range(len(self._batches)))
 
     def numbers_of(self, batch: int) -> Tensor:
         return torch.arange(int(self._starts[batch]), int(self._starts[batch + 1]))
@@ -270,16 +241,15 @@ class StreamedExamples(Examples):
 
         def piece(source: int) -> Piece:
             chosen = sources == source
-            rows, batch = own[chosen] - self._starts[source], self._stored(source)
+            rows, batch = own[chosen] - self._starts[source], self._batches[source]
             if self._cuttable[source]:
                 return Piece(take_rows(batch, rows), len(rows), places[chosen])
-            return Piece(cloned(batch), self._sizes[source], places[chosen], rows)
+            return Piece(batch, self._sizes[source], places[chosen], rows)
 
         return len(wanted), map(piece, wanted)
 
     def close(self) -> None:
-        if self._spool is not None:
-            self._spool.cleanup()
+        self._batches.close()
 
 
 class Replay:
@@ -300,9 +270,9 @@ def sample_of(batch: Any, prepared: bool = False) -> Sample:
     return Sample(cloned(batch), 1 if count_rows(batch) == 1 else None, prepared)
 
 
-def first_batch(loader: Iterable[Any]) -> tuple[Sample, Iterable[Any]]:
+def first_batch(loader: Any) -> tuple[Sample, Iterable[Any]]:
     """The first batch, and a loader that still gives it."""
-    if can_split(loader):
+    if access_to(loader) is Access.SPLIT:
         examples = IndexedExamples(loader, None, Ranks())
         first = torch.arange(min(len(examples), loader.batch_size or 32), device="cpu")
         for piece in examples.pieces(first)[1]:
@@ -314,9 +284,9 @@ def first_batch(loader: Iterable[Any]) -> tuple[Sample, Iterable[Any]]:
     raise ValueError(EMPTY)
 
 
-def identity(loader: object) -> str | None:
+def identity(loader: Any) -> str | None:
     """Tells a map-style data set from others, in any process. Streams cannot be told apart."""
-    if not can_split(loader):
+    if access_to(loader) < Access.SPLIT:
         return None
     with own_randomness(0, torch.device("cpu")), creating_on("cpu"), Memento(data=[loader]):
         examples = IndexedExamples(loader, None, Ranks())

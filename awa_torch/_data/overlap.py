@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from awa_torch._scoring.loaders import is_indexed, known_indices, parts_of, sampler_of
+from awa_torch._data.loaders import Access, access_to, known_indices, parts_of, sampler_of
 
 Numbers = NDArray[np.int64]
 
@@ -60,7 +60,7 @@ def _drawn(loader: object) -> list[tuple[Any, Numbers]]:
         with suppress(Exception):  # its keys may be no row numbers
             if isinstance(part, list | tuple) or _is_hugging_face(part):
                 drawn += _sources(part, np.arange(len(part)))
-            elif is_indexed(part):
+            elif access_to(part) >= Access.INDEX:
                 is_reordered = type(sampler := sampler_of(part)).__name__.endswith("LengthGroupedSampler")
                 indices = range(len(sampler.lengths)) if is_reordered else known_indices(part)
                 drawn += _sources(part.dataset, np.asarray(indices, dtype=np.int64))

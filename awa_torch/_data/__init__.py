@@ -1,0 +1,1 @@
+"""The user's loaders: what they allow, their examples by number, and where those came from."""
