@@ -7,12 +7,13 @@ from awa_torch._engines import state_of
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned, examples_in, moved
 from awa_torch._model.checksums import fingerprints_of
+from awa_torch._patches import Patches, do_nothing
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import BestCheckpoint, Data, Host, Plan
 from awa_torch._run.logs import chart_together
 from awa_torch._run.options import OPTIONS, Options, Settings, show_options
 from awa_torch._scoring.by_validation import LoggedMetrics, SharedFailure, mean_of, pooled
-from awa_torch._scoring.isolation import Patches, do_nothing, own_randomness
+from awa_torch._scoring.isolation import own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento
 from awa_torch._store import atomically, find_run_dir, local_dirpath

@@ -2,11 +2,12 @@
 
 import io
 import sys
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 
@@ -14,6 +15,22 @@ def is_dtensor(value: object) -> bool:
     # Importing the module takes a while, and no DTensor exists until someone else has.
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(value, module.DTensor)
+
+
+def is_table(tensor: Tensor) -> bool:
+    return sum(size > 1 for size in tensor.shape) > 1
+
+
+def is_complex(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_complex()
+
+
+def is_copyable(value: object) -> bool:
+    """Whether a copy can be taken now and written back later."""
+    if not isinstance(value, Tensor) or is_lazy(value) or value.layout != torch.strided or value.is_meta:
+        return False
+    # An engine gathers and frees its weights, and any views of them, as it pleases.
+    return not (is_dtensor(value) or "ds_tensor" in vars(value) or isinstance(value._base, nn.Parameter))
 
 
 def is_stored_as_bytes(key: str, value: object) -> bool:
@@ -61,3 +78,14 @@ def holds(key: str, live: Any, stored: Tensor) -> bool:
     # Compared where the stored one is, as an accelerator may have no room for it.
     found, wanted = found.to(stored.device), stored.to(found.dtype)
     return torch.equal(found, wanted) or bool(((found == wanted) | (found.isnan() & wanted.isnan())).all())
+
+
+@contextmanager
+def values_preserved(weights: Iterable[Tensor]) -> Iterator[None]:
+    """The copies wait on the CPU."""
+    saved = [(weight, weight.detach().to("cpu", copy=True)) for weight in weights if is_copyable(weight)]
+    try:
+        yield
+    finally:
+        for weight, value in saved:
+            weight.data.copy_(value)

@@ -12,10 +12,11 @@ from awa_torch._data.examples import Sample, first_batch, identity, sample_of
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._data.overlap import share_examples
 from awa_torch._data.provenance import NoGuarantee, Provenance
+from awa_torch._kinds.declared import check_rules_apply
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas
-from awa_torch._model.rules import check_rules_apply
+from awa_torch._patches import do_nothing
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.live import LiveAverage
 from awa_torch._run.loan import Loan
@@ -27,7 +28,7 @@ from awa_torch._run.stored import StoredRun
 from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
-from awa_torch._scoring.isolation import do_nothing, modes_preserved
+from awa_torch._scoring.isolation import modes_preserved
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir

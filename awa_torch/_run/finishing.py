@@ -33,7 +33,7 @@ from awa_torch._scoring.isolation import creating_on, default_device, derived_se
 from awa_torch._scoring.measure import Candidate, Squash
 from awa_torch._scoring.memento import Memento
 from awa_torch._scoring.soundness import UnsoundResultError
-from awa_torch._scoring.training_batches import TrainingBatches
+from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import Timeline, best_average, share_up_to
 from awa_torch.losses import _is_bounded
 from awa_torch.methods import Choice, Final, Method, Race, Scorer, Search
@@ -74,19 +74,11 @@ def candidates_of(
     settings: Settings,
     cleanup: ExitStack,
 ) -> Candidates:
-    fetch = None
-    if data.training is not None and (count := settings.batchnorm_examples):
-        fetch = partial(TrainingBatches, data.training, count, evaluator.ranks, timeline.folder, cleanup)
-    return Candidates(timeline, state, evaluator, fetch, settings.state_rules)
-
-
-def statistics_warning(candidates: Candidates, data: Data, settings: Settings) -> str | None:
-    if not (candidates.averaged_statistics and settings.batchnorm_examples):
-        return None
-    return (
-        f"BatchNorm statistics were averaged rather than recomputed: {candidates.problem}. "
-        f"batchnorm_examples=0 accepts that. {data.training_remedy}"
-    ).strip()
+    lack = f"there was no training data to measure them on. {data.training_remedy}".strip()
+    training = TrainingData(
+        data.training, lack, settings.batchnorm_examples, evaluator, timeline.folder, cleanup
+    )
+    return Candidates(timeline, state, evaluator.ranks, training, settings.state_rules)
 
 
 def running_weights(timeline: Timeline, step: int) -> Tensor:
@@ -110,10 +102,7 @@ class Finishing:
         self._settings, self._host, self._timeline, self._ranks = settings, host, timeline, host.ranks
         self._evaluator = evaluator = host.evaluator(settings.loss)
         self.warnings = list(timeline.warnings)
-        self._candidates, self._loaders = (
-            candidates_of(timeline, host.state, evaluator, data, settings, cleanup),
-            data,
-        )
+        self._candidates = candidates_of(timeline, host.state, evaluator, data, settings, cleanup)
         evaluator.seed = self._seed_of_run()
         reseed(evaluator.seed, host.state.device)
         self._data = ScoringData(settings, host, data, timeline, evaluator, cleanup)
@@ -129,7 +118,7 @@ class Finishing:
             evaluator.model, buffer_values=False
         ):  # or a cache might hold an earlier snapshot's weights
             self._gather()
-        self._candidates.find_caches(self._short_pass())
+        self._candidates.probe(self._short_pass())
         if bar and host.ranks.leads:
             unit = "model" if self._validations else "example"
             evaluator.bar = cleanup.enter_context(tqdm(desc="awa: scoring", unit=unit, total=0, leave=False))
@@ -237,7 +226,7 @@ class Finishing:
 
     def _guarantee(self, method: Method, choice: Choice, pool: Pool | None, selected: bool) -> Guarantee:
         lapse = pool.lapse if pool else None
-        if pool and pool is not self._data.holdout and self._candidates.looks_ahead:
+        if pool and pool is not self._data.holdout and self._candidates.treatment.looks_ahead:
             lapse = lapse or "the snapshots take state, such as masks, from later training on their examples"
         scores = pool.scores if pool and isinstance(pool.scores, ValidationScores) else None
         if scores is not None:
@@ -420,14 +409,12 @@ class Finishing:
         return run_first_batch
 
     def _warn(self, main: _Outcome, table: Table) -> None:
-        self.warnings += [*main.choice.warnings, *self._candidates.warnings]
+        self.warnings += [*main.choice.warnings, *self._candidates.treatment.warnings()]
         if causes := [cause for scores in self._validations for cause in scores.failures]:
             self.warnings.append(
                 f"Validation gave no figure for {len(causes)} of the models ({causes[0].rstrip('.')}). Once that is "
                 "mended, finish() tries again from the snapshots."
             )
-        if problem := statistics_warning(self._candidates, self._loaders, self._settings):
-            self.warnings.append(problem)
         if table.is_worse("adaptive"):
             remedy = 'method="search" lets the final iterate compete, in finish() too'
             if isinstance(self._settings.main, Race):
@@ -440,7 +427,7 @@ class Finishing:
             )
 
     def _notes(self, main: _Outcome, compared: dict[str, _Outcome], table: Table) -> list[str]:
-        notes = [*main.choice.notes, *self._data.notes, *self._candidates.notes]
+        notes = [*main.choice.notes, *self._data.notes, *self._candidates.treatment.notes()]
         if self._keep_final_because:
             notes.append(f"Nothing was averaged: {self._keep_final_because}.")
         elif table.all_tie and not main.choice.notes:

@@ -15,12 +15,13 @@ from awa_torch._directions import Mode
 from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
+from awa_torch._patches import Patches
 from awa_torch._run.logs import Logger
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
 from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.isolation import Patches, default_device, evaluating
+from awa_torch._scoring.isolation import default_device, evaluating
 from awa_torch._scoring.memento import Memento
 from awa_torch._store import atomically
 from awa_torch.losses import _LossFn

@@ -3,28 +3,26 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
+from awa_torch import _kinds
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._directions import is_better
+from awa_torch._kinds.kind import Trained
 from awa_torch._messages import describe, warn
-from awa_torch._model.derived import iterate_powers, power_vectors
-from awa_torch._model.rules import Treatment
 from awa_torch._model.state import staged
 from awa_torch._run.host import Host
 from awa_torch._run.loan import Loan
 from awa_torch._run.options import Settings
-from awa_torch._scoring.batchnorm import norm_layers, refresh
 from awa_torch._scoring.by_validation import Validation, Validator
 from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import weights_preserved
-from awa_torch._scoring.training_batches import TrainingBatches
+from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import AverageFiles, RunningAverage
 from awa_torch.methods import Search
 
@@ -42,18 +40,14 @@ class LiveAverage:
     def __init__(self, settings: Settings, host: Host, files: AverageFiles, folder: Path, step: int) -> None:
         self._settings, self._host, self._state, self._ranks = settings, host, host.state, host.ranks
         self._files, self._folder = files, folder
-        self._norms = norm_layers(host.state)
-        self._training_norms = [norm for norm in self._norms if norm.layer.training]
-        rules = settings.state_rules or {}
-        named = [
-            n
-            for n in host.state.variables()
-            for p, rule in rules.items()
-            if rule == "average" and fnmatchcase(n, p)
-        ]
-        # Averaged statistics stand in where they cannot be recomputed.
-        statistics = [name for norm in self._norms for name in (norm.mean, norm.variance)]
-        self._average = RunningAverage(host.state, files, step, {*named, *statistics}, settings.sum_device)
+        tracked = _kinds.tracked(host.state, settings.state_rules or {})
+        self._average = RunningAverage(host.state, files, step, tracked, settings.sum_device)
+        owners = {id(b): layer for layer in host.state.model.modules() for b in layer.buffers(recurse=False)}
+        variables = host.state.variables()
+        self._layers = {
+            name: owners[id(variables[name])] for name in tracked if id(variables[name]) in owners
+        }
+        self._frozen = self._in_eval_mode()
         self._validated: str | None = None
         self._best: tuple[str, float] | None = None
         self._warned: set[str] = set()
@@ -72,7 +66,11 @@ class LiveAverage:
             self._warn_once(
                 "add", f"The running average missed step {step} ({describe(error)}). Training goes on."
             )
-        self._training_norms = [norm for norm in self._norms if norm.layer.training]
+        self._frozen = self._in_eval_mode()
+
+    def _in_eval_mode(self) -> set[str]:
+        """The buffers of layers that training has frozen. They stay as they are."""
+        return {name for name, layer in self._layers.items() if not layer.training}
 
     def state_dict(self) -> dict[str, Any]:
         try:
@@ -133,54 +131,42 @@ class LiveAverage:
         name = self._validated
         return None if name is None else self._loan(partial(self._files.load, name, self._state))
 
+    def _training_data(self, cleanup: ExitStack) -> TrainingData:
+        host, loader = self._host, self._host.data().training
+        return TrainingData(
+            loader if access_to(loader) >= Access.REBUILD else None,
+            "the training data cannot be read beside training.",
+            self._settings.batchnorm_examples,
+            host.evaluator(self._settings.loss_fn or host.step),
+            self._folder,
+            cleanup,
+        )
+
     def loan_of_present(self) -> Loan:
-        """The average, true to what training keeps true, with statistics of its own."""
-        state = self._state
-        self._ranks.together(self._average.save)
-        with state.as_in_training():
-            raw = {name: entry for name, entry in state.entries().items() if name in self._average.means}
-            treatment = Treatment(
-                state, self._settings.state_rules or {}, raw, lambda _: [], lambda _: iter(())
-            )
-            frozen = [norm for norm in self._norms if norm not in self._training_norms]
-            kept = treatment.always_kept | {name for norm in frozen for name in (norm.mean, norm.variance)}
+        """The average, with each kind of state treated as in a result."""
+        state, averaged = self._state, self._average.means.keys() - self._frozen
+        file = self._files.open(self._ranks.together(self._average.save))
+        with ExitStack() as cleanup:
+            with state.as_in_training():
+                raw = {name: entry for name, entry in state.entries().items() if name in averaged}
+                rules, passes = self._settings.state_rules or {}, self._training_data(cleanup).passes
+                treatment = _kinds.Treatment(Trained(state, self._ranks, rules, raw, passes))
+            own = {name: entry.to(raw[name].device) for name, entry in file.read(treatment.adjusted)}
+            treatment.adjust(own, is_mean=True)
 
-        file = self._files.open(self._average.save())
-        derived = dict(file.read({*treatment.pruned, *treatment.constraints}))
-        derived |= {name: derived[name].to(zeros.device) for name, zeros in treatment.pruned.items()}
-        treatment.conform(derived, is_mean=True)
+            def load() -> None:
+                skipped = {*treatment.kept_in_means, *self._frozen, *own}
+                self._files.load(file.path.name, state, but=skipped, exact=False)
+                if own:
+                    state.load(own, exact=False)
 
-        def load() -> None:
-            self._files.load(file.path.name, state, but={*kept, *derived}, exact=False)
-            if derived:
-                state.load(derived, exact=False)
-
-        loan, vectors = self._loan(load), power_vectors(state.model)
-        norms = [norm for norm in self._training_norms if norm.mean not in treatment.named]
-        if vectors or (norms and self._settings.batchnorm_examples):
-            with self._borrowing(loan):
-                iterate_powers(state.model, vectors)
-                now, variables = state.entries(), state.variables()
-                derived |= {name: staged(now[name]) for name in now if id(variables[name]) in vectors}
-                derived |= self._statistics(norms) if norms and self._settings.batchnorm_examples else {}
+            loan = self._loan(load)
+            if treatment.refits:
+                with self._borrowing(loan), creating_on("cpu"):
+                    own |= treatment.refit()
+                for warning in treatment.warnings():
+                    self._warn_once(warning[:20], f"In the running average, {warning}")
         return loan
-
-    def _statistics(self, norms: list[Any]) -> dict[str, Tensor]:
-        host, training = self._host, self._host.data().training
-        try:
-            if training is None or access_to(training) < Access.REBUILD:
-                raise ValueError("the training data cannot be read beside training")
-            with ExitStack() as cleanup, creating_on("cpu"):
-                count = self._settings.batchnorm_examples
-                batches = TrainingBatches(training, count, self._ranks, self._folder, cleanup)
-                return refresh(norms, host.evaluator(self._settings.loss_fn or host.step), batches)
-        except Exception as error:
-            self._warn_once(
-                "statistics",
-                f"The running average's BatchNorm statistics are averaged rather than recomputed: {error}. "
-                "batchnorm_examples=0 accepts that.",
-            )
-            return {}
 
     @contextmanager
     def _borrowing(self, loan: Loan) -> Iterator[None]:

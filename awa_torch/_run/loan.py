@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from torch import Tensor
 
 from awa_torch._model.state import ModelState
-from awa_torch._scoring.isolation import do_nothing
+from awa_torch._patches import do_nothing
 
 
 class Loan:

@@ -11,7 +11,7 @@ import torch
 from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
 from awa_torch._data.loaders import Access, access_to, check_loader, rereadable, unwrapped
-from awa_torch._model.rules import check_rules
+from awa_torch._kinds.declared import check_rules
 from awa_torch.methods import Method
 
 ROWS = ("final", "uniform", "adaptive")

@@ -12,17 +12,16 @@ from torch import Tensor
 from awa_torch._checks import check_option
 from awa_torch._messages import describe, warn
 from awa_torch._model.checksums import check_replicas
-from awa_torch._model.rules import with_companions
 from awa_torch._run.finishing import (
     Finishing,
     candidates_of,
     running_weights,
-    statistics_warning,
     unchanged_result,
 )
 from awa_torch._run.host import Data, Host
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
+from awa_torch._scoring.candidates import with_companions
 from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.memento import Memento, weights_preserved
@@ -152,8 +151,9 @@ class StoredRun:
             cleanup.enter_context(creating_on("cpu"))
             candidates = candidates_of(timeline, self._state, evaluator, data, settings, cleanup)
             candidates.load(running_weights(timeline, timeline.segments[-1].last))
-            if (problem := statistics_warning(candidates, data, settings)) and self._ranks.leads:
-                warn(problem)
+            for warning in candidates.treatment.warnings():
+                if self._ranks.leads:
+                    warn(warning)
             return self._state.copy()
 
     def finish(self, recording: Recording | None) -> tuple[Result, list[str]]:

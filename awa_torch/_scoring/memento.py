@@ -15,11 +15,10 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from awa_torch._model.derived import may_merge
-from awa_torch._scoring.quantised import without_repacking
+from awa_torch._kinds import protected
+from awa_torch._model.encoding import is_copyable, values_preserved
 
 # FSDP swaps parameters as it runs, and hooks belong to whoever set them.
 _TORCHS_OWN = set(vars(nn.Module())) - {"_buffers", "_non_persistent_buffers_set", "_modules"}
@@ -91,13 +90,6 @@ def _rewrite(tensor: Tensor, value: Tensor) -> None:
             (tensor if tensor.shape == value.shape else tensor.resize_as_(value)).copy_(value)
 
 
-def _is_copyable(value: object) -> bool:
-    dense = isinstance(value, Tensor) and not is_lazy(value) and value.layout == torch.strided
-    # An engine gathers and frees its weights, and any views of them, as it pleases.
-    sharded = hasattr(value, "to_local") or hasattr(value, "ds_tensor")
-    return dense and not (sharded or value.is_meta or isinstance(value._base, nn.Parameter))  # type: ignore[attr-defined]
-
-
 def _rewinder(value: Any) -> Callable[[], object] | None:
     """For a random generator, the call that takes it back to where it is now."""
     if isinstance(value, torch.Generator | np.random.RandomState):
@@ -165,7 +157,7 @@ class Memento:
             self._note_object(value, depth, extent if feeds or _holds_state(kind) else "generators")
 
     def _note_tensor(self, tensor: Tensor, most: float) -> None:
-        if _is_copyable(tensor) and tensor.numel() <= most and self._is_new(tensor, "all"):
+        if is_copyable(tensor) and tensor.numel() <= most and self._is_new(tensor, "all"):
             # A subclass's own clone() may need what detach() drops.
             self._undoings.append(partial(_rewrite, tensor, Tensor.clone(Tensor.detach(tensor))))
 
@@ -225,28 +217,7 @@ class Memento:
 
 @contextmanager
 def weights_preserved(model: nn.Module, trainable_too: bool) -> Iterator[None]:
-    """Put back the weights of layers that may merge others into them in eval mode, and those asked for.
-
-    Some layers edit their weights in any forward pass, as an Embedding with `max_norm` does.
-    """
-    saved = [
-        (weight, weight.detach().to("cpu", copy=True))
-        for module in model.modules()
-        for weight in module.parameters(recurse=False)
-        if _is_copyable(weight)
-        if may_merge(module) or (trainable_too and weight.requires_grad)
-    ]
-    # A layer's record of having merged goes back only together with the weights that it merges into.
-    kept, records = {id(weight) for weight, _ in saved}, []
-    for layer in filter(may_merge, model.modules()):
-        frozen = {id(weight) for weight in layer.parameters() if not weight.requires_grad}
-        if frozen and frozen <= kept:
-            records.append((vars(layer), _contents(vars(layer))))
-    try:
-        with without_repacking(model):
-            yield
-    finally:
-        for weight, value in saved:
-            weight.data.copy_(value)
-        for attributes, contents in records:
-            _refill(attributes, contents)
+    """Some layers edit their weights in any forward pass, as an Embedding with `max_norm` does."""
+    trainable = [weight for weight in model.parameters() if trainable_too and weight.requires_grad]
+    with values_preserved(trainable), protected(model):
+        yield

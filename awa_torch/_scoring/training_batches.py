@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from awa_torch._data.batch_store import BatchStore
 from awa_torch._data.loaders import redrawn
+from awa_torch._kinds.kind import NoTrainingDataError
 from awa_torch._model.batches import cloned, examples_in
 from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.evaluator import Evaluator
@@ -111,7 +112,7 @@ class TrainingBatches:
         # One example left over at the end of an epoch has no variance.
         return several if len(several) >= len(single) else several + single
 
-    def suit(self, evaluator: Evaluator) -> None:
+    def _suit(self, evaluator: Evaluator) -> None:
         """If the loss cannot take a batch of several loaders, give it those loaders' batches that it can take."""
         if not self._may_need_splitting:
             return
@@ -127,13 +128,40 @@ class TrainingBatches:
             keys = list(first) if isinstance(first, Mapping) else range(len(first))
             self._parts = [key for key in keys if takes(first[key])]
 
+    def passes(self, evaluator: Evaluator, rough: bool) -> Callable[[], None]:
+        """A call that runs the model on the batches, or on enough of them for `rough` statistics."""
+        self._suit(evaluator)
+
+        def run() -> None:
+            with evaluator.eval_mode(evaluator.model):
+                for batch in self._copies(self._batches[: self._rough_count] if rough else self._batches):
+                    evaluator.ranks.together(partial(evaluator.call, batch))
+
+        return run
+
     def __iter__(self) -> Iterator[Any]:
         return self._copies(self._batches)
-
-    def some(self) -> Iterator[Any]:
-        """Enough for rough statistics, and equally many on each rank."""
-        return self._copies(self._batches[: self._rough_count])
 
     def _copies(self, numbers: list[int]) -> Iterator[Any]:
         for batch in (self._store[number] for number in numbers):
             yield from [batch[key] for key in self._parts] or [batch]
+
+
+class TrainingData:
+    """Batches of `loader`, fetched when they are first needed. Without a loader, `lack` says why there is none."""
+
+    def __init__(
+        self, loader: Any, lack: str, count: int, evaluator: Evaluator, scratch: Path, cleanup: ExitStack
+    ) -> None:
+        self._loader, self._lack, self._evaluator = loader, lack, evaluator
+        self._fetch = cache(partial(TrainingBatches, loader, count, evaluator.ranks, scratch, cleanup))
+        self.passes = self._passes if count else None
+        self.one_pass = self._one_pass if count and loader is not None else None
+
+    def _passes(self, rough: bool) -> Callable[[], None]:
+        if self._loader is None:
+            raise NoTrainingDataError(self._lack)
+        return self._fetch().passes(self._evaluator, rough)
+
+    def _one_pass(self) -> Any:
+        return self._evaluator.call(next(iter(self._fetch())))

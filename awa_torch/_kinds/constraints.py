@@ -4,13 +4,16 @@ A constraint is known by the final iterate meeting it more exactly than chance a
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from awa_torch._kinds.kind import Kind, Trained, listed
+from awa_torch._kinds.pruning import pruned_zeros
+from awa_torch._model.encoding import is_complex, is_dtensor, is_table
 from awa_torch._model.mixing import summing_dtype
 
 _MOST_LEVELS = 16
@@ -24,10 +27,6 @@ class Constraint(NamedTuple):
     words: str
     holds: Callable[[Tensor], bool]
     nearest: Callable[[Tensor], Tensor] | None
-
-
-def is_table(tensor: Tensor) -> bool:
-    return sum(size > 1 for size in tensor.shape) > 1
 
 
 def _widened(weight: Tensor) -> Tensor:
@@ -68,11 +67,11 @@ def _orthogonalised(shape: tuple[int, ...], weight: Tensor) -> Tensor:
 
 
 def _has_diagonal(diagonal: Tensor, weight: Tensor) -> bool:
-    return torch.equal(weight.diagonal(0, -2, -1), diagonal)
+    return torch.equal(weight.diagonal(0, -2, -1), diagonal.to(weight))
 
 
 def _with_diagonal(diagonal: Tensor, weight: Tensor) -> Tensor:
-    return weight.diagonal_scatter(diagonal, 0, -2, -1)
+    return weight.diagonal_scatter(diagonal.to(weight), 0, -2, -1)
 
 
 def _unit_axes(weight: Tensor) -> list[tuple[int, ...]]:
@@ -94,12 +93,14 @@ def _levels(weight: Tensor) -> Tensor | None:
     return levels if 1 < len(levels) <= most else None
 
 
-def constraint_of(final: Tensor) -> Constraint | None:
+def _constraint_of(final: Tensor) -> Constraint | None:
     if final.numel() < 2 or final.dtype.itemsize < 2:
         return None
     if is_table(final) and (levels := _levels(final)) is not None:
         words = f"to {len(levels)} values"
-        return Constraint(words, lambda weight: bool(torch.isin(_widened(weight), levels).all()), None)
+        return Constraint(
+            words, lambda weight: bool(torch.isin(_widened(weight), levels.to(weight.device)).all()), None
+        )
     if cuts := _unit_axes(final):
         # As one matrix of filters, or as a stack of matrices.
         for shape in ((len(final), final[0].numel()), tuple(final.shape)) if final.ndim > 1 else ():
@@ -119,3 +120,46 @@ def constraint_of(final: Tensor) -> Constraint | None:
             "with signs on its diagonal", partial(_has_diagonal, signs), partial(_with_diagonal, signs)
         )
     return None
+
+
+class Constraints(Kind):
+    def __init__(self, trained: Trained, names: Collection[str]) -> None:
+        self._state, self._ranks, variables = trained.state, trained.ranks, trained.layout.variables
+        self._complex = {name for name in names if is_complex(variables.get(name))}
+        self._constraints: dict[str, Constraint] = {}
+        for name in names:
+            if found := _constraint_of(self._weight(name, trained.final[name])):
+                has_all_rows = found.words != "orthogonal" or not is_dtensor(variables.get(name))
+                self._constraints[name] = found if has_all_rows else found._replace(nearest=None)
+        self._zeros = {name: pruned_zeros(trained, name) for name in self._constraints}
+        self.adjusted = [name for name, constraint in self._constraints.items() if constraint.nearest]
+
+    def _weight(self, name: str, entry: Tensor) -> Tensor:
+        return torch.view_as_complex(entry) if name in self._complex else entry
+
+    def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
+        for name in self.adjusted if is_mean else ():
+            constraint, weight = self._constraints[name], self._weight(name, entries[name])
+            if constraint.nearest and not constraint.holds(weight):
+                weight = constraint.nearest(weight)
+                if (zeros := self._zeros[name]) is not None:
+                    weight = weight.masked_fill(zeros, 0)
+                entries[name] = torch.view_as_real(weight) if name in self._complex else weight
+
+    def notes(self) -> list[str]:
+        kept = [f"{name} {self._constraints[name].words}" for name in self.adjusted]
+        return [f"As in training, averages keep {listed(kept)}."] if kept else []
+
+    def warnings(self) -> list[str]:
+        entries = self._state.entries() if self._constraints else {}
+        own = [
+            f"{name} {constraint.words}"
+            for name, constraint in self._constraints.items()
+            if name in entries and not constraint.holds(self._weight(name, entries[name]))
+        ]
+        if not (broken := {line for lines in self._ranks.gather(own) for line in lines}):
+            return []
+        return [
+            f"Training kept {listed(broken)}, and the average does not. If the model relies on that, name "
+            'the weight in state_rules as "keep", or bring the final iterate back with load(..., "final").'
+        ]

@@ -4,13 +4,14 @@ A cache is what a forward pass leaves alone while it is there, and makes again, 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from awa_torch._kinds.kind import Kind, Trained, is_metric
 from awa_torch._model.batches import leaves
 from awa_torch._model.derived import Drop, drop_at_loads
 from awa_torch._model.mixing import is_averaged
@@ -36,8 +37,7 @@ def _held(module: nn.Module) -> Iterator[tuple[_Place, list[Tensor]]]:
 
 
 def _may_cache(module: nn.Module) -> bool:
-    is_metric = hasattr(module, "update") and hasattr(module, "compute")
-    return not (is_metric or isinstance(module, torch.jit.ScriptModule))
+    return not (is_metric(module) or isinstance(module, torch.jit.ScriptModule))
 
 
 def _held_during(forward: Callable[[], Any], model: nn.Module) -> dict[_Place, list[Tensor]]:
@@ -67,8 +67,7 @@ def _remove(module: nn.Module, name: str) -> None:
     vars(module).pop(name, None)
 
 
-def find_caches(state: ModelState, forward: Callable[[], Any], ranks: Ranks) -> None:
-    """`forward` runs the model on the same examples each time. A collective."""
+def _find_caches(state: ModelState, forward: Callable[[], Any], ranks: Ranks) -> None:
     if ranks.sharded:
         return  # a pass that fails midway would leave the shards gathered
     held = _held_during(forward, state.model)
@@ -101,3 +100,11 @@ def find_caches(state: ModelState, forward: Callable[[], Any], ranks: Ranks) -> 
     for kind in ranks.gather(list(kinds)[:_MOST_KINDS])[0]:
         if not comes_back(kinds[kind], _empty):
             comes_back(kinds[kind], _remove)
+
+
+class Caches(Kind):
+    def __init__(self, trained: Trained, names: Collection[str]) -> None:
+        self._state, self._ranks = trained.state, trained.ranks
+
+    def probe(self, forward: Callable[[], Any]) -> None:
+        _find_caches(self._state, forward, self._ranks)
