@@ -12,8 +12,8 @@ from awa_torch._run.conductor import Run
 from awa_torch._run.host import BestCheckpoint, Data, Host, Plan
 from awa_torch._run.logs import chart_together
 from awa_torch._run.options import OPTIONS, Options, Settings, show_options
+from awa_torch._sandbox import sandbox
+from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.by_validation import LoggedMetrics, SharedFailure, mean_of, pooled
-from awa_torch._scoring.isolation import own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
-from awa_torch._scoring.memento import Memento
 from awa_torch._store import atomically, find_run_dir, local_dirpath

@@ -10,7 +10,9 @@ from awa_torch import baselines
 from awa_torch._applications.members import Members, members_guarantee
 from awa_torch._checks import Numbers, check_option
 from awa_torch._model.state import ModelState
-from awa_torch._scoring.isolation import own_randomness
+from awa_torch._sandbox.defaults import (
+    own_randomness,
+)
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 

@@ -12,7 +12,9 @@ from awa_torch._data.loaders import Access, access_to
 from awa_torch._model.mixing import average
 from awa_torch._model.state import ModelState
 from awa_torch._rules.bracket import shuffled
-from awa_torch._scoring.isolation import own_randomness
+from awa_torch._sandbox.defaults import (
+    own_randomness,
+)
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 

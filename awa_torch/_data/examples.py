@@ -16,8 +16,10 @@ from awa_torch._data.batch_store import BatchStore
 from awa_torch._data.loaders import Access, access_to, batches_of, known_indices, rebuilt, sampler_of
 from awa_torch._model.batches import cloned, count_rows, fingerprint, size_in_bytes, take_rows
 from awa_torch._model.ranks import Ranks
-from awa_torch._scoring.isolation import creating_on, own_randomness
-from awa_torch._scoring.memento import Memento
+from awa_torch._sandbox import sandbox
+from awa_torch._sandbox.defaults import (
+    cpu_by_default,
+)
 
 DEFAULT_STREAM_LIMIT = 10_000
 # Batches beyond this many bytes are fetched again, or for a stream spooled to disk.
@@ -263,7 +265,13 @@ class Replay:
         return self._count
 
     def __iter__(self) -> Iterator[Any]:
-        return islice(self._examples.batches()[1], self._count)
+        """A host reads it under the user's default device."""
+        with cpu_by_default():
+            batches = self._examples.batches()[1]
+        for _ in range(self._count):
+            with cpu_by_default():
+                batch = next(batches)
+            yield batch
 
 
 def sample_of(batch: Any, prepared: bool = False) -> Sample:
@@ -288,6 +296,6 @@ def identity(loader: Any) -> str | None:
     """Tells a map-style data set from others, in any process. Streams cannot be told apart."""
     if access_to(loader) < Access.SPLIT:
         return None
-    with own_randomness(0, torch.device("cpu")), creating_on("cpu"), Memento(data=[loader]):
+    with sandbox(data=[loader]):
         examples = IndexedExamples(loader, None, Ranks())
         return f"{len(examples)}-{fingerprint(examples.any_batch())[:16]}" if len(examples) else None

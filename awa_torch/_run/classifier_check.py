@@ -13,10 +13,10 @@ from torch import Tensor
 from awa_torch._data.examples import Examples, Sample
 from awa_torch._run.host import Host
 from awa_torch._run.measure_choice import OWN, UNCONFIRMED, call_on
+from awa_torch._sandbox import sandbox
 from awa_torch._scoring.classifier import Predictions, fitting_loss, predict
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError
 from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
-from awa_torch._scoring.memento import Memento
 from awa_torch.losses import _LossFn
 
 JUDGED_EXAMPLES = 512
@@ -47,7 +47,9 @@ def confirm(
         evaluator = replace(evaluator, loss_fn=predict)  # type: ignore[arg-type]
         for candidate in candidates:
             candidate.load()
-            if loss_fn := _judge(evaluator, examples):
+            with sandbox(host):
+                loss_fn = _judge(evaluator, examples)
+            if loss_fn:
                 return OWN if _ignores_labels(host, sample) else replace(UNCONFIRMED, loss_fn=loss_fn)
     if not host.validates_itself:
         raise NotAClassifierError
@@ -56,7 +58,7 @@ def confirm(
 
 def _step_figures(host: Host, sample: Sample, relabel: Callable[[Tensor], Tensor]) -> list[float]:
     def step(model: Any, batch: Any) -> Any:
-        return host.step(model, [batch[0], relabel(batch[1]).to(batch[1].dtype)])
+        return host.run_step(model, [batch[0], relabel(batch[1]).to(batch[1].dtype)])
 
     return call_on(host, step, sample) or [] if host.validates_itself else []
 
@@ -83,7 +85,7 @@ def _judge(evaluator: Evaluator, examples: Examples) -> _LossFn | None:
     found: list[Predictions] = []
     generator = torch.Generator().manual_seed(evaluator.seed)
     numbers = torch.randperm(len(examples), generator=generator)[:JUDGED_EXAMPLES].sort().values
-    with evaluator.eval_mode(evaluator.model), Memento(evaluator.model):
+    with evaluator.eval_mode(evaluator.model):
         evaluator.visit(
             examples,
             numbers,

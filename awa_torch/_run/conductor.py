@@ -12,6 +12,7 @@ from awa_torch._data.examples import Sample, first_batch, identity, sample_of
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._data.overlap import share_examples
 from awa_torch._data.provenance import NoGuarantee, Provenance
+from awa_torch._kinds import protected
 from awa_torch._kinds.declared import check_rules_apply
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
@@ -19,18 +20,18 @@ from awa_torch._model.checksums import check_replicas
 from awa_torch._patches import do_nothing
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.live import LiveAverage
-from awa_torch._run.loan import Loan
 from awa_torch._run.logs import log_curves, log_result
 from awa_torch._run.measure_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
 from awa_torch._run.stored import StoredRun
+from awa_torch._run.swap import Swap
+from awa_torch._sandbox.modes import modes_preserved
+from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.evaluator import LossFailedError
-from awa_torch._scoring.isolation import modes_preserved
 from awa_torch._scoring.measure import UnmeasurableError
-from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir
 
 _REPEATS_WARNING = (
@@ -52,7 +53,7 @@ class Run:
         self._holds_result = self._loss_checked = self._held_out_tried = self._seen_a_batch = False
         self.live: LiveAverage | None = None
         self._files: AverageFiles | None = None
-        self._loan: Loan | None = None  # one during which checkpoints hold the other weights
+        self._swap: Swap | None = None  # one during which checkpoints hold the other weights
         self._busy = False  # the model may hold other weights than its raw ones
         self.listens = False  # to the host's own validation, for the figure that will score the models
 
@@ -254,7 +255,7 @@ class Run:
     def step(self, step: int) -> None:
         """Note the iterate just after optimizer step number `step`."""
         assert self.recording is not None
-        if self._loan is not None:
+        if self._swap is not None:
             raise RuntimeError(
                 "A step was taken inside averaged(), so it is lost. Leave that block before training on."
             )
@@ -276,7 +277,7 @@ class Run:
         if self.settings.holdout is None and data.validation is None and self._plan.validates:
             return  # the host has not loaded its validation data yet
         try:
-            with self._borrowing(), self.host.validating():
+            with self._swapping():
                 result = self._stored().preview(data, recording)
             if self.host.ranks.leads:
                 log_curves(self.host.loggers, result, self.steps_taken)
@@ -284,18 +285,18 @@ class Run:
             warn(f"The curves could not be measured ({describe(error)}). Training goes on.")
 
     @contextmanager
-    def _borrowing(self, loan: Loan | None = None) -> Iterator[None]:
-        self._busy, self._loan = True, loan
+    def _swapping(self, swap: Swap | None = None) -> Iterator[None]:
+        self._busy, self._swap = True, swap
         try:
             yield
         finally:
-            self._busy, self._loan = False, None
+            self._busy, self._swap = False, None
 
     def validate_average(self) -> dict[str, float]:
         """The running average's figures, by their names in validation. A collective."""
         if self.live is None or self._busy:
             return {}
-        with self._borrowing():
+        with self._swapping():
             return self.live.validate()
 
     @contextmanager
@@ -307,38 +308,37 @@ class Run:
             return
         if not recording.open:
             raise RuntimeError("This run has finished, so the model already holds its result.")
-        with weights_preserved(host.state.model, trainable_too=False), modes_preserved(host.state.model):
-            with self._borrowing():
+        with protected(host.state.model), modes_preserved(host.state.model):
+            with self._swapping():
                 if live is not None:
-                    loan = live.loan_of_validated() if as_validated else live.loan_of_present()
+                    swap = live.swap_to_validated() if as_validated else live.swap_to_present()
                 else:
-                    with host.validating():
-                        entries = self._stored().average_so_far(self._data_beside_training(), recording)
-                    loan = Loan(host.state, host.state.copy(), partial(host.state.load, entries))
-            if loan is None:
+                    entries = self._stored().average_so_far(self._data_beside_training(), recording)
+                    swap = Swap(host.state, host.state.copy(), partial(host.state.load, entries))
+            if swap is None:
                 yield
                 return
             # A checkpoint must hold the optimizer as it goes with the raw weights.
             settle = do_nothing if as_validated else host.settle_optimizers
-            with self._borrowing(loan), Memento(*host.optimizers), loan.running(settle):
+            with self._swapping(swap), SavedState(*host.optimizers), swap.running(settle):
                 yield
 
     def _state_of_average(self, files: AverageFiles) -> dict[str, Any]:
-        raw = {"raw": files.write("raw", self.steps_taken, self._loan.raw)} if self._loan else {}
+        raw = {"raw": files.write("raw", self.steps_taken, self._swap.raw)} if self._swap else {}
         return raw | (self.live.state_dict() if self.live else {})
 
     def state_dict(self) -> dict[str, Any]:
         if self.recording is None or self._files is None:
             return {}
-        average, loan = self._state_of_average(self._files), self._loan
+        average, swap = self._state_of_average(self._files), self._swap
         # A checkpoint often follows validation.
         mode = nullcontext() if self.host.state.model.training else self.host.state.as_in_training()
-        with loan.paused() if loan else nullcontext(), mode:
+        with swap.paused() if swap else nullcontext(), mode:
             return self.recording.state_dict(self._holds_result) | ({"average": average} if average else {})
 
     def keep_files_for(self, checkpoint: object) -> None:
         """Call it on every rank before saving there. The averages that it will name stay for as long as it does."""
-        if self._files is not None and (self.live or self._loan):
+        if self._files is not None and (self.live or self._swap):
             average = self._state_of_average(self._files)
             names = [average.get("raw"), *average.get("files", {}).values()]
             self._files.hold(str(checkpoint), list(filter(None, names)))
@@ -387,7 +387,7 @@ class Run:
             raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
         if self.live is not None:
             self.live.close()
-        with self._borrowing(), self.host.validating():
+        with self._swapping(), self.host.validating():
             outcome = stored.finish(recording)
         return self._hand_back(stored, *outcome, log=not logged)
 
@@ -407,7 +407,7 @@ class Run:
 
     def _hand_back(self, stored: StoredRun, result: Result, warnings: list[str], log: bool) -> Result:
         self.run_dir, self._holds_result = result.run_dir, True
-        with self._borrowing(), self.host.validating():
+        with self._swapping(), self.host.validating():
             result = stored.publish(result, warnings)
         if self.host.prints_result:
             self._say(f"\n{result}")

@@ -24,14 +24,18 @@ from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import BEST, Result
 from awa_torch._run.scoring_data import Pool, ScoringData
 from awa_torch._run.table import Table
+from awa_torch._sandbox import sandbox
+from awa_torch._sandbox.defaults import (
+    derived_seed,
+    reseed,
+)
+from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.by_validation import NotAMeanError, SwappedWeightsError, ValidationScores
 from awa_torch._scoring.candidates import Candidates
 from awa_torch._scoring.classifier import zero_one_of_probability
 from awa_torch._scoring.evaluator import Evaluator
 from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
-from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, own_randomness, reseed
 from awa_torch._scoring.measure import Candidate, Squash
-from awa_torch._scoring.memento import Memento
 from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import Timeline, best_average, share_up_to
@@ -97,8 +101,6 @@ class Finishing:
     ) -> None:
         if not timeline.segments:
             raise NothingUsableError(" ".join(["No snapshot is usable.", *timeline.warnings]))
-        host.users_device = default_device()
-        cleanup.enter_context(creating_on("cpu"))
         self._settings, self._host, self._timeline, self._ranks = settings, host, timeline, host.ranks
         self._evaluator = evaluator = host.evaluator(settings.loss)
         self.warnings = list(timeline.warnings)
@@ -114,8 +116,8 @@ class Finishing:
         self._final = Candidate(
             last.key if timeline.ends_with_final else "final", self._candidates.load_final
         )
-        with Memento(
-            evaluator.model, buffer_values=False
+        with SavedState(
+            evaluator.model, buffers=False
         ):  # or a cache might hold an earlier snapshot's weights
             self._gather()
         self._candidates.probe(self._short_pass())
@@ -403,7 +405,7 @@ class Finishing:
         evaluator = self._evaluator.for_training_batches()
 
         def run_first_batch() -> None:
-            with own_randomness(0, host.state.device), host.memento(), evaluator.eval_mode(evaluator.model):
+            with sandbox(host), evaluator.eval_mode(evaluator.model):
                 evaluator.call(cloned(data.first_batch))
 
         return run_first_batch

@@ -19,10 +19,10 @@ from awa_torch._patches import Patches
 from awa_torch._run.logs import Logger
 from awa_torch._run.options import Settings
 from awa_torch._run.result import Result
+from awa_torch._sandbox.modes import evaluating
+from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.isolation import default_device, evaluating
-from awa_torch._scoring.memento import Memento
 from awa_torch._store import atomically
 from awa_torch.losses import _LossFn
 
@@ -83,7 +83,6 @@ class Host:
     def __init__(self, state: ModelState, distributed: bool = False) -> None:
         self.state = state
         self.patches = Patches()
-        self.users_device = default_device()
         sharded = self.state.sharded
         self.ranks = Ranks.of_process_group(sharded, self.state.device) if distributed or sharded else Ranks()
 
@@ -101,7 +100,6 @@ class Host:
             self.prepare,
             self.precision,
             self.eval_mode,
-            users_device=self.users_device,
             through=self.call,
         )
 
@@ -126,9 +124,14 @@ class Host:
         """Run the model on one batch that is ready for it, and return a list of any numbers that this gives."""
         raise NotImplementedError
 
-    def memento(self, holdout: object = None) -> Memento:
+    def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         """All that scoring can change besides the weights."""
-        return Memento(self.state.model, data=[holdout])
+        return SavedState(self.state.model, data=data, buffers=buffers)
+
+    def run_step(self, model: Any, batch: Any) -> Any:
+        """`step`, leaving no trace but what it writes into buffers."""
+        with self.saved_state(buffers=False):
+            return self.step(model, batch)
 
     def settle_optimizers(self) -> None:
         """A schedule-free optimizer moves the weights on entering eval mode, so it enters it before we load any."""

@@ -12,16 +12,16 @@ from torch import nn
 from awa_torch import _kinds
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._directions import is_better
+from awa_torch._kinds import protected
 from awa_torch._kinds.kind import Trained
 from awa_torch._messages import describe, warn
 from awa_torch._model.state import staged
 from awa_torch._run.host import Host
-from awa_torch._run.loan import Loan
 from awa_torch._run.options import Settings
+from awa_torch._run.swap import Swap
+from awa_torch._sandbox import sandbox
 from awa_torch._scoring.by_validation import Validation, Validator
-from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
-from awa_torch._scoring.memento import weights_preserved
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import AverageFiles, RunningAverage
 from awa_torch.methods import Search
@@ -114,7 +114,7 @@ class LiveAverage:
         self._average.means.clear()
         self._files.tidy(self.needed_files())
 
-    def _loan(self, load: Callable[[], None]) -> Loan:
+    def _swap(self, load: Callable[[], None]) -> Swap:
         """Only the raw entries that the average does not track take memory of their own."""
         state = self._state
         self._ranks.together(self._average.save)
@@ -125,11 +125,11 @@ class LiveAverage:
                 may_change = not isinstance(variables[name], nn.Parameter) or entry.numel() <= _MOST_FITTED
                 if may_change and name not in raw and name not in state.unstored:
                     raw[name] = staged(entry)
-        return Loan(state, raw, load)
+        return Swap(state, raw, load)
 
-    def loan_of_validated(self) -> Loan | None:
+    def swap_to_validated(self) -> Swap | None:
         name = self._validated
-        return None if name is None else self._loan(partial(self._files.load, name, self._state))
+        return None if name is None else self._swap(partial(self._files.load, name, self._state))
 
     def _training_data(self, cleanup: ExitStack) -> TrainingData:
         host, loader = self._host, self._host.data().training
@@ -137,12 +137,12 @@ class LiveAverage:
             loader if access_to(loader) >= Access.REBUILD else None,
             "the training data cannot be read beside training.",
             self._settings.batchnorm_examples,
-            host.evaluator(self._settings.loss_fn or host.step),
+            host.evaluator(self._settings.loss_fn or host.run_step),
             self._folder,
             cleanup,
         )
 
-    def loan_of_present(self) -> Loan:
+    def swap_to_present(self) -> Swap:
         """The average, with each kind of state treated as in a result."""
         state, averaged = self._state, self._average.means.keys() - self._frozen
         file = self._files.open(self._ranks.together(self._average.save))
@@ -160,30 +160,28 @@ class LiveAverage:
                 if own:
                     state.load(own, exact=False)
 
-            loan = self._loan(load)
+            swap = self._swap(load)
             if treatment.refits:
-                with self._borrowing(loan), creating_on("cpu"):
+                with self._swapping(swap):
                     own |= treatment.refit()
                 for warning in treatment.warnings():
                     self._warn_once(warning[:20], f"In the running average, {warning}")
-        return loan
+        return swap
 
     @contextmanager
-    def _borrowing(self, loan: Loan) -> Iterator[None]:
+    def _swapping(self, swap: Swap) -> Iterator[None]:
         host = self._host
         with (
-            own_randomness(self._settings.seed, self._state.device),
-            host.validating(),
-            host.saving_within(loan.paused),
-            host.memento(),
-            loan.running(host.settle_optimizers),
+            sandbox(host, self._settings.seed),
+            host.saving_within(swap.paused),
+            swap.running(host.settle_optimizers),
         ):
             yield
 
     def validate(self) -> dict[str, float]:
         """The average's figures. If there is a failure they are the previous ones, as is the model that is kept."""
         try:
-            with weights_preserved(self._state.model, trainable_too=False):
+            with protected(self._state.model):
                 self._validate()
         except Exception as error:
             cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
@@ -193,17 +191,17 @@ class LiveAverage:
 
     def _validate(self) -> None:
         host, state, settings = self._host, self._state, self._settings
-        loan = self.loan_of_present()
-        with self._borrowing(loan):
+        swap = self.swap_to_present()
+        with self._swapping(swap):
             validate, weights = partial(host.validate, None, None), self._average.means
-            validation = Validator(state, self._ranks, validate, host.memento, weights, settings.seed).run()
+            validation = Validator(host, self._ranks, validate, weights, settings.seed).run()
             if validation.failure is not None:
                 raise validation.failure
             figure = self._if_best(validation)
             if figure is not None or host.keeps_averages:
                 with state.as_in_training():
                     entries = state.entries() | dict(validation.written)
-                    held = {name: entries[name] for name in loan.raw}
+                    held = {name: entries[name] for name in swap.raw}
                     write = partial(self._files.write, "validated", self._average.step, held, again=True)
                     self._validated = self._ranks.together(write)
             if figure is not None and self._validated:

@@ -15,10 +15,9 @@ from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._run.host import Host
 from awa_torch._run.options import Settings
+from awa_torch._sandbox import sandbox
 from awa_torch._scoring.evaluator import Evaluator, LossFailedError, checked_losses
-from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import Metric, UnmeasurableError
-from awa_torch._scoring.memento import weights_preserved
 from awa_torch.losses import _LossFn, zero_one
 from awa_torch.methods._base import check_bounded
 
@@ -36,7 +35,7 @@ def evaluator_for(host: Host, loss_fn: _LossFn, sample: Sample) -> Evaluator:
 def call_on(host: Host, loss_fn: _LossFn, sample: Sample) -> Any:
     """It meets the same random numbers each time, and leaves no trace. A collective."""
     evaluator = evaluator_for(host, loss_fn, sample)
-    with own_randomness(0, host.state.device), host.memento(), evaluator.eval_mode(evaluator.model):
+    with sandbox(host), evaluator.eval_mode(evaluator.model):
         return host.ranks.together(lambda: evaluator.call(cloned(sample.batch)))
 
 
@@ -83,11 +82,5 @@ def find_measure(settings: Settings, host: Host, sample: Callable[[], Sample]) -
 
 def try_loss(settings: Settings, host: Host, sample: Callable[[], Sample]) -> None:
     """`find_measure` before or during training, which must find no trace of it."""
-    with (
-        own_randomness(0, host.state.device),
-        host.memento(settings.holdout),
-        weights_preserved(host.state.model, trainable_too=True),
-        host.validating(),
-        creating_on("cpu"),
-    ):
+    with sandbox(host, data=[settings.holdout], weights=True):
         find_measure(settings, host, lambda: host.ranks.together(sample))

@@ -32,10 +32,12 @@ from awa_torch._run.classifier_check import JUDGED_EXAMPLES, NotAClassifierError
 from awa_torch._run.host import Data, Host
 from awa_torch._run.measure_choice import OWN, UNCONFIRMED, find_measure
 from awa_torch._run.options import Settings
+from awa_torch._sandbox.defaults import (
+    derived_seed,
+)
 from awa_torch._scoring.by_example import ExampleScores, validate_by_loss
 from awa_torch._scoring.by_validation import SwappedWeightsError, Validate, ValidationScores, Validator
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.isolation import derived_seed
 from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
 from awa_torch._store import Timeline
 
@@ -187,7 +189,7 @@ class ScoringData:
 
     def _use(self, measure: Metric) -> None:
         self.measure = measure
-        self._evaluator.loss_fn = measure.loss_fn or self._host.step
+        self._evaluator.loss_fn = measure.loss_fn or self._host.run_step
         self._evaluator.per_example = measure.by_example
 
     @cached_property
@@ -259,8 +261,9 @@ class ScoringData:
         return self._validating(self._evaluator, None if hosts_own else with_fresh_workers(given), batches)
 
     def _validator(self, validate: Validate) -> Validator:
-        host, preserving = self._host, partial(self._host.memento, self._given)
-        return Validator(host.state, host.ranks, validate, preserving, self._timeline.varying, self._seed)
+        return Validator(
+            self._host, self._host.ranks, validate, self._timeline.varying, self._seed, self._given
+        )
 
     def _validating(self, evaluator: Evaluator, loader: Any, most: int | None = None) -> ValidationScores:
         """The first candidate that validates shows which figure there is to go by, and what its units are."""

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from awa_torch._checks import check_option
+from awa_torch._kinds import protected
 from awa_torch._messages import describe, warn
 from awa_torch._model.checksums import check_replicas
 from awa_torch._run.finishing import (
@@ -21,10 +22,10 @@ from awa_torch._run.finishing import (
 from awa_torch._run.host import Data, Host
 from awa_torch._run.options import ROWS, Settings
 from awa_torch._run.result import Result
+from awa_torch._sandbox import isolated, sandbox
+from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.candidates import with_companions
-from awa_torch._scoring.isolation import creating_on, own_randomness
 from awa_torch._scoring.measure import UnmeasurableError
-from awa_torch._scoring.memento import Memento, weights_preserved
 from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._store import (
     READ_ERRORS,
@@ -89,7 +90,7 @@ class StoredRun:
 
     @contextmanager
     def _holding(self, load: Callable[[], None]) -> Iterator[None]:
-        with Memento(self._state.model):
+        with SavedState(self._state.model):
             restore = self._backup()
             try:
                 load()
@@ -110,7 +111,7 @@ class StoredRun:
                 write_tensors(timeline.folder / f"{name}.safetensors", entries)
 
         host = self._host
-        with own_randomness(self._settings.seed, self._state.device), ExitStack() as cleanup:
+        with isolated(host, self._settings.seed), ExitStack() as cleanup:
             cleanup.enter_context(host.saving_within(partial(self._holding, restore)))
             finishing = Finishing(
                 self._settings, host, data, timeline, cleanup, final and host.shows_progress
@@ -122,12 +123,12 @@ class StoredRun:
     def _as_if_stopped(self, recording: Recording) -> Iterator[tuple[Timeline, Callable[[], None]]]:
         """The run so far, and the call that restores the weights. The model is put back bit for bit."""
         check_replicas(self._state, self._ranks)
-        with weights_preserved(self._state.model, trainable_too=False):
+        with protected(self._state.model):
             with self._state.as_in_training():
                 recording.save_ending()
             restore = self._backup()
             try:
-                with self._host.memento(self._settings.holdout):
+                with sandbox(self._host, self._settings.seed, data=[self._settings.holdout]):
                     self._host.settle_optimizers()
                     yield self._timeline(), restore
             finally:
@@ -141,14 +142,12 @@ class StoredRun:
     def average_so_far(self, data: Data, recording: Recording) -> dict[str, Tensor]:
         """The entries of the mixture of snapshots that is nearest to the running average."""
         host, settings = self._host, self._settings
-        evaluator = host.evaluator(settings.loss_fn or (host.step if host.validates_itself else zero_one))
+        evaluator = host.evaluator(settings.loss_fn or (host.run_step if host.validates_itself else zero_one))
         with (
             self._as_if_stopped(recording) as (timeline, restore),
             host.saving_within(partial(self._holding, restore)),
-            own_randomness(settings.seed, self._state.device),
             ExitStack() as cleanup,
         ):
-            cleanup.enter_context(creating_on("cpu"))
             candidates = candidates_of(timeline, self._state, evaluator, data, settings, cleanup)
             candidates.load(running_weights(timeline, timeline.segments[-1].last))
             for warning in candidates.treatment.warnings():

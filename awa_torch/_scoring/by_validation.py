@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -14,8 +13,13 @@ from awa_torch._directions import Mode
 from awa_torch._messages import describe
 from awa_torch._model.checksums import changed_by_eval, fingerprints_of
 from awa_torch._model.ranks import Ranks
-from awa_torch._model.state import ModelState, staged
-from awa_torch._scoring.isolation import derived_seed, modes_preserved, own_randomness
+from awa_torch._model.state import staged
+from awa_torch._sandbox import Sandboxed, sandbox
+from awa_torch._sandbox.defaults import (
+    derived_seed,
+    users_default_device,
+)
+from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
 
 # For each step that logged a figure: the step's number, the value, and its weight in the mean.
@@ -101,21 +105,27 @@ def _units(figure: float, ranks: list[Steps]) -> tuple[Tensor, Tensor] | None:
 class Validator:
     """Validates whatever the model holds, each time from the same state and with the same random numbers.
 
-    `preserving()` puts back what validation changes. Every method is a collective.
+    Every method is a collective.
     """
 
     def __init__(
         self,
-        state: ModelState,
+        host: Sandboxed,
         ranks: Ranks,
         validate: Validate,
-        preserving: Callable[[], AbstractContextManager[Any]],
         weights: Collection[str],
         seed: int,
+        data: object = None,
     ) -> None:
-        """`weights` names the entries in which candidates differ."""
-        self._state, self._ranks, self._validate, self._preserving = state, ranks, validate, preserving
-        self._seed = derived_seed(seed, ranks.rank)
+        """`weights` names the entries in which candidates differ, and `data` is a loader that is read."""
+        self._host, self._state, self._ranks, self._validate, self._data = (
+            host,
+            host.state,
+            ranks,
+            validate,
+            data,
+        )
+        self._seed, state = derived_seed(seed, ranks.rank), host.state
         self._unsteady = set(changed_by_eval(state))
         variables, entries = state.variables(), state.entries()
         self._sizes = {
@@ -136,9 +146,9 @@ class Validator:
         """Only what is `written` into parameters stays in the model."""
         state, swapped = self._state, []
         before = fingerprints_of(state)
-        with own_randomness(self._seed, state.device), self._preserving():
+        with sandbox(self._host, self._seed, data=[self._data]):
             try:
-                with modes_preserved(state.model):
+                with modes_preserved(state.model), users_default_device():
                     heard = self._validate(
                         lambda: swapped.append(self._is_another_model(self._changed(before)))
                     )

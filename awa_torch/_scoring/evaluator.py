@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -24,7 +24,13 @@ from awa_torch._messages import describe
 from awa_torch._model.batches import cloned, examples_in, moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._scoring.isolation import creating_on, default_device, derived_seed, evaluating, reseed
+from awa_torch._sandbox.defaults import (
+    cpu_by_default,
+    derived_seed,
+    reseed,
+    users_default_device,
+)
+from awa_torch._sandbox.modes import evaluating
 from awa_torch.losses import _LossFn
 
 T = TypeVar("T")
@@ -57,7 +63,6 @@ class Evaluator:
     per_example: bool = True
     seed: int = 0
     bar: "tqdm[Any] | None" = None
-    users_device: torch.device = field(default_factory=default_device)
     through: Callable[[_LossFn, nn.Module, Any], Any] = lambda loss_fn, model, batch: loss_fn(model, batch)
 
     def for_training_batches(self) -> "Evaluator":
@@ -72,7 +77,7 @@ class Evaluator:
         )
 
     def call(self, batch: Any) -> Any:
-        with creating_on(self.users_device):
+        with users_default_device():
             batch = self.prepare(batch)
             try:
                 with self.context():
@@ -101,7 +106,7 @@ class Evaluator:
         for key in keys:
             seed = derived_seed(self.seed, self.ranks.rank, key)
             reseed(seed, device)
-            with creating_on("cpu"):
+            with cpu_by_default():
                 item = next(items)
             reseed(seed + 1, device)
             yield item

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from awa_torch._model.batches import leaves
 from awa_torch._model.encoding import plain
 from awa_torch._model.mixing import is_averaged
-from awa_torch._scoring.isolation import evaluating
+from awa_torch._sandbox.modes import evaluating
 
 # Averaging shrinks outputs as a matter of course, so the lower limit is the wider.
 _MOST_GROWTH = 50

@@ -17,8 +17,8 @@ from awa_torch._data.loaders import redrawn
 from awa_torch._kinds.kind import NoTrainingDataError
 from awa_torch._model.batches import cloned, examples_in
 from awa_torch._model.ranks import Ranks
+from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.memento import Memento
 
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
 _MOST_INDICES = 1_000_000  # a sampler may never end
@@ -74,7 +74,7 @@ def _stand_in(loader: Any, count: int, ranks: Ranks, stack: ExitStack) -> Iterab
         return (
             dict(zip(loader, b, strict=True)) if isinstance(loader, Mapping) else list(b) for b in together
         )
-    stack.enter_context(Memento(data=[loader]))
+    stack.enter_context(SavedState(data=[loader]))
     batches: Iterable[Any] = redrawn(loader, partial(_draws, loader, count, ranks))
     return batches
 

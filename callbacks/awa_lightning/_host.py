@@ -34,10 +34,10 @@ from awa_torch._seam import (
     Data,
     Host,
     LoggedMetrics,
-    Memento,
     Mode,
     Patches,
     Plan,
+    SavedState,
     Settings,
     cloned,
     state_of,
@@ -211,9 +211,8 @@ class TrainerHost(Host):
 
     def _step(self, name: str, batch: Any) -> list[float]:
         several = name == "validation_step" and runs_loaders_in_turn(self._trainer)
-        with Memento(self._module, left_alone=[self._trainer], buffer_values=False):
-            # Many modules draw pictures or samples on batch 0.
-            output = call_step(self._module, name, batch, 1, *[self._loader_number] * several)
+        # Many modules draw pictures or samples on batch 0.
+        output = call_step(self._module, name, batch, 1, *[self._loader_number] * several)
         values = [returned_loss(output), *self._logged]
         return [
             float(v) for v in values if isinstance(v, float) or (isinstance(v, Tensor) and v.numel() == 1)
@@ -229,12 +228,14 @@ class TrainerHost(Host):
                     raise
         return self._step("training_step", batch)
 
-    def memento(self, holdout: object = None) -> Memento:
+    def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         trainer = self._trainer
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
         holders = [trainer.model, self._module, *filter(takes_part, callbacks_of(trainer)), *schedulers]
-        data = [holdout, *_flattened(trainer.val_dataloaders), getattr(trainer, "datamodule", None)]
-        return Memento(*holders, *self.optimizers, data=data, left_alone=[trainer, *trainer.loggers])
+        data = [*data, *_flattened(trainer.val_dataloaders), getattr(trainer, "datamodule", None)]
+        return SavedState(
+            *holders, *self.optimizers, data=data, left_alone=[trainer, *trainer.loggers], buffers=buffers
+        )
 
     def savers(self) -> list[tuple[object, str]]:
         return [(self._trainer, "save_checkpoint")]

@@ -23,7 +23,7 @@ from awa_torch._seam import (
     find_run_dir,
     fingerprints_of,
     local_dirpath,
-    own_randomness,
+    sandbox,
     show_options,
     state_of,
     warn,
@@ -97,7 +97,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
     def _settings(self, host: Host, holdout: Any = None, **changes: Any) -> Settings:
         holdout = self.holdout if holdout is None else holdout
         if _is_data_set(holdout):
-            with own_randomness(0, host.state.device), host.patches.scope():
+            with sandbox(), host.patches.scope():
                 host.patches.set(self._known_trainer().args, dataloader_persistent_workers=False)
                 holdout = self._known_trainer().get_eval_dataloader(holdout)
         return Settings.of(self, holdout=holdout, **changes)

@@ -17,13 +17,13 @@ from awa_torch._seam import (
     Data,
     Host,
     LoggedMetrics,
-    Memento,
     Mode,
     Plan,
+    SavedState,
     Settings,
     UnmeasurableError,
     do_nothing,
-    own_randomness,
+    sandbox,
     state_of,
     unwrapped,
 )
@@ -79,7 +79,7 @@ class TrainerHost(Host):
 
         self._dataset, datasets = figure_named(trainer, monitor)[1], trainer.eval_dataset
         self._validation: Any = None
-        with own_randomness(0, self.state.device):  # preparing a loader can draw a seed
+        with sandbox():  # preparing a loader can draw a seed
             if datasets is not None:
                 self._validation = unwrapped(trainer.get_eval_dataloader(self._dataset))
             elif getattr(trainer, "evaluator", _overrides(trainer, "evaluate")):
@@ -120,7 +120,7 @@ class TrainerHost(Host):
         loader: Any = self._validation
         if not isinstance(getattr(loader, "dataset", None), IterableDataset):
             return None
-        with own_randomness(0, self.state.device):
+        with sandbox():
             return next(iter(loader), None)
 
     def data(self) -> Data:
@@ -139,13 +139,9 @@ class TrainerHost(Host):
         return monitored_metric(self._trainer, heard, settings.monitor, settings.mode)
 
     def step(self, model: Any, batch: Any) -> None:
-        with Memento(self._trainer, left_alone=self._data_sets(), buffer_values=False):
-            self._trainer.prediction_step(self._trainer.model_wrapped, batch, prediction_loss_only=True)
+        self._trainer.prediction_step(self._trainer.model_wrapped, batch, prediction_loss_only=True)
 
-    def _data_sets(self) -> list[Any]:
-        return [self._trainer.train_dataset, self._trainer.eval_dataset]
-
-    def memento(self, holdout: object = None) -> Memento:
+    def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         """Subclasses of the Trainer gather figures for their next log as they compute a loss."""
         trainer = self._trainer
         holders = [self.state.model, trainer, trainer.accelerator.gradient_state, *self.optimizers]
@@ -154,8 +150,10 @@ class TrainerHost(Host):
             if isinstance(trainer.eval_dataset, dict)
             else [trainer.eval_dataset]
         )
-        data = [holdout, trainer.data_collator, *held_out]
-        return Memento(*holders, data=data, left_alone=[trainer.callback_handler, trainer.train_dataset])
+        data = [*data, trainer.data_collator, *held_out]
+        return SavedState(
+            *holders, data=data, left_alone=[trainer.callback_handler, trainer.train_dataset], buffers=buffers
+        )
 
     def savers(self) -> list[tuple[object, str]]:
         return [(self._trainer, "save_model"), (self._trainer, SAVE_CHECKPOINT)]
@@ -205,7 +203,7 @@ class TrainerHost(Host):
         ):
             return {}
         # An evaluator also writes its latest figures into the model's card.
-        with suppress(Exception), own_randomness(0, self.state.device), self.memento():
+        with suppress(Exception), sandbox(self):
             return self.validate(None, None, do_nothing).figures
         return {}
 

@@ -147,3 +147,65 @@ def test_an_overlap_is_seen_through_joined_data_sets_and_stays_with_the_run(tmp_
     same_again = DataLoader(Subset(blobs(200), range(100, 200)), 20)
     assert "also in the training data" in later.finish(run_dir=tmp_path, holdout=same_again).guarantee
     assert later.finish(run_dir=tmp_path, holdout=batches(100, 7)).guarantee_kind == "convex"
+
+
+class Touchy(nn.Linear):
+    """As a model of diffusers, it answers for names that it lacks. It also holds containers with rules of their own."""
+
+    def __init__(self, asked):
+        super().__init__(4, 3)
+
+        class Strict(dict):
+            def items(self):
+                asked.append("items")
+
+            update = __setitem__ = __delitem__ = __len__ = items
+
+        class Proxy:
+            def __getattribute__(self, name):
+                asked.append(name)
+                return object.__getattribute__(self, name)
+
+        self.asked, self.settings, self.proxy = asked.append, Strict(calls=0), Proxy()
+
+    def __getattr__(self, name):
+        if name in ("update", "compute", "reset"):
+            self.asked(name)
+        return super().__getattr__(name)
+
+    def forward(self, inputs):
+        dict.__setitem__(self.settings, "calls", 1)
+        return super().forward(inputs)
+
+
+def test_saving_state_calls_nothing_of_the_users(tmp_path):
+    model = Touchy(asked := [])
+    averager = awa.Averager(model, tmp_path, holdout=batches())
+    assert (model.settings["calls"], asked) == (0, [])
+    advance(averager, model, range(4), lambda model, _: model.weight.normal_())
+    averager.finish(loss_fn=awa.losses.brier)
+    assert set(asked) <= {"__class__"}  # from isinstance, in the search for caches
+
+
+class Graphed(nn.Linear):
+    """As under CUDA graphs, each pass makes the last one's output unreadable."""
+
+    def forward(self, inputs):
+        while self.outputs():
+            torch._C._set_storage_access_error_msg(self.outputs().pop(), "overwritten by a later run")
+        self.kept = super().forward(inputs).detach().clone()
+        self.outputs().append(self.kept)
+        return super().forward(inputs)
+
+
+def test_an_output_that_has_become_unreadable_is_left_alone(tmp_path):
+    model, outputs = Graphed(4, 3), []
+    model.outputs = lambda: outputs
+    model(torch.ones(1, 4))
+    options = {
+        "method": "search",
+        "holdout": batches(),
+        "loss_fn": lambda *pair: awa.losses.brier(*pair).mean(),
+    }
+    result = record(model, tmp_path, 8, lambda model, _: model.weight.normal_(), **options).finish()
+    assert all(map(np.isfinite, result.losses.values()))

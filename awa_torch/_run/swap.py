@@ -9,13 +9,13 @@ from awa_torch._model.state import ModelState
 from awa_torch._patches import do_nothing
 
 
-class Loan:
+class Swap:
     """`load` puts the other weights in. `raw` holds copies of all the entries that it touches."""
 
     def __init__(self, state: ModelState, raw: Mapping[str, Tensor], load: Callable[[], None]) -> None:
         self._state, self.raw, self._load = state, raw, load
 
-    def _give_back(self) -> None:
+    def _swap_back(self) -> None:
         try:
             self._state.load(self.raw)
         except BaseException:  # Ctrl-C must not leave half of each
@@ -30,11 +30,11 @@ class Loan:
             self._load()
             yield
         finally:
-            self._give_back()
+            self._swap_back()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        self._give_back()
+        self._swap_back()
         try:
             yield
         finally:

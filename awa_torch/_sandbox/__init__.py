@@ -1,0 +1,56 @@
+"""Run the user's code and leave their training as it was."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, Protocol
+
+import torch
+
+from awa_torch import _kinds
+from awa_torch._model.encoding import values_preserved
+from awa_torch._model.state import ModelState
+from awa_torch._sandbox.defaults import cpu_by_default, own_randomness
+from awa_torch._sandbox.saved_state import SavedState
+
+
+class Sandboxed(Protocol):
+    """The part of a host that the sandbox needs."""
+
+    state: ModelState
+
+    def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState: ...
+
+    def validating(self) -> AbstractContextManager[Any]: ...
+
+
+@contextmanager
+def isolated(host: Sandboxed, seed: int) -> Iterator[None]:
+    """The sandbox for work that is meant to change the model, such as putting the result into it."""
+    with own_randomness(seed, host.state.device), host.validating(), cpu_by_default():
+        yield
+
+
+@contextmanager
+def sandbox(
+    host: Sandboxed | None = None, seed: int = 0, *, data: Iterable[object] = (), weights: bool = False
+) -> Iterator[None]:
+    """What runs inside meets the random numbers of `seed`, and all that it changes is put back.
+
+    Args:
+        host: None if only `data` is read, and no model runs.
+        data: Loaders that are read, besides the host's own.
+        weights: Put back the weights too, as some layers edit them in any pass. That takes a copy of them, so
+            it is left to callers that do not load other weights anyway.
+    """
+    with ExitStack() as stack:
+        if host is None:
+            stack.enter_context(own_randomness(seed, torch.device("cpu")))
+            stack.enter_context(cpu_by_default())
+            stack.enter_context(SavedState(data=data))
+        else:
+            stack.enter_context(isolated(host, seed))
+            stack.enter_context(host.saved_state(data))
+        if host is not None and weights:
+            stack.enter_context(values_preserved(p for p in host.state.model.parameters() if p.requires_grad))
+            stack.enter_context(_kinds.protected(host.state.model))
+        yield
