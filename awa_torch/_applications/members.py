@@ -15,10 +15,10 @@ from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.guarantee import Guarantee, state_guarantee
 from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Race, Scorer, Tournament
 from awa_torch.methods._contest import TIED
+from awa_torch.methods._guarantee import Guarantee, state_guarantee
 
 
 def _with_baseline(method: str | Method, baseline: Tensor) -> Method:

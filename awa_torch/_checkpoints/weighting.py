@@ -16,8 +16,8 @@ from awa_torch._checkpoints.roles import Roles
 from awa_torch._checks import as_floats, check_unit_range
 from awa_torch._messages import describe
 from awa_torch._rules.strategies import bern, peel
-from awa_torch._scoring.guarantee import state_guarantee
 from awa_torch.methods import Race, Scorer, Tournament
+from awa_torch.methods._guarantee import state_guarantee
 
 _SHARED_SET = (
     "Scores from one shared validation set carry no guarantee: it needs each checkpoint scored on unseen "

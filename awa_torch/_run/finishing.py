@@ -34,14 +34,14 @@ from awa_torch._scoring.by_validation import NotAMeanError, SwappedWeightsError,
 from awa_torch._scoring.candidates import Candidates
 from awa_torch._scoring.classifier import zero_one_of_probability
 from awa_torch._scoring.evaluator import Evaluator
-from awa_torch._scoring.guarantee import Guarantee, no_guarantee, state_guarantee
 from awa_torch._scoring.measure import Candidate, Squash
 from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import Timeline, best_average, share_up_to
 from awa_torch.losses import _is_bounded
-from awa_torch.methods import Choice, Final, Method, Race, Scorer, Search
+from awa_torch.methods import Choice, Final, Method, Scorer
 from awa_torch.methods._base import NothingUsableError
+from awa_torch.methods._guarantee import Guarantee, no_guarantee, state_guarantee
 
 _MOST_UNITS_FOR_SCALE = 8
 _EXAMPLES_TO_CHECK = 16
@@ -272,7 +272,10 @@ class Finishing:
         """What is returned, and the report's record of the best checkpoint."""
         settings, recorded = self._settings, best.figures.get(best.monitor, math.nan)
         matters = (
-            best.step is not None or settings.as_best or settings.ranks_averages or self._data.is_hosts_own
+            best.step is not None
+            or settings.as_best
+            or settings.main._ranks_averages
+            or self._data.is_hosts_own
         )
         figure = self._data.hosts_figures(main.model).get(best.monitor, math.nan) if matters else math.nan
         if best.step is not None and (math.isnan(figure) or is_better(recorded, figure, best.mode)):
@@ -292,14 +295,14 @@ class Finishing:
         """`keep` is called while the model holds "uniform" and "adaptive". `held` loads what it held at first."""
         settings, data = self._settings, self._data
         method = Final() if self._keep_final_because else settings.main
-        rivals = {label: m for label, m in settings.rivals.items() if data.holdout or not m.needs_examples}
+        rivals = {label: m for label, m in settings.compared.items() if data.holdout or not m.needs_examples}
         if (bar := self._evaluator.bar) is not None and not self._validations:
             pools = [(method, data.main), *((rival, data.holdout) for rival in rivals.values())]
             rows = len(data.report.numbers) * (len(ROWS) + len(rivals)) if data.report else 0
             bar.reset(total=sum(m._work(self._scorer(m, pool)) for m, pool in pools) + rows)
 
         main = self._choose(method, data.main)
-        if isinstance(method, Search) and data.main:
+        if method._admits_rivals and data.main:
             main = self._against_running_average(main, data.main)
         details = main.choice.details | {
             "first_steps": self._mixtures.first_steps,
@@ -418,14 +421,12 @@ class Finishing:
                 "mended, finish() tries again from the snapshots."
             )
         if table.is_worse("adaptive"):
-            remedy = 'method="search" lets the final iterate compete, in finish() too'
-            if isinstance(self._settings.main, Race):
-                remedy = "Race(alpha=0.05) replaces it only on strong evidence"
+            remedy = self._settings.main._remedy_if_worse
             error = table.standard_error("adaptive")
             self.warnings.append(
                 f"The result measures worse than the final iterate, by {abs(table.difference('adaptive')):.3g}"
                 f"{'' if math.isnan(error) else f' +/- {error:.2g}'}. {self._host.way_back} brings the trained "
-                f"weights back{'.' if self._settings.main.name == 'search' else f', and {remedy}.'}"
+                f"weights back{f', and {remedy}' if remedy else ''}."
             )
 
     def _notes(self, main: _Outcome, compared: dict[str, _Outcome], table: Table) -> list[str]:

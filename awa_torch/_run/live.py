@@ -24,7 +24,6 @@ from awa_torch._scoring.by_validation import Validation, Validator
 from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import AverageFiles, RunningAverage
-from awa_torch.methods import Search
 
 _MOST_FITTED = 1 << 16
 
@@ -217,4 +216,4 @@ class LiveAverage:
             return None
         figure = validation.figure(self.measure)
         is_best = math.isfinite(figure) and (self._best is None or is_better(figure, self._best[1], mode))
-        return figure if is_best and isinstance(self._settings.main, Search) else None
+        return figure if is_best and self._settings.main._admits_rivals else None

@@ -52,7 +52,8 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     # Imported here so that runs without TensorBoard never pay for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from awa_torch._run.plots import candidate_figures, losses_figure, weights_figure
+    from awa_torch._run.plots import losses_figure, weights_figure
+    from awa_torch.methods._plots import candidate_figures
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.
     lines = [
@@ -64,7 +65,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     figures = {"awa/weights": weights_figure(result)}
     if all(map(math.isfinite, result.losses.values())):
         figures["awa/losses"] = losses_figure(result)
-    figures |= candidate_figures(result)
+    figures |= candidate_figures(result.details, result._heading, result.mode)
     for tag, figure in figures.items():
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

@@ -55,7 +55,7 @@ def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> 
 
 def goes_by_validation(settings: Settings, host: Host) -> bool:
     """Whether that is known without looking at the model."""
-    wanted = settings.monitor is not None or settings.ranks_averages or host.prefers_own_measure
+    wanted = settings.monitor is not None or settings.main._ranks_averages or host.prefers_own_measure
     return settings.loss_fn is None and host.validates_itself and wanted
 
 

@@ -154,23 +154,23 @@ class Settings(Options):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.sum_device is not None:
             torch.device(self.sum_device)
-        _ = self.main, self.rivals
+        _ = self.main, self.compared
 
     @cached_property
     def main(self) -> Method:
         return methods._resolve(self.method)
 
     @cached_property
-    def rivals(self) -> dict[str, Method]:
+    def compared(self) -> dict[str, Method]:
         """The compared methods by row label. A second method of one name gets a number."""
-        rivals: dict[str, Method] = {}
+        compared: dict[str, Method] = {}
         for method in map(
             methods._resolve, [self.compare] if isinstance(self.compare, str) else self.compare
         ):
-            if not isinstance(method, methods.Final | methods.Uniform):
-                labels = (method.name, *(f"{method.name}_{number}" for number in range(2, len(rivals) + 3)))
-                rivals[next(label for label in labels if label not in (*rivals, *ROWS))] = method
-        return rivals
+            if not method._is_in_every_table:
+                labels = (method.name, *(f"{method.name}_{number}" for number in range(2, len(compared) + 3)))
+                compared[next(label for label in labels if label not in (*compared, *ROWS))] = method
+        return compared
 
     @property
     def loss(self) -> losses._LossFn:
@@ -178,24 +178,19 @@ class Settings(Options):
 
     @property
     def needs_bounded_loss(self) -> bool:
-        return any(method.needs_bounded_loss for method in (self.main, *self.rivals.values()))
+        return any(method.needs_bounded_loss for method in (self.main, *self.compared.values()))
 
     @property
     def scores_anything(self) -> bool:
-        return any(method.needs_examples for method in (self.main, *self.rivals.values()))
-
-    @property
-    def ranks_averages(self) -> bool:
-        """These methods go by the model's own figure, and their result is meant to be the best checkpoint."""
-        return isinstance(self.main, methods.Race | methods.Search)
+        return any(method.needs_examples for method in (self.main, *self.compared.values()))
 
     @property
     def can_score_on_training(self) -> bool:
-        return isinstance(self.main, methods.OnlineToBatch) and self.holdout is None
+        return self.main._can_score_on_training and self.holdout is None
 
     def needing_holdout(self, has_training_source: bool) -> list[Method]:
         main = [] if has_training_source and self.can_score_on_training else [self.main]
-        return [method for method in (*main, *self.rivals.values()) if method.needs_examples]
+        return [method for method in (*main, *self.compared.values()) if method.needs_examples]
 
     def require_holdout(self, has_training_source: bool) -> None:
         if needing := self.needing_holdout(has_training_source):

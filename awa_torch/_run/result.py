@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from awa_torch._directions import Mode
-from awa_torch._scoring.guarantee import Kind
 from awa_torch._store import RESULT, find_run_dir, read_json, readable_size, write_json
+from awa_torch.methods._guarantee import Kind
 
 BEST = "best checkpoint"
 _MOST_OTHER_FIGURES = 4

@@ -170,6 +170,15 @@ class Method(ABC):
     needs_bounded_loss: bool = False
     report_fraction: float = 0.2
 
+    # What the built-in methods declare beyond that.
+    _ranks_averages = (
+        False  # it goes by the user's own validation, and its result is meant to be the best checkpoint
+    )
+    _admits_rivals = False  # it promises nothing, so any model that measures better may take its place
+    _can_score_on_training = False  # it can do without held-out data
+    _is_in_every_table = False
+    _remedy_if_worse = 'method="search" lets the final iterate compete, in finish() too'
+
     @abstractmethod
     def choose(self, scorer: Scorer) -> Choice:
         """Weight the snapshots."""

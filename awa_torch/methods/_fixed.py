@@ -15,6 +15,7 @@ class Final(_Fixed):
     """The final iterate."""
 
     name = "final"
+    _is_in_every_table = True
 
     def choose(self, scorer: Scorer) -> Choice:
         return Choice(scorer.only(len(scorer) - 1), against="the final iterate is returned unscored")
@@ -24,6 +25,7 @@ class Uniform(_Fixed):
     """Equal weight on every recorded iterate."""
 
     name = "uniform"
+    _is_in_every_table = True
 
     def choose(self, scorer: Scorer) -> Choice:
         return Choice(scorer.mean_of(0, len(scorer)), against="uniform weights are the baseline itself")

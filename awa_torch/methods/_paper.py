@@ -88,6 +88,7 @@ class OnlineToBatch(_PaperMethod):
     """
 
     name = "online_to_batch"
+    _can_score_on_training = True
 
     def choose(self, scorer: Scorer) -> Choice:
         half, baseline = len(scorer) // 2, baselines.uniform(len(scorer))

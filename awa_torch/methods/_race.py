@@ -36,6 +36,8 @@ class Race(Contest):
     """
 
     name = "race"
+    _ranks_averages = True
+    _remedy_if_worse = "Race(alpha=0.05) replaces it only on strong evidence"
 
     def __init__(
         self,

@@ -31,6 +31,8 @@ class Search(Method):
     name = "search"
     snapshots = "means"
     report_fraction = 0.0
+    _ranks_averages = _admits_rivals = True
+    _remedy_if_worse = ""
 
     def _work(self, scorer: Scorer) -> int:
         return (min(len(_FIRST_WINDOWS) + _NEIGHBOURS, len(default_windows(scorer))) + 1) * scorer.examples

@@ -59,7 +59,7 @@ def best_checkpoint(trainer: pl.Trainer) -> BestCheckpoint | None:
 
 def _why_not_best(result: Result, settings: Settings) -> str | None:
     """The reason to leave the best checkpoint as it is, if there is one."""
-    if settings.as_best or (settings.as_best is None and settings.ranks_averages):
+    if settings.as_best or (settings.as_best is None and settings.main._ranks_averages):
         best = result.details.get("best_checkpoint", {})
         if settings.as_best or "recorded" not in best:
             return None

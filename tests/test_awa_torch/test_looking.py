@@ -180,6 +180,7 @@ class Touchy(nn.Linear):
 
 def test_saving_state_calls_nothing_of_the_users(tmp_path):
     model = Touchy(asked := [])
+    asked.clear()
     averager = awa.Averager(model, tmp_path, holdout=batches())
     assert (model.settings["calls"], asked) == (0, [])
     advance(averager, model, range(4), lambda model, _: model.weight.normal_())

@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from awa_torch._run.plots import candidate_figures, weights_figure
+from awa_torch._run.plots import weights_figure
 from awa_torch.methods import Race
+from awa_torch.methods._plots import candidate_figures
 from toys import Clock, record
 
 
@@ -23,9 +24,9 @@ def test_a_plain_mean_over_uneven_snapshots_is_drawn_flat(tmp_path):
 
 @pytest.mark.parametrize("mode", ["min", "max"])
 def test_the_search_is_drawn_in_the_figures_own_units(tmp_path, mode):
-    result = replace(record(Clock(), tmp_path, 64, method="search", loss_fn=loss).finish(), mode=mode)
+    result = record(Clock(), tmp_path, 64, method="search", loss_fn=loss).finish()
     losses = [candidate["loss"] for candidate in result.details["candidates"]]
-    points = candidate_figures(result)["awa/search"].axes[1].lines
+    points = candidate_figures(result.details, "loss", mode)["awa/search"].axes[1].lines
     assert [point.get_xdata()[0] for point in points] == [x if mode == "min" else 1 - x for x in losses]
     colours = [point.get_color() for point in points]
     assert colours.count(colours[result.details["champion"]]) == 1
@@ -34,4 +35,4 @@ def test_the_search_is_drawn_in_the_figures_own_units(tmp_path, mode):
 @pytest.mark.parametrize(("bounded", "axis"), [(True, "held-out examples seen"), (False, "loss")])
 def test_each_form_of_the_race_has_its_picture(tmp_path, bounded, axis):
     result = record(Clock(), tmp_path, 64, method=Race(bounded=bounded), loss_fn=loss).finish()
-    assert candidate_figures(result)["awa/race"].axes[-1].get_xlabel() == axis
+    assert candidate_figures(result.details, "loss", "min")["awa/race"].axes[-1].get_xlabel() == axis

@@ -148,7 +148,7 @@ def scratch_folder() -> Iterator[str]:
 
 
 def checked(result: awa.Result | None) -> awa.Result:
-    if result is None or result.details.get("unchanged"):
+    if result is None or len(result.steps) < 2:
         raise ValueError(f"A run gave nothing to compare. {' '.join(result.notes) if result else ''}")
     return result
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-from awa_torch.methods import Choice
+from awa_torch.methods._base import Choice
 
 Kind: TypeAlias = Literal["exact", "convex", "asymptotic", "none"]
 
