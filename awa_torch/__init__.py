@@ -9,10 +9,10 @@ from awa_torch._averager import Averager
 from awa_torch._messages import AwaWarning
 from awa_torch._model.mixing import average
 from awa_torch._patches import Patches
+from awa_torch._results.result import Result
 from awa_torch._rules.bracket import tournament
 from awa_torch._rules.race import race
 from awa_torch._rules.strategies import bern, erm, online_to_batch, pair, peel, select, uniform
-from awa_torch._run.result import Result
 from awa_torch._store import delete_snapshots
 
 __all__ = [
@@ -42,6 +42,6 @@ __all__ = [
 _MOVED = {
     "_averaging": average, "_bracket": tournament, "_ensemble": reweight_ensemble,
     "_federated": aggregate_clients, "_result": Result, "_strategies": bern,
-    "_store.folder": delete_snapshots, "_scoring.isolation": Patches,
+    "_store.folder": delete_snapshots, "_scoring.isolation": Patches, "_run.result": Result,
 }  # fmt: skip
 sys.modules.update({f"{__name__}.{old}": sys.modules[moved.__module__] for old, moved in _MOVED.items()})

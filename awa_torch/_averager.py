@@ -15,10 +15,10 @@ from awa_torch._messages import warn
 from awa_torch._model.checksums import check_replicas
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.rendezvous import all_ranks_come
+from awa_torch._results.result import Result
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.options import Settings, show_options
-from awa_torch._run.result import Result
 from awa_torch._store import local_dirpath, reserve_sum
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method

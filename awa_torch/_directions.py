@@ -70,6 +70,10 @@ def mode_of(name: str) -> Mode | None:
     return "max" if mode == "min" else "min"
 
 
+def is_loss(name: str) -> bool:
+    return names_a_loss(name) and mode_of(name) == "min"
+
+
 def is_better(value: float, other: float, mode: Mode) -> bool:
     """By more than the rounding of float32. NaN is neither better nor worse."""
     return (other - value if mode == "min" else value - other) > 1e-6 * min(abs(value), abs(other))

@@ -14,7 +14,7 @@ from awa_torch._messages import warn
 from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._scoring.evaluator import Evaluator
+from awa_torch._scoring.runner import LossRunner
 from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Race, Scorer, Tournament
 from awa_torch.methods._contest import TIED
@@ -40,13 +40,13 @@ class Members:
     def __init__(self, model: nn.Module, load: Callable[[Tensor], None], loss_fn: _LossFn | None) -> None:
         device = ModelState(model).device
         loss_fn = loss_fn or zero_one
-        self._evaluator = Evaluator(model, loss_fn, Ranks(), lambda batch: moved(batch, device))
+        self._runner = LossRunner(model, loss_fn, Ranks(), lambda batch: moved(batch, device))
         self._bounded = _is_bounded(loss_fn)
         self._load = load
 
     def examples(self, data: Iterable[Any]) -> AbstractContextManager[Examples]:
         check_loader(data, "data")
-        return closing(self._evaluator.open(data, None))
+        return closing(self._runner.open(data, None))
 
     def weigh(
         self, method: str | Method, baseline: Tensor, examples: Examples, numbers: Tensor, seed: int
@@ -54,11 +54,11 @@ class Members:
         if len(numbers) == 0:
             raise ValueError("data is empty. Pass a loader with at least one labelled example.")
 
-        self._evaluator.seed = seed
+        self._runner.seed = seed
 
         def losses(weights: Tensor, positions: Tensor) -> Tensor:
             self._load(weights)
-            return self._evaluator.losses(examples, numbers[positions])
+            return self._runner.losses(examples, numbers[positions])
 
         n, generator = len(baseline), torch.Generator().manual_seed(seed)
         scorer = Scorer(range(n), [1] * n, len(numbers), losses, generator, bounded=self._bounded)

@@ -69,3 +69,45 @@ class Ranks:
         value: Any = self.together(lambda: work() if self.leads else None)
         shared: T = self.gather(value)[0]
         return shared
+
+    def shared_failure(self) -> "SharedFailure":
+        return SharedFailure(self)
+
+
+class SharedFailure:
+    """Lets one rank's failure reach the others before they enter a collective that it would miss.
+
+    As a context it ends with a `check`, unless one has already raised.
+    """
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self._failure: Exception | None = None
+        self._raised = False
+
+    def attempt(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Among several ranks, a failure waits for the next `check`."""
+        try:
+            return step(*args, **kwargs)
+        except Exception as error:
+            if self._ranks.size == 1:
+                raise
+            self._failure = self._failure or error
+            return None
+
+    def check(self) -> None:
+        def raise_own() -> None:
+            if self._failure is not None:
+                raise self._failure
+
+        self._raised = True
+        self._ranks.together(raise_own)
+        self._raised = False
+
+    def __enter__(self) -> "SharedFailure":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not self._raised and isinstance(error, Exception | None):
+            self._failure = self._failure or error
+            self.check()

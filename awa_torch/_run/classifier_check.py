@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from awa_torch._choosing.interfaces import Candidate, Metric, UnmeasurableError
 from awa_torch._data.examples import Examples, Sample
 from awa_torch._run.host import Host
-from awa_torch._run.measure_choice import OWN, UNCONFIRMED, call_on
+from awa_torch._run.metric_choice import OWN, UNCONFIRMED, call_on
 from awa_torch._sandbox import sandbox
 from awa_torch._scoring.classifier import Predictions, fitting_loss, predict
-from awa_torch._scoring.evaluator import Evaluator, LossFailedError
-from awa_torch._scoring.measure import Candidate, Metric, UnmeasurableError
+from awa_torch._scoring.runner import LossFailedError, LossRunner
 from awa_torch.losses import _LossFn
 
 JUDGED_EXAMPLES = 512
@@ -35,7 +35,7 @@ class NotAClassifierError(UnmeasurableError):
 def confirm(
     host: Host,
     sample: Sample,
-    data: Callable[[], tuple[Evaluator, Examples]],
+    data: Callable[[], tuple[LossRunner, Examples]],
     candidates: Iterable[Candidate],
 ) -> Metric:
     """The 0/1 loss if one of the `candidates` clearly beats guessing on the `data`, else the host's own figure.
@@ -43,12 +43,12 @@ def confirm(
     The final iterate is not enough, as it may be the one that a late spike has wrecked.
     """
     with suppress(LossFailedError, RuntimeError):
-        evaluator, examples = data()
-        evaluator = replace(evaluator, loss_fn=predict)  # type: ignore[arg-type]
+        runner, examples = data()
+        runner = replace(runner, loss_fn=predict)  # type: ignore[arg-type]
         for candidate in candidates:
             candidate.load()
             with sandbox(host):
-                loss_fn = _judge(evaluator, examples)
+                loss_fn = _judge(runner, examples)
             if loss_fn:
                 return OWN if _ignores_labels(host, sample) else replace(UNCONFIRMED, loss_fn=loss_fn)
     if not host.validates_itself:
@@ -81,15 +81,15 @@ def _ignores_labels(host: Host, sample: Sample) -> bool:
     return False
 
 
-def _judge(evaluator: Evaluator, examples: Examples) -> _LossFn | None:
+def _judge(runner: LossRunner, examples: Examples) -> _LossFn | None:
     found: list[Predictions] = []
-    generator = torch.Generator().manual_seed(evaluator.seed)
+    generator = torch.Generator().manual_seed(runner.seed)
     numbers = torch.randperm(len(examples), generator=generator)[:JUDGED_EXAMPLES].sort().values
-    with evaluator.eval_mode(evaluator.model):
-        evaluator.visit(
+    with runner.eval_mode(runner.model):
+        runner.visit(
             examples,
             numbers,
-            lambda piece: found.append(evaluator.call(piece.batch)),
-            evaluator.ranks.sharded,
+            lambda piece: found.append(runner.call(piece.batch)),
+            runner.ranks.sharded,
         )
-    return fitting_loss([part for parts in evaluator.ranks.gather(found) for part in parts])
+    return fitting_loss([part for parts in runner.ranks.gather(found) for part in parts])

@@ -8,6 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+from awa_torch._choosing.interfaces import UnmeasurableError
+from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._data.examples import Sample, first_batch, identity, sample_of
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._data.overlap import share_examples
@@ -18,20 +20,19 @@ from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas
 from awa_torch._patches import do_nothing
+from awa_torch._results.logs import log_curves, log_result
+from awa_torch._results.result import Result
+from awa_torch._run.finishing import Finished
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.live import LiveAverage
-from awa_torch._run.logs import log_curves, log_result
-from awa_torch._run.measure_choice import goes_by_validation, try_loss
+from awa_torch._run.metric_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
-from awa_torch._run.result import Result
 from awa_torch._run.stored import StoredRun
 from awa_torch._run.swap import Swap
 from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._sandbox.saved_state import SavedState
-from awa_torch._scoring.by_validation import LoggedMetrics
 from awa_torch._scoring.classifier import has_labels
-from awa_torch._scoring.evaluator import LossFailedError
-from awa_torch._scoring.measure import UnmeasurableError
+from awa_torch._scoring.runner import LossFailedError
 from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir
 
 _REPEATS_WARNING = (
@@ -278,9 +279,9 @@ class Run:
             return  # the host has not loaded its validation data yet
         try:
             with self._swapping():
-                result = self._stored().preview(data, recording)
+                finished = self._stored().preview(data, recording)
             if self.host.ranks.leads:
-                log_curves(self.host.loggers, result, self.steps_taken)
+                log_curves(self.host.loggers, finished.result, self.steps_taken, finished.by_own_metric)
         except Exception as error:
             warn(f"The curves could not be measured ({describe(error)}). Training goes on.")
 
@@ -388,8 +389,8 @@ class Run:
         if self.live is not None:
             self.live.close()
         with self._swapping(), self.host.validating():
-            outcome = stored.finish(recording)
-        return self._hand_back(stored, *outcome, log=not logged)
+            finished = stored.finish(recording)
+        return self._hand_back(stored, finished, log=not logged)
 
     def end(self) -> Result:
         """Finish as training ends. A failure is only reported: the user's script must go on to use its weights."""
@@ -402,18 +403,19 @@ class Run:
             return self.finish()
         except Exception as error:
             self.recording.close()
-            outcome = self._stored().failed(self.steps_taken, error)
-        return self._hand_back(self._stored(), *outcome, log=True)
+            finished = self._stored().failed(self.steps_taken, error)
+        return self._hand_back(self._stored(), finished, log=True)
 
-    def _hand_back(self, stored: StoredRun, result: Result, warnings: list[str], log: bool) -> Result:
-        self.run_dir, self._holds_result = result.run_dir, True
+    def _hand_back(self, stored: StoredRun, finished: Finished, log: bool) -> Result:
+        self.run_dir, self._holds_result = stored.run_dir, True
         with self._swapping(), self.host.validating():
-            result = stored.publish(result, warnings)
+            result = stored.publish(finished)
         if self.host.prints_result:
             self._say(f"\n{result}")
         if log and self.host.ranks.leads:
             try:
-                log_result(self.host.loggers, result, max(self.steps_taken, result.steps[-1]))
+                step = max(self.steps_taken, result.steps[-1])
+                log_result(self.host.loggers, result, step, finished.by_own_metric)
             except Exception as error:
                 warn(f"The result could not be logged ({describe(error)}). It is in callback.result.")
         return result

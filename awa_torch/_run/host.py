@@ -1,7 +1,7 @@
 """What only a training framework knows. A host subclasses `Host` and drives a `Run`."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -11,18 +11,18 @@ from typing import Any
 import torch
 from torch import nn
 
-from awa_torch._directions import Mode
+from awa_torch._choosing.validation import LoggedMetrics
+from awa_torch._directions import Mode, is_better
 from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._patches import Patches
-from awa_torch._run.logs import Logger
+from awa_torch._results.logs import Logger
+from awa_torch._results.result import Result
 from awa_torch._run.options import Settings
-from awa_torch._run.result import Result
 from awa_torch._sandbox.modes import evaluating
 from awa_torch._sandbox.saved_state import SavedState
-from awa_torch._scoring.by_validation import LoggedMetrics
-from awa_torch._scoring.evaluator import Evaluator
+from awa_torch._scoring.runner import LossRunner
 from awa_torch._store import atomically
 from awa_torch.losses import _LossFn
 
@@ -61,8 +61,42 @@ class BestCheckpoint:
     path: str
     monitor: str  # the figure that chose it, by its name in validation
     mode: Mode
-    figures: dict[str, float]  # as recorded for it
+    values: dict[str, float]  # as recorded for it
     step: int | None = None  # given if the model now holds it, and must end no worse
+
+    @property
+    def value(self) -> float:
+        return self.values.get(self.monitor, math.nan)
+
+
+@dataclass(frozen=True)
+class Handover:
+    """A result that the model holds, for the host to pass on.
+
+    Attributes:
+        values: What the host's validation gives it on its own data, if that has run.
+        as_best: The user wants it to be the best checkpoint: always, never, or (None) unless `best` is better.
+    """
+
+    result: Result
+    values: Mapping[str, float]
+    best: BestCheckpoint | None
+    as_best: bool | None
+
+    def why_not_best(self) -> str | None:
+        """The reason to leave the best checkpoint as it is, as a clause. It is empty where none was asked for."""
+        if self.as_best is False:
+            return ""
+        if self.as_best or (best := self.best) is None or not math.isfinite(best.value):
+            return None
+        if not math.isfinite(value := self.values.get(best.monitor, math.nan)):
+            return f", as validation gives the result no {best.monitor} to compare"
+        if not is_better(best.value, value, best.mode):
+            return None
+        return (
+            f", as {best.path} is the better file: its {best.monitor} is {best.value:.4g} against the "
+            f"result's {value:.4g}"
+        )
 
 
 class Host:
@@ -92,8 +126,8 @@ class Host:
     def load_validation_data(self) -> None:
         """Called as training ends, in case it never reached a validation epoch."""
 
-    def evaluator(self, loss_fn: _LossFn) -> Evaluator:
-        return Evaluator(
+    def runner(self, loss_fn: _LossFn) -> LossRunner:
+        return LossRunner(
             self.state.model,
             loss_fn,
             self.ranks,
@@ -162,7 +196,7 @@ class Host:
     def eval_mode(self, model: nn.Module) -> AbstractContextManager[Any]:
         return evaluating(model)
 
-    def hand_over(self, result: Result, settings: Settings) -> list[str]:
+    def hand_over(self, handover: Handover) -> list[str]:
         """Pass the result, which the model holds, to what follows. Returns notes on what still has raw weights."""
         return []
 

@@ -10,6 +10,8 @@ from typing import Any
 from torch import nn
 
 from awa_torch import _kinds
+from awa_torch._choosing.interfaces import UnmeasurableError
+from awa_torch._choosing.validation import Validation
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._directions import is_better
 from awa_torch._kinds import protected
@@ -20,9 +22,8 @@ from awa_torch._run.host import Host
 from awa_torch._run.options import Settings
 from awa_torch._run.swap import Swap
 from awa_torch._sandbox import sandbox
-from awa_torch._scoring.by_validation import Validation, Validator
-from awa_torch._scoring.measure import UnmeasurableError
 from awa_torch._scoring.training_batches import TrainingData
+from awa_torch._scoring.validator import Validator
 from awa_torch._store import AverageFiles, RunningAverage
 
 _MOST_FITTED = 1 << 16
@@ -136,7 +137,7 @@ class LiveAverage:
             loader if access_to(loader) >= Access.REBUILD else None,
             "the training data cannot be read beside training.",
             self._settings.batchnorm_examples,
-            host.evaluator(self._settings.loss_fn or host.run_step),
+            host.runner(self._settings.loss_fn or host.run_step),
             self._folder,
             cleanup,
         )
@@ -206,14 +207,14 @@ class LiveAverage:
             if figure is not None and self._validated:
                 self._best = self._validated, figure
                 self._ranks.together(partial(self._files.mark_best, self._validated))
-        self.figures = validation.heard.figures
+        self.figures = validation.logged.values
 
     def _if_best(self, validation: Validation) -> float | None:
         """Its figure, if it is the best so far and a search will want it."""
         try:
-            self.measure, mode = self._host.monitored_metric(validation.heard, self._settings)
+            self.measure, mode = self._host.monitored_metric(validation.logged, self._settings)
         except UnmeasurableError:
             return None
-        figure = validation.figure(self.measure)
+        figure = validation.value(self.measure)
         is_best = math.isfinite(figure) and (self._best is None or is_better(figure, self._best[1], mode))
         return figure if is_best and self._settings.main._admits_rivals else None

@@ -12,9 +12,8 @@ from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
 from awa_torch._data.loaders import Access, access_to, check_loader, rereadable, unwrapped
 from awa_torch._kinds.declared import check_rules
+from awa_torch._results.result import ROWS
 from awa_torch.methods import Method
-
-ROWS = ("final", "uniform", "adaptive")
 
 
 class Options:

@@ -10,22 +10,19 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from awa_torch._checks import check_option
+from awa_torch._choosing.interfaces import UnmeasurableError
 from awa_torch._kinds import protected
 from awa_torch._messages import describe, warn
 from awa_torch._model.checksums import check_replicas
-from awa_torch._run.finishing import (
-    Finishing,
-    candidates_of,
-    running_weights,
-    unchanged_result,
-)
-from awa_torch._run.host import Data, Host
-from awa_torch._run.options import ROWS, Settings
-from awa_torch._run.result import Result
+from awa_torch._results.assembly import unchanged_result
+from awa_torch._results.result import ROWS, Result
+from awa_torch._run.finishing import Finished, Finishing, snapshots_of
+from awa_torch._run.host import Data, Handover, Host
+from awa_torch._run.options import Settings
+from awa_torch._run.rivals import running_weights
 from awa_torch._sandbox import isolated, sandbox
 from awa_torch._sandbox.saved_state import SavedState
-from awa_torch._scoring.candidates import with_companions
-from awa_torch._scoring.measure import UnmeasurableError
+from awa_torch._scoring.snapshots import with_companions
 from awa_torch._scoring.soundness import UnsoundResultError
 from awa_torch._store import (
     READ_ERRORS,
@@ -98,10 +95,8 @@ class StoredRun:
             finally:
                 restore()
 
-    def _choose(
-        self, data: Data, timeline: Timeline, restore: Callable[[], None], final: bool
-    ) -> tuple[Result, list[str]]:
-        """Leave the result in the model, and return it with its warnings. Only a `final` one is stored."""
+    def _choose(self, data: Data, timeline: Timeline, restore: Callable[[], None], final: bool) -> Finished:
+        """Leave the result in the model. Only a `final` one is stored."""
 
         def keep(name: str, written: Collection[str]) -> None:
             if final and self._ranks.writes and timeline.last is not None:
@@ -113,11 +108,9 @@ class StoredRun:
         host = self._host
         with isolated(host, self._settings.seed), ExitStack() as cleanup:
             cleanup.enter_context(host.saving_within(partial(self._holding, restore)))
-            finishing = Finishing(
-                self._settings, host, data, timeline, cleanup, final and host.shows_progress
-            )
+            finishing = Finishing(self._settings, host, data, timeline, cleanup)
             best = self._ranks.gather(host.best_checkpoint())[0] if final else None
-            return finishing.run(self.run_dir, keep, best, restore), finishing.warnings
+            return finishing.run(self.run_dir, keep, best, restore, final and host.shows_progress)
 
     @contextmanager
     def _as_if_stopped(self, recording: Recording) -> Iterator[tuple[Timeline, Callable[[], None]]]:
@@ -134,29 +127,29 @@ class StoredRun:
             finally:
                 restore()
 
-    def preview(self, data: Data, recording: Recording) -> Result:
+    def preview(self, data: Data, recording: Recording) -> Finished:
         """The result if training stopped now."""
         with self._as_if_stopped(recording) as (timeline, restore):
-            return self._choose(data, timeline, restore, final=False)[0]
+            return self._choose(data, timeline, restore, final=False)
 
     def average_so_far(self, data: Data, recording: Recording) -> dict[str, Tensor]:
         """The entries of the mixture of snapshots that is nearest to the running average."""
         host, settings = self._host, self._settings
-        evaluator = host.evaluator(settings.loss_fn or (host.run_step if host.validates_itself else zero_one))
+        runner = host.runner(settings.loss_fn or (host.run_step if host.validates_itself else zero_one))
         with (
             self._as_if_stopped(recording) as (timeline, restore),
             host.saving_within(partial(self._holding, restore)),
             ExitStack() as cleanup,
         ):
-            candidates = candidates_of(timeline, self._state, evaluator, data, settings, cleanup)
-            candidates.load(running_weights(timeline, timeline.segments[-1].last))
-            for warning in candidates.treatment.warnings():
+            snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
+            snapshots.load(running_weights(timeline, timeline.segments[-1].last))
+            for warning in snapshots.treatment.warnings():
                 if self._ranks.leads:
                     warn(warning)
             return self._state.copy()
 
-    def finish(self, recording: Recording | None) -> tuple[Result, list[str]]:
-        """Leave the result in the model, and return it with its warnings. If that fails, it keeps what it held."""
+    def finish(self, recording: Recording | None) -> Finished:
+        """Leave the result in the model. If that fails, it keeps what it held."""
         self._host.settle_optimizers()
         if recording is not None:
             with self._state.as_in_training():
@@ -167,25 +160,29 @@ class StoredRun:
             raise ValueError(f"The snapshots in {self.run_dir} were deleted, so it cannot be finished again.")
         restore = self._backup() if recording is None else self._from_disk(recording, timeline)
         try:
-            result, warnings = self._choose(self._host.data(), timeline, restore, final=True)
+            finished = self._choose(self._host.data(), timeline, restore, final=True)
         except UnsoundResultError as error:
             assert timeline.last is not None
             self._state.load(timeline.whole(timeline.last), self._ranks)
             if (best := self._host.best_checkpoint()) and best.step is not None:
                 restore()
-            warnings = [
+            message = (
                 f"{error} The model keeps its trained weights. If it has state that must not be averaged, "
                 'name it in state_rules; or finish again with combine="select".'
-            ]
-            result = unchanged_result(self._settings.main, timeline.last.last, warnings[0], self.run_dir)
+            )
+            finished = self._unchanged(timeline.last.last, message)
         except BaseException:
             restore()
             raise
         self._state.adopt()
         if recording is not None and any(self._ranks.gather(recording.changed_since_last_step)):
-            result.notes.append(_CHANGED)
-            warnings = warnings if self._host.has_closing_hooks else [*warnings, _CHANGED]
-        return result, warnings
+            finished.result.notes.append(_CHANGED)
+            if not self._host.has_closing_hooks:
+                finished.warnings.append(_CHANGED)
+        return finished
+
+    def _unchanged(self, step: int, warning: str) -> Finished:
+        return Finished(unchanged_result(self._settings.main, step, warning, self.run_dir), [warning])
 
     def _check_replicas(self) -> None:
         """Later, differing weights could as well be those of fresh models, so the finding is stored."""
@@ -203,18 +200,18 @@ class StoredRun:
             raise OSError(f"The final iterate could not be stored in {self.run_dir}: {' '.join(causes[:1])}")
         return lambda: self._state.load(timeline.whole(final))
 
-    def failed(self, step: int, error: Exception) -> tuple[Result, list[str]]:
+    def failed(self, step: int, error: Exception) -> Finished:
         """A failure to finish as a result with its warning, for callers that must not raise."""
         cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
         message = (
             f"Averaging failed, so the model keeps its trained weights. {cause.rstrip('.')}. "
             f"Once that is mended, finish() tries again from the snapshots in {self.run_dir}."
         )
-        return unchanged_result(self._settings.main, step, message, self.run_dir), [message]
+        return self._unchanged(step, message)
 
-    def publish(self, result: Result, warnings: list[str]) -> Result:
+    def publish(self, finished: Finished) -> Result:
         """Write the result and pass it on. The model already holds it, so a step that fails is only a warning."""
-        host, problems = self._host, list[str]()
+        host, settings, result, problems = self._host, self._settings, finished.result, list[str]()
 
         def attempt(what: str, work: Callable[[], T]) -> T | None:
             try:
@@ -234,16 +231,19 @@ class StoredRun:
         stem = self.run_dir / f"result-{label}{'' if result.selected_step is None else '-select'}"
         path = attempt(f"write the result's checkpoint to {self.run_dir}", partial(host.save, stem))
         result = replace(result, checkpoint_path=path)
-        notes = attempt("pass the result on to the Trainer", partial(host.hand_over, result, self._settings))
-        result = replace(result, notes=[*result.notes, *(notes or ())])
+        if not result.unchanged:
+            as_best = settings.as_best if settings.main._ranks_averages else bool(settings.as_best)
+            handover = Handover(result, finished.hosts_values, finished.best, as_best)
+            notes = attempt("pass the result on to the Trainer", partial(host.hand_over, handover))
+            result = replace(result, notes=[*result.notes, *(notes or ())])
         report = write_report(snapshots=True)
-        failed = bool(problems or result.details.keys() & {"unchanged", "incomplete"})
+        failed = bool(problems) or result.unchanged or finished.incomplete
         if not self._settings.keep_snapshots and not any(self._ranks.gather(failed)):
             attempt(
                 "delete the snapshots",
                 partial(self._ranks.from_leader, partial(delete_snapshots, self.run_dir)),
             )
             report = write_report(snapshots=bool(problems))
-        for message in [*warnings, *problems] if self._ranks.leads else ():
+        for message in [*finished.warnings, *problems] if self._ranks.leads else ():
             warn(message)
         return report

@@ -18,7 +18,7 @@ from awa_torch._kinds.kind import NoTrainingDataError
 from awa_torch._model.batches import cloned, examples_in
 from awa_torch._model.ranks import Ranks
 from awa_torch._sandbox.saved_state import SavedState
-from awa_torch._scoring.evaluator import Evaluator
+from awa_torch._scoring.runner import LossRunner
 
 _MEMORY_BUDGET = 256 << 20  # further batches wait on disk
 _MOST_INDICES = 1_000_000  # a sampler may never end
@@ -112,15 +112,15 @@ class TrainingBatches:
         # One example left over at the end of an epoch has no variance.
         return several if len(several) >= len(single) else several + single
 
-    def _suit(self, evaluator: Evaluator) -> None:
+    def _suit(self, runner: LossRunner) -> None:
         """If the loss cannot take a batch of several loaders, give it those loaders' batches that it can take."""
         if not self._may_need_splitting:
             return
         self._may_need_splitting = False
 
         def takes(batch: Any) -> bool:
-            with suppress(Exception), evaluator.eval_mode(evaluator.model):
-                evaluator.ranks.together(partial(evaluator.call, cloned(batch)))
+            with suppress(Exception), runner.eval_mode(runner.model):
+                runner.ranks.together(partial(runner.call, cloned(batch)))
                 return True
             return False
 
@@ -128,14 +128,14 @@ class TrainingBatches:
             keys = list(first) if isinstance(first, Mapping) else range(len(first))
             self._parts = [key for key in keys if takes(first[key])]
 
-    def passes(self, evaluator: Evaluator, rough: bool) -> Callable[[], None]:
+    def passes(self, runner: LossRunner, rough: bool) -> Callable[[], None]:
         """A call that runs the model on the batches, or on enough of them for `rough` statistics."""
-        self._suit(evaluator)
+        self._suit(runner)
 
         def run() -> None:
-            with evaluator.eval_mode(evaluator.model):
+            with runner.eval_mode(runner.model):
                 for batch in self._copies(self._batches[: self._rough_count] if rough else self._batches):
-                    evaluator.ranks.together(partial(evaluator.call, batch))
+                    runner.ranks.together(partial(runner.call, batch))
 
         return run
 
@@ -151,17 +151,17 @@ class TrainingData:
     """Batches of `loader`, fetched when they are first needed. Without a loader, `lack` says why there is none."""
 
     def __init__(
-        self, loader: Any, lack: str, count: int, evaluator: Evaluator, scratch: Path, cleanup: ExitStack
+        self, loader: Any, lack: str, count: int, runner: LossRunner, scratch: Path, cleanup: ExitStack
     ) -> None:
-        self._loader, self._lack, self._evaluator = loader, lack, evaluator
-        self._fetch = cache(partial(TrainingBatches, loader, count, evaluator.ranks, scratch, cleanup))
+        self._loader, self._lack, self._runner = loader, lack, runner
+        self._fetch = cache(partial(TrainingBatches, loader, count, runner.ranks, scratch, cleanup))
         self.passes = self._passes if count else None
         self.one_pass = self._one_pass if count and loader is not None else None
 
     def _passes(self, rough: bool) -> Callable[[], None]:
         if self._loader is None:
             raise NoTrainingDataError(self._lack)
-        return self._fetch().passes(self._evaluator, rough)
+        return self._fetch().passes(self._runner, rough)
 
     def _one_pass(self) -> Any:
-        return self._evaluator.call(next(iter(self._fetch())))
+        return self._runner.call(next(iter(self._fetch())))

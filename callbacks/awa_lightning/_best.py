@@ -1,6 +1,7 @@
 """Make the result the Trainer's best checkpoint, and say which of its files hold raw weights."""
 
 import itertools
+import math
 import os
 import re
 from typing import Any
@@ -9,8 +10,7 @@ import lightning.pytorch as pl
 
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import AVERAGE_PREFIX
-from awa_torch import Result
-from awa_torch._seam import BestCheckpoint, Settings, describe, is_better, warn
+from awa_torch._seam import BestCheckpoint, Handover, describe, warn
 
 _OURS = re.compile(r"-awa(-v\d+)?$")
 
@@ -57,35 +57,18 @@ def best_checkpoint(trainer: pl.Trainer) -> BestCheckpoint | None:
     return BestCheckpoint(str(path), monitor, saver.mode, {monitor: float(saver.best_k_models[path])})
 
 
-def _why_not_best(result: Result, settings: Settings) -> str | None:
-    """The reason to leave the best checkpoint as it is, if there is one."""
-    if settings.as_best or (settings.as_best is None and settings.main._ranks_averages):
-        best = result.details.get("best_checkpoint", {})
-        if settings.as_best or "recorded" not in best:
-            return None
-        if "result" not in best:
-            return f", as validation gives the result no {best['monitor']} to compare"
-        if not is_better(best["recorded"], best["result"], best["mode"]):
-            return None
-        return (
-            f", as {best['path']} is the better file: its {best['monitor']} is {best['recorded']:.4g} against the "
-            f"result's {best['result']:.4g}"
-        )
-    return ""
-
-
 def _exports(saver: Any) -> bool:
     hooks = [name for name in dir(type(saver)) if "save" in name and callable(getattr(type(saver), name))]
     return any(overrides(saver, hook) for hook in [*hooks, "on_validation_end", "on_train_epoch_end"])
 
 
-def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable: bool) -> list[str]:
+def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[str]:
     """Returns the report's sentences on the Trainer's files."""
     savers = [saver for saver in _savers_of_best(trainer) if saver.dirpath]
-    if not savers or result.details.get("unchanged"):
+    if not savers:
         return []
     held = "a running average" if str(savers[0].monitor).startswith(AVERAGE_PREFIX) else "raw weights"
-    notes, reason = [], _why_not_best(result, settings)
+    notes, reason = [], handover.why_not_best()
     usable = [saver for saver in savers if not _writes_another_format(saver)]
     # A best file that holds an earlier result must not go stale: it gives way to a better one, or is renewed.
     if reason and (best := best_checkpoint(trainer)):
@@ -93,7 +76,7 @@ def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable
             saver.best_model_path, saver.best_model_score = best.path, saver.best_k_models.get(best.path)
     if usable and (reason is None or any(is_ours(saver.best_model_path) for saver in usable)):
         try:
-            _make_best(trainer, usable, result, resumable)
+            _make_best(trainer, usable, handover, resumable)
         except Exception as error:
             notes.append(
                 f"The best checkpoint still holds raw weights: saving the result as one failed ({describe(error)})."
@@ -121,7 +104,7 @@ def hand_over(trainer: pl.Trainer, result: Result, settings: Settings, resumable
     return notes
 
 
-def _make_best(trainer: pl.Trainer, savers: list[Any], result: Result, resumable: bool) -> None:
+def _make_best(trainer: pl.Trainer, savers: list[Any], handover: Handover, resumable: bool) -> None:
     """A `resumable` file holds the callback's state, which puts the raw weights back before training goes on."""
     first = savers[0]
     stem = _OURS.sub("", os.path.splitext(first.best_model_path or os.path.join(first.dirpath, "result"))[0])
@@ -135,8 +118,10 @@ def _make_best(trainer: pl.Trainer, savers: list[Any], result: Result, resumable
     for saver in savers:
         saver.best_model_path = path
         if saver.monitor and saver.best_model_score is not None:
-            figure = result.details.get("best_checkpoint", {}).get("result")
-            saver.best_model_score = None if figure is None else saver.best_model_score.new_tensor(figure)
+            value = handover.values.get(saver.monitor.removeprefix(AVERAGE_PREFIX), math.nan)
+            saver.best_model_score = (
+                saver.best_model_score.new_tensor(value) if math.isfinite(value) else None
+            )
     try:
         save_checkpoint(trainer, path, weights_only=first.save_weights_only or not resumable)
     except BaseException:

@@ -249,7 +249,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         run = Run(self._settings(), host, host.plan())
         heard, self._sanity_check = self._sanity_check, None
         run.check(validation_batch=heard and heard.first_batch)
-        if heard and heard.figures:  # many modules log nothing in it
+        if heard and heard.values:  # many modules log nothing in it
             run.hear(heard, "the sanity check")
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
@@ -345,12 +345,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
     def _warn_if_result_was_replaced(self, trainer: pl.Trainer, verb: str) -> None:
         path = str(trainer.ckpt_path or "")
         is_raw = path and not is_ours(path) and (self._loaded_raw_weights or path in raw_files(trainer))
-        if (
-            self._evaluating
-            and is_raw
-            and self.result is not None
-            and not self.result.details.get("unchanged")
-        ):
+        if self._evaluating and is_raw and self.result is not None and not self.result.unchanged:
             warn(
                 f"trainer.{verb}() has loaded {path} over the adaptive result, so it goes by that checkpoint's "
                 f'weights. For the result, call callback.load(model, "adaptive") and trainer.{verb}(model); or give '

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from awa_torch._seam import LoggedMetrics, Mode, UnmeasurableError, mode_of, names_a_loss
+from awa_torch._seam import LoggedMetrics, Mode, UnmeasurableError, is_loss, mode_of
 
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
 _USUAL_LOSS = re.compile(
@@ -24,10 +24,6 @@ def loader_of(name: str) -> int:
     return int(suffix[1]) if (suffix := LOADER_SUFFIX.search(name)) else 0
 
 
-def is_loss(name: str) -> bool:
-    return names_a_loss(name) and mode_of(name) == "min"
-
-
 def _only_loss(names: list[str]) -> str | None:
     narrowings: list[Callable[[str], object]] = [
         _USUAL_LOSS.fullmatch,
@@ -43,12 +39,12 @@ def _loss_among(heard: LoggedMetrics, logged: list[str], returned: str) -> str |
     # A figure that is also logged at each step has two names.
     names = [n for n in logged if loader_of(n) == 0 and n.replace("_epoch", "") not in set(logged) - {n}]
     only = _only_loss(names)
-    if returned not in heard.figures or (only and _USUAL_LOSS.fullmatch(_plain(only))):
+    if returned not in heard.values or (only and _USUAL_LOSS.fullmatch(_plain(only))):
         return only
 
     def is_returned(name: str) -> bool:
         same_start = [step[1] for step in heard.steps[name][:1]] == [heard.steps[returned][0][1]]
-        return same_start or math.isclose(heard.figures[name], heard.figures[returned], rel_tol=1e-5)
+        return same_start or math.isclose(heard.values[name], heard.values[returned], rel_tol=1e-5)
 
     twins = list(filter(is_returned, names))
     losses = [name for name in twins if mode_of(name) == "min"]
@@ -80,7 +76,7 @@ def monitored_metric(
 ) -> tuple[str, Mode]:
     """`monitor`, else the first name that is `watched` and logged, else the loss."""
     returned = returned_name(step)
-    logged = [name for name in heard.figures if name != returned]
+    logged = [name for name in heard.values if name != returned]
     if monitor:
         forms = (monitor, f"{monitor}/dataloader_idx_0", _plain(monitor))
         name = next((form for form in forms if form in logged), None)
@@ -90,8 +86,7 @@ def monitored_metric(
         )
     if name is None:
         raise _refusal(monitor, logged, step)
-    stated = None if is_loss(name) else heard.directions.get(name)
-    if (mode := mode or watched.get(name) or stated or mode_of(name)) is None:
+    if (mode := mode or watched.get(name) or heard.direction(name)) is None:
         raise UnmeasurableError(
             f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max" with monitor.'
         )

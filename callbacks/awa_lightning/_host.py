@@ -28,10 +28,10 @@ from awa_lightning._validation import (
     takes_part,
     validate,
 )
-from awa_torch import Result
 from awa_torch._seam import (
     BestCheckpoint,
     Data,
+    Handover,
     Host,
     LoggedMetrics,
     Mode,
@@ -288,5 +288,5 @@ class TrainerHost(Host):
         save_checkpoint(self._trainer, stem.with_suffix(".ckpt"), weights_only=True)
         return stem.with_suffix(".ckpt")
 
-    def hand_over(self, result: Result, settings: Settings) -> list[str]:
-        return hand_over(self._trainer, result, settings, self.can_resume_from_result())
+    def hand_over(self, handover: Handover) -> list[str]:
+        return hand_over(self._trainer, handover, self.can_resume_from_result())

@@ -20,12 +20,7 @@ from awa_torch._seam import (
     LoggedMetrics,
     Options,
     Patches,
-    SharedFailure,
-    cloned,
     do_nothing,
-    examples_in,
-    mean_of,
-    pooled,
 )
 
 _STARTING_HOOKS = [f"on_validation_{moment}" for moment in ("start", "epoch_start", "batch_start")]
@@ -88,11 +83,8 @@ class Listener:
     def before_step(self, batch: Any) -> None:
         self.steps, self._size = self.steps + 1, 1
         if not isinstance(batch, Iterator):  # a step may fetch its own batches
-            with suppress(Exception):
-                self._size = examples_in(batch)
-                self._heard.examples += self._size
-                if self.steps == 1:
-                    self._heard.first_batch = cloned(batch)
+            self._size = self._heard.record_batch(batch)
+            self._heard.examples += self._size
 
     def hear(self, name: str, value: Any, weight: float = 0) -> None:
         # A tensor that the module goes on to edit in place must count as it is now.
@@ -111,9 +103,9 @@ class Listener:
             heard.steps[name] = [(number, float(value), float(weight)) for number, value, weight in values]
         for name, value in figures.items():
             with suppress(TypeError, ValueError, RuntimeError):
-                heard.figures[name] = float(value)
+                heard.values[name] = float(value)
         if any(returned := gather(heard.steps[self._returned])):
-            heard.figures[self._returned] = mean_of(*pooled(returned))
+            heard.record_mean(self._returned, returned)
         for name, metric in logged_so_far(trainer).items():
             if (higher := getattr(metric, "higher_is_better", None)) is not None:
                 heard.directions[name] = "max" if higher else "min"
@@ -160,7 +152,7 @@ def validate(
     """A `loader` takes the place of the Trainer's loader number `place`."""
     module, patches = trainer.lightning_module, host.patches
     listener, real_step, suspects = Listener(module), trainer.strategy.validation_step, _suspects(trainer)
-    failure = SharedFailure(host.ranks)
+    failure = host.ranks.shared_failure()
 
     def step(batch: Any, *indices: int) -> Any:
         listener.before_step(batch)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from transformers import Trainer
 from transformers.trainer_pt_utils import find_batch_size
 
-from awa_torch._seam import Host, LoggedMetrics, Mode, SharedFailure, UnmeasurableError, cloned, mode_of
+from awa_torch._seam import Host, LoggedMetrics, Mode, UnmeasurableError, mode_of
 
 AVERAGE_PREFIX = "eval_awa_"
 _SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
@@ -65,19 +65,19 @@ def monitored_metric(
 ) -> tuple[str, Mode]:
     name, dataset = figure_named(trainer, monitor)
     for form in (name, name.replace("eval_", f"eval_{dataset}_", 1)):
-        if form in heard.figures:
+        if form in heard.values:
             return form, direction(trainer, name, mode)
     evaluator: Any = getattr(trainer, "evaluator", None)  # that of sentence-transformers
     primary = prefixed(getattr(evaluator, "primary_metric", None) or "")
-    if not monitor and not trainer.args.metric_for_best_model and primary in heard.figures:
+    if not monitor and not trainer.args.metric_for_best_model and primary in heard.values:
         return primary, "max" if evaluator.greater_is_better else "min"
     remedy = "Pass one of them as monitor. A figure that a callback adds is out of reach."
-    if name.endswith("_loss") and not heard.figures:
+    if name.endswith("_loss") and not heard.values:
         remedy = (
             "It finds no labels in the held-out batches. Add them, name them in TrainingArguments(label_names=...), "
             "or pass loss_fn=(model, batch) -> loss."
         )
-    given = ", ".join(map(repr, heard.figures)) or "no figure"
+    given = ", ".join(map(repr, heard.values)) or "no figure"
     raise UnmeasurableError(f"The Trainer's evaluation gives {given}, and no {name!r}. {remedy}")
 
 
@@ -99,7 +99,10 @@ class Evaluation:
 
     def __init__(self, trainer: Trainer, host: Host, at_first_batch: Callable[[], None]) -> None:
         self._trainer, self._host, self._at_first_batch = trainer, host, at_first_batch
-        self._heard, self._failure = LoggedMetrics(suspects=type(trainer).__name__), SharedFailure(host.ranks)
+        self._heard, self._failure = (
+            LoggedMetrics(suspects=type(trainer).__name__),
+            host.ranks.shared_failure(),
+        )
         self._real_step, self._real_loop = trainer.prediction_step, trainer.evaluation_loop
         self._prefix, self._steps = "eval", 0
 
@@ -111,7 +114,7 @@ class Evaluation:
         trainer, heard = self._trainer, self._heard
         self._steps += 1
         if self._steps == 1:
-            heard.first_batch = cloned(inputs)
+            heard.record_batch(inputs)
             self._at_first_batch()
         size = find_batch_size(inputs) or 0
         outputs = self._failure.attempt(self._real_step, model, inputs, *args, **kwargs)
@@ -159,5 +162,5 @@ class Evaluation:
             patches.set(trainer.callback_handler, callbacks=[], eval_dataloader=None)
             arguments = self._give_data(holdout, dataset, most_batches)
             returned = trainer.evaluate(**arguments, **({"ignore_keys": ignore_keys} if ignore_keys else {}))
-        self._heard.figures = figures_in(*history, returned or {})
+        self._heard.values = figures_in(*history, returned or {})
         return self._heard

@@ -1,5 +1,6 @@
 """What a Trainer knows: its plan, data, evaluation, TensorBoard folder and way of saving."""
 
+import math
 import shutil
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -11,10 +12,10 @@ from accelerate.utils import save_fsdp_model
 from torch.utils.data import IterableDataset
 from transformers import Trainer
 
-from awa_torch import Result
 from awa_torch._seam import (
     BestCheckpoint,
     Data,
+    Handover,
     Host,
     LoggedMetrics,
     Mode,
@@ -193,25 +194,23 @@ class TrainerHost(Host):
         self.ranks.from_leader(put_in_place)
         return stem
 
-    def _results_figures(self, result: Result) -> dict[str, float]:
+    def _results_figures(self, handover: Handover) -> dict[str, float]:
         """Those of the Trainer's own evaluation, where a model card or a search could otherwise take raw ones."""
         trainer = self._trainer
-        if result.details.get("is_hosts_own") and not getattr(trainer, "evaluator", None):
-            return dict(result.details["figures"]["adaptive"])
+        if handover.values and not getattr(trainer, "evaluator", None):
+            return {name: value for name, value in handover.values.items() if math.isfinite(value)}
         if self._validation is None or not (
             figures_in(*trainer.state.log_history) or hasattr(trainer, "evaluator")
         ):
             return {}
         # An evaluator also writes its latest figures into the model's card.
         with suppress(Exception), sandbox(self):
-            return self.validate(None, None, do_nothing).figures
+            return self.validate(None, None, do_nothing).values
         return {}
 
-    def hand_over(self, result: Result, settings: Settings) -> list[str]:
+    def hand_over(self, handover: Handover) -> list[str]:
         trainer, args = self._trainer, self._trainer.args
-        if result.details.get("unchanged"):
-            return []
-        if figures := self._results_figures(result):
+        if figures := self._results_figures(handover):
             Trainer.log(trainer, figures)  # an override would add figures of its own
         # A search for hyperparameters then evaluates the model that it is handed.
         vars(trainer)["objective"] = None

@@ -86,7 +86,7 @@ def compare_three(config: Config, splits: Splits, seed: int, folder: Path) -> di
             for name in beside:
                 sentences[f"{name}_guarantee"] = means.finish(method=name).guarantee
                 losses[name] = models.measure(model, splits.test)
-        if "champion" not in result.details:
+        if config.method in ("online_to_batch", "bern", "peel"):  # the others select no snapshot
             each = _EachSnapshot()
             awa.Averager(model, snapshots, loss_fn=loss_fn, batchnorm_examples=0, verbose=False).finish(
                 run_dir=result.run_dir, method=each, holdout=loader(splits.test)

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from awa_torch._run.plots import weights_figure
+from awa_torch._results.plots import weights_figure
 from awa_torch.methods import Race
 from awa_torch.methods._plots import candidate_figures
 from toys import Clock, record

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._data.examples import (
     DEFAULT_STREAM_LIMIT,
     Examples,
@@ -43,7 +44,7 @@ class LossFailedError(ValueError):
 
 
 @dataclass
-class Evaluator:
+class LossRunner:
     """Runs a model as its host would.
 
     Attributes:
@@ -65,7 +66,7 @@ class Evaluator:
     bar: "tqdm[Any] | None" = None
     through: Callable[[_LossFn, nn.Module, Any], Any] = lambda loss_fn, model, batch: loss_fn(model, batch)
 
-    def for_training_batches(self) -> "Evaluator":
+    def for_training_batches(self) -> "LossRunner":
         """These were taken on their way into the model, so the transfer hooks have already run."""
         return replace(self, prepare=partial(moved, device=ModelState(self.model).device))
 
@@ -153,6 +154,24 @@ class Evaluator:
         for places, values in chain.from_iterable(self.ranks.gather(found)):
             losses[places] = values
         return losses
+
+    def validate(
+        self, name: str, loader: Iterable[Any], most: int | None, at_first_batch: Callable[[], None]
+    ) -> LoggedMetrics:
+        """A loss that gives one number for a batch is a validation of its own, over the loader's batches."""
+        logged, ranks, batches = LoggedMetrics(), self.ranks, islice(batches_of(loader), most)
+        with self.eval_mode(self.model):
+            for number in count():
+                batch = ranks.together(lambda: next(batches, None))
+                if any(ranks.gather(batch is None)):
+                    break
+                if number == 0:
+                    logged.first_batch = self.prepare(cloned(batch))
+                size = examples_in(batch)
+                logged.steps[name].append((number, float(ranks.together(partial(self.call, batch))), size))
+                logged.examples += size
+        logged.record_mean(name, ranks.gather(logged.steps[name]))
+        return logged
 
 
 def checked_losses(losses: object, size: int | None) -> Tensor:

@@ -1,12 +1,13 @@
 """Put any mixture of a run's snapshots into the model, exactly as it would be returned."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from awa_torch._choosing.interfaces import Candidate
 from awa_torch._kinds import Treatment
 from awa_torch._kinds.kind import StateRules, Trained
 from awa_torch._model.checksums import changed_by_eval
@@ -29,8 +30,8 @@ def with_companions(names: Collection[str], stored: Collection[str], state: Mode
     ]
 
 
-class Candidates:
-    """Making it is a collective, and loads the final iterate."""
+class RunSnapshots:
+    """The snapshots in a run's folder. Making it is a collective, and loads the final iterate."""
 
     def __init__(
         self,
@@ -41,6 +42,12 @@ class Candidates:
         rules: StateRules | None,
     ) -> None:
         self._timeline, self._state, self._ranks, self._training = timeline, state, ranks, training
+        self.steps: Sequence[int] = [segment.last for segment in timeline.segments]
+        self.first_steps: Sequence[int] = [segment.first for segment in timeline.segments]
+        self.sizes: Sequence[int] = [segment.size for segment in timeline.segments]
+        self.ends_with_final = timeline.ends_with_final
+        last = self.mix(self.only(len(timeline) - 1))
+        self.final = Candidate(last.key if self.ends_with_final else "final", self.load_final)
         # Measured once for each mixture, so that the model returned is the model scored.
         self._refitted: dict[tuple[float, ...], dict[str, Tensor]] = {}
         self._long_shots: set[tuple[float, ...]] = set()
@@ -64,12 +71,15 @@ class Candidates:
         assert self._timeline.last is not None
         return self._timeline.whole(self._timeline.last)
 
-    def _only(self, index: int) -> Tensor:
+    def only(self, index: int) -> Tensor:
         return (torch.arange(len(self._timeline), device="cpu") == index).double()
 
     def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
-        mixture = self._timeline.mixture(self._only(index), names)
+        mixture = self._timeline.mixture(self.only(index), names)
         return {name: mixture[name] for name in names}
+
+    def mix(self, weights: Tensor) -> Candidate:
+        return Candidate(tuple(weights.round(decimals=12).tolist()), partial(self.load, weights))
 
     def probe(self, forward: Callable[[], Any] | None) -> None:
         if forward is not None:
@@ -140,4 +150,4 @@ class Candidates:
             return None
         used = weights.nonzero().flatten().tolist()
         indices = sorted({used[len(used) * quarter // 4] for quarter in (1, 2, 3)})
-        return fault(result, final, [peaks(partial(self.load, self._only(index))) for index in indices])
+        return fault(result, final, [peaks(partial(self.load, self.only(index))) for index in indices])

@@ -5,52 +5,54 @@
 """
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from awa_torch._choosing.interfaces import Metric, UnmeasurableError
 from awa_torch._data.examples import Sample
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._run.host import Host
 from awa_torch._run.options import Settings
 from awa_torch._sandbox import sandbox
-from awa_torch._scoring.evaluator import Evaluator, LossFailedError, checked_losses
-from awa_torch._scoring.measure import Metric, UnmeasurableError
-from awa_torch.losses import _LossFn, zero_one
+from awa_torch._scoring.runner import LossFailedError, LossRunner, checked_losses
+from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods._base import check_bounded
 
 # Stands for the 0/1 loss until the trained model has shown that it fits.
-UNCONFIRMED = Metric("0/1 loss", zero_one, by_example=True)
+UNCONFIRMED = Metric("0/1 loss", zero_one, by_example=True, bounded=True)
 # Stands for the host's figure until a validation has shown which that is.
 OWN = Metric("loss")
 
 
-def evaluator_for(host: Host, loss_fn: _LossFn, sample: Sample) -> Evaluator:
-    evaluator = host.evaluator(loss_fn)
-    return evaluator.for_training_batches() if sample.prepared else evaluator
+def runner_for(host: Host, loss_fn: _LossFn, sample: Sample) -> LossRunner:
+    runner = host.runner(loss_fn)
+    return runner.for_training_batches() if sample.prepared else runner
 
 
 def call_on(host: Host, loss_fn: _LossFn, sample: Sample) -> Any:
     """It meets the same random numbers each time, and leaves no trace. A collective."""
-    evaluator = evaluator_for(host, loss_fn, sample)
-    with sandbox(host), evaluator.eval_mode(evaluator.model):
-        return host.ranks.together(lambda: evaluator.call(cloned(sample.batch)))
+    runner = runner_for(host, loss_fn, sample)
+    with sandbox(host), runner.eval_mode(runner.model):
+        return host.ranks.together(lambda: runner.call(cloned(sample.batch)))
 
 
 def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> Metric:
     name = "0/1 loss" if loss_fn is zero_one else getattr(loss_fn, "__name__", "")
     losses = call_on(host, loss_fn, sample)
-    if isinstance(losses, float):
-        losses, sample = torch.tensor(losses), sample._replace(size=None)
+    if isinstance(losses, Real):
+        losses, sample = torch.tensor(float(losses)), sample._replace(size=None)
     one_number = any(host.ranks.gather(isinstance(losses, Tensor) and losses.ndim == 0 and sample.size != 1))
     if one_number:
         losses, sample = losses.reshape(1), sample._replace(size=None)
     values = host.ranks.together(lambda: checked_losses(losses, sample.size))
     if settings.needs_bounded_loss:
         host.ranks.together(lambda: check_bounded(values))
-    return Metric(name if name and "<" not in name else "loss", loss_fn, by_example=not one_number)
+    name = name if name and "<" not in name else "loss"
+    return Metric(name, loss_fn, by_example=not one_number, bounded=_is_bounded(loss_fn) and not one_number)
 
 
 def goes_by_validation(settings: Settings, host: Host) -> bool:
@@ -59,7 +61,7 @@ def goes_by_validation(settings: Settings, host: Host) -> bool:
     return settings.loss_fn is None and host.validates_itself and wanted
 
 
-def find_measure(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Metric:
+def pick_metric(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Metric:
     """Try a loss on a batch, where one applies, and raise if it cannot work. No validation runs. A collective."""
     if settings.loss_fn is not None:
         return _given(settings, host, settings.loss_fn, sample())
@@ -81,6 +83,6 @@ def find_measure(settings: Settings, host: Host, sample: Callable[[], Sample]) -
 
 
 def try_loss(settings: Settings, host: Host, sample: Callable[[], Sample]) -> None:
-    """`find_measure` before or during training, which must find no trace of it."""
+    """`pick_metric` before or during training, which must find no trace of it."""
     with sandbox(host, data=[settings.holdout], weights=True):
-        find_measure(settings, host, lambda: host.ranks.together(sample))
+        pick_metric(settings, host, lambda: host.ranks.together(sample))

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from awa_torch._run.result import Result
+from awa_torch._results.result import Result
 
 
 class Logger(Protocol):
@@ -28,20 +28,19 @@ def _by_model(result: Result, group: str) -> dict[str, float]:
     return {f"awa/{group}/{name}": loss for name, loss in result.losses.items()}
 
 
-def log_curves(loggers: Iterable[Logger], result: Result, step: int) -> None:
-    # A model may show itself a classifier only part of the way through, so other measures get curves of their own.
-    own = result.details.get("own_measure")
+def log_curves(loggers: Iterable[Logger], result: Result, step: int, own: bool) -> None:
+    """A model may show itself a classifier only late, so a metric of its `own` validation gets its own curves."""
     for logger in loggers:
         _log(logger, _by_model(result, f"curve/{result.measure}" if own else "curve"), step)
 
 
-def log_result(loggers: Iterable[Logger], result: Result, step: int) -> None:
+def log_result(loggers: Iterable[Logger], result: Result, step: int, own: bool) -> None:
     for logger in loggers:
         for at, score, weight in zip(
             result.steps, result.scores.tolist(), result.weights.tolist(), strict=True
         ):
             _log(logger, {"awa/score": score, "awa/weight": weight}, at)
-        _log(logger, _by_model(result, result.measure if result.details.get("own_measure") else "loss"), step)
+        _log(logger, _by_model(result, result.measure if own else "loss"), step)
         writer = getattr(logger, "experiment", None)
         if type(writer).__name__ == "SummaryWriter":
             _log_pictures_and_table(writer, result, step)
@@ -52,7 +51,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     # Imported here so that runs without TensorBoard never pay for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from awa_torch._run.plots import losses_figure, weights_figure
+    from awa_torch._results.plots import losses_figure, weights_figure
     from awa_torch.methods._plots import candidate_figures
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from awa_torch._run.result import Result
+from awa_torch._results.result import Result
 from awa_torch.methods._plots import CHOSEN, OTHER
 
 

@@ -14,6 +14,7 @@ from awa_torch._directions import Mode
 from awa_torch._store import RESULT, find_run_dir, read_json, readable_size, write_json
 from awa_torch.methods._guarantee import Kind
 
+ROWS = ("final", "uniform", "adaptive")
 BEST = "best checkpoint"
 _MOST_OTHER_FIGURES = 4
 _VECTORS = ("weights", "scores", "baseline")
@@ -44,6 +45,7 @@ class Result:
         checkpoint_path: A checkpoint of the result, or None if none was written.
         measure: What `losses` are figures of, such as "val_loss".
         mode: "min" if lower figures are better, "max" if higher ones are.
+        unchanged: Nothing was averaged, and `notes` says why.
     """
 
     method: str
@@ -65,6 +67,7 @@ class Result:
     checkpoint_path: Path | None = None
     measure: str = "loss"
     mode: Mode = "min"
+    unchanged: bool = False
 
     @property
     def _heading(self) -> str:
@@ -116,10 +119,8 @@ class Result:
     def _record(self) -> dict[str, Any]:
         """The fields but `run_dir`, as JSON data."""
         content = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "run_dir"}
-        content |= {name: [_finite_or_none(v) for v in content[name].tolist()] for name in _VECTORS}
-        content |= {name: {key: _finite_or_none(v) for key, v in content[name].items()} for name in _TABLES}
         content["checkpoint_path"] = self.checkpoint_path and self.checkpoint_path.name
-        return content
+        return {name: _as_json(value) for name, value in content.items()}
 
     def _save(self) -> None:
         write_json(self.run_dir / RESULT, "result", self._record())
@@ -140,6 +141,7 @@ class Result:
             for name in _VECTORS
         }
         content |= {name: {key: _number(v) for key, v in content[name].items()} for name in _TABLES}
+        content.setdefault("unchanged", "unchanged" in stored.get("details", ()))  # up to format 3
         content["checkpoint_path"] = content["checkpoint_path"] and run_dir / content["checkpoint_path"]
         return cls(run_dir=run_dir, **content)
 
@@ -151,8 +153,15 @@ def _difference(figure: float, other: float) -> str:
     return f"{float(Decimal(f'{figure:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
 
 
-def _finite_or_none(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+def _as_json(value: Any) -> Any:
+    """JSON has no NaN, and a method's details may hold NumPy's or torch's numbers."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _number(value: float | None) -> float:

@@ -1,0 +1,109 @@
+"""The evaluator that scores a model by a whole validation: a Trainer's, or the user's own function."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+
+import torch
+from torch import Tensor
+
+from awa_torch._choosing.interfaces import Candidate, Metric, Metrics, Units
+from awa_torch._choosing.validation import LoggedMetrics, Validation
+from awa_torch._messages import describe
+
+_BATCH_REMEDY = "smaller batches, or a loss_fn for each example, would give more"
+
+
+class ValidationEvaluator:
+    """Each candidate is validated once. The batches are the units, or else the whole validation is the only one.
+
+    Args:
+        validate: Loads a candidate and validates it.
+        pick_metric: Of all that was logged, the metric to score by.
+        trials: The first of these that gives it a value shows what the units are. The final iterate comes first.
+
+    Attributes:
+        validations: Those so far, by the key of the candidate.
+        on_validation: Called after each.
+    """
+
+    def __init__(
+        self,
+        validate: Callable[[Candidate], Validation],
+        pick_metric: Callable[[LoggedMetrics], Metric],
+        trials: Iterable[Candidate],
+    ) -> None:
+        self._validate = validate
+        self.validations: dict[Hashable, Validation] = {}
+        self.on_validation: Callable[[], object] | None = None
+        self.metric, self.first = self._first_with_a_value(pick_metric, trials)
+        units = self.first.units.get(self.metric.name)
+        self._sizes = None if units is None else units[1]
+
+    def _first_with_a_value(
+        self, pick_metric: Callable[[LoggedMetrics], Metric], trials: Iterable[Candidate]
+    ) -> tuple[Metric, Validation]:
+        for validation in map(self._validation_of, trials):
+            if validation.failure is None:
+                metric = pick_metric(validation.logged)
+                if math.isfinite(validation.value(metric.name)):
+                    return metric, validation
+        if (failure := next(iter(self.validations.values())).failure) is not None:
+            raise ValueError(f"Validation failed with {describe(failure).rstrip('.')}") from failure
+        raise ValueError(f"{metric.name} is not finite for any model that was tried. Score by another metric")
+
+    def _validation_of(self, candidate: Candidate) -> Validation:
+        if candidate.key not in self.validations:
+            self.validations[candidate.key] = self._validate(candidate)
+            if self.on_validation is not None:
+                self.on_validation()
+        return self.validations[candidate.key]
+
+    @property
+    def failures(self) -> list[str]:
+        """Why some candidates have no value."""
+        name = self.metric.name
+        return [
+            describe(one.failure) if one.failure else f"{name} is {one.logged.values.get(name, 'missing')}"
+            for one in self.validations.values()
+            if not math.isfinite(one.value(name))
+        ]
+
+    @property
+    def units(self) -> Units:
+        examples, count = self.first.logged.examples, 1 if self._sizes is None else len(self._sizes)
+        breach = "some models had no value" if self.failures else None
+        if self._sizes is None:
+            shortage = no_mean_of_batches(self.metric)
+            breach = breach or shortage
+        else:
+            shortage = (
+                f"validation has only {'one batch' if count == 1 else f'{count} batches'} ({_BATCH_REMEDY})"
+            )
+        size = max(examples / count, 1)
+        return Units(count, examples, size, self._sizes, shortage, whole=True, no_guarantee=breach)
+
+    def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:
+        validation = self._validation_of(candidate)
+        losses, logged = self._losses(validation), validation.logged
+        if losses is not None and examples is not None:
+            losses = losses[examples]
+        directions = {name: mode for name in logged.values if (mode := logged.direction(name))}
+        return Metrics(validation.value(self.metric.name), losses, logged.values, directions)
+
+    def _losses(self, validation: Validation) -> Tensor | None:
+        value = validation.value(self.metric.name)
+        values, sizes = validation.units.get(self.metric.name, (None, None))
+        if self._sizes is None or not math.isfinite(value):
+            count = 1 if self._sizes is None else len(self._sizes)
+            values = torch.full((count,), value, dtype=torch.float64, device="cpu")
+        elif sizes is None or not torch.equal(sizes, self._sizes):
+            return None
+        losses: Tensor = self.metric.as_loss(values)
+        return losses
+
+    def written(self, candidate: Candidate) -> Mapping[str, Tensor]:
+        return self.validations.get(candidate.key, Validation()).written
+
+
+def no_mean_of_batches(metric: Metric) -> str:
+    return f"{metric.name} is no mean of batches (a loss_fn would give the loss of each example)"

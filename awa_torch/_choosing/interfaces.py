@@ -1,0 +1,147 @@
+"""All that `choose` knows of snapshots and of scoring."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from awa_torch._directions import Mode
+from awa_torch.losses import _LossFn
+
+
+class UnmeasurableError(ValueError):
+    """The model ran, and gave nothing to score by."""
+
+
+class Candidate(NamedTuple):
+    """A model to score.
+
+    Attributes:
+        key: Candidates with one key are the same model.
+        load: Puts it where the evaluator looks for it: into the user's model, or into a file.
+    """
+
+    key: Hashable
+    load: Callable[[], Any]
+
+
+class Snapshots(Protocol):
+    """The states of one run, oldest first.
+
+    Attributes:
+        steps: The last training step of each.
+        first_steps: The first, which differs where a snapshot is a mean of iterates.
+        sizes: How many iterates each is the mean of.
+        final: The model as training left it.
+        ends_with_final: Whether that is the last snapshot.
+    """
+
+    steps: Sequence[int]
+    first_steps: Sequence[int]
+    sizes: Sequence[int]
+    final: Candidate
+    ends_with_final: bool
+
+    def mix(self, weights: Tensor) -> Candidate:
+        """The mean by a probability vector. No work is done until it is loaded."""
+
+    def mark_long_shot(self, weights: Tensor) -> None:
+        """That mean is unlikely to win, and so worth less work."""
+
+
+class Rival(NamedTuple):
+    """A model from elsewhere, which may take the place of a method's choice.
+
+    Attributes:
+        name: Labels its row in the table.
+        summary: What it is, in plain words.
+        weights: The mean of snapshots that is most like it.
+    """
+
+    name: str
+    summary: str
+    candidate: Candidate
+    weights: Tensor
+
+
+@dataclass(frozen=True)
+class Metric:
+    """What models are scored by.
+
+    Attributes:
+        loss_fn: None for a metric of the user's own validation.
+        by_example: `loss_fn` gives the loss of each example, rather than one number for a batch.
+        bounded: Those losses are known to lie in [0, 1].
+    """
+
+    name: str
+    loss_fn: _LossFn | None = None
+    mode: Mode = "min"
+    by_example: bool = False
+    bounded: bool = False
+
+    @property
+    def own(self) -> bool:
+        return self.loss_fn is None
+
+    def as_loss(self, values: Any) -> Any:
+        """Values as losses, or losses as values."""
+        return values if self.mode == "min" else 1 - values
+
+
+@dataclass(frozen=True)
+class Units:
+    """The numbered examples or batches that an evaluator scores on, and what may be claimed for such scores.
+
+    Attributes:
+        examples: How many examples they hold, or 0 if that is unknown.
+        size: About how many examples each holds.
+        sizes: The weight of each; None if they count alike.
+        shortage: Set where they are batches: why there are no more, with the remedy.
+        whole: They are all of a validation, so its value counts, be that their mean or not.
+        label: What the report calls the examples.
+        no_guarantee: A known breach of what guarantees assume.
+        proviso: What they assume and we cannot check.
+        unseen, batches: As in `Scorer`.
+    """
+
+    count: int
+    examples: int
+    size: float = 1
+    sizes: Tensor | None = None
+    shortage: str | None = None
+    whole: bool = False
+    label: str = "held-out examples"
+    no_guarantee: str | None = None
+    proviso: str = "the held-out examples are independent draws that did not influence training"
+    unseen: int | None = None
+    batches: Sequence[Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """One candidate's scores.
+
+    Attributes:
+        value: That of the monitored metric; NaN if it could not be had.
+        losses: That of each unit that was asked for, lower being better. None if the value is not their mean.
+        logged: All that validation logged.
+        directions: Which way each of those points, where that is known.
+    """
+
+    value: float
+    losses: Tensor | None
+    logged: Mapping[str, float] = field(default_factory=dict)
+    directions: Mapping[str, Mode] = field(default_factory=dict)
+
+
+class Evaluator(Protocol):
+    @property
+    def metric(self) -> Metric: ...
+
+    @property
+    def units(self) -> Units: ...
+
+    def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:
+        """On the units with those numbers, or on all. With several ranks, each gets the same answer."""

@@ -1,0 +1,48 @@
+"""Read what the user's own `evaluate` returns: a number, a sequence of them, or a dict of either."""
+
+import reprlib
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+from awa_torch._choosing.interfaces import Metric, UnmeasurableError
+from awa_torch._choosing.validation import LoggedMetrics
+from awa_torch._directions import Mode
+
+_UNNAMED = "score"
+_FORMS = "It must return a number, a sequence of one for each episode or example, or a dict of those."
+
+
+def _numbers(value: object) -> list[float] | None:
+    if hasattr(value, "tolist"):  # NumPy's and torch's
+        value = value.tolist()
+    if isinstance(value, Real):
+        return [float(value)]
+    if not isinstance(value, Sequence) or isinstance(value, str | bytes):
+        return None
+    items = list(map(_numbers, value))
+    numbers = [item[0] for item in items if item is not None and len(item) == 1]
+    return numbers if items and len(numbers) == len(items) else None
+
+
+def logged_by(returned: object, monitor: str | None) -> LoggedMetrics:
+    """A dict's other entries, such as texts or matrices, are passed over."""
+    shown = reprlib.repr(returned)
+    named = returned if isinstance(returned, Mapping) else {monitor or _UNNAMED: returned}
+    found = {str(name): numbers for name, value in named.items() if (numbers := _numbers(value))}
+    if not found:
+        raise UnmeasurableError(f"evaluate returned {shown}. {_FORMS}")
+    if monitor not in found and (monitor or len(found) > 1):
+        problem = f"no number under {monitor!r}" if monitor else "several metrics"
+        raise UnmeasurableError(
+            f"evaluate returned {shown}, with {problem}. Set monitor to one of {', '.join(map(repr, found))}."
+        )
+    logged = LoggedMetrics()
+    for name, numbers in found.items():
+        logged.values[name] = sum(numbers) / len(numbers)
+        if len(numbers) > 1:
+            logged.steps[name] = [(place, number, 1.0) for place, number in enumerate(numbers)]
+    return logged
+
+
+def metric_of(logged: LoggedMetrics, monitor: str | None, mode: Mode) -> Metric:
+    return Metric(monitor or next(iter(logged.values)), mode=mode)

@@ -1,0 +1,1 @@
+"""What a choice is reported as: the result, its table, its report and its plots."""
