@@ -28,14 +28,12 @@ _PATIENCE_AT_A_STEP, _PATIENCE_AT_A_RESUME = 10, 60
 
 
 class _Loop(Host):
-    way_back = 'averager.load("final")'
-
-    def __init__(self, model: nn.Module, training: Iterable[Any] | None, verbose: bool) -> None:
+    def __init__(self, model: nn.Module, training: Iterable[Any] | None, plan: Plan) -> None:
         self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
-        super().__init__(state_of(model), distributed=bool(self._wrappers))
-        self._training, self.shows_progress = unwrapped(training), verbose
+        super().__init__(model, distributed=bool(self._wrappers))
+        self._training, self.plan = unwrapped(training), plan
 
-    def data(self) -> Data:
+    def data(self, load: bool = False) -> Data:
         return Data(self._training, training_remedy="Give Averager train_data= to recompute them.")
 
     @contextmanager
@@ -89,9 +87,10 @@ class Averager:
     ) -> None:
         _SIGNATURE.bind(self, model, dirpath, **options)
         settings, self._dirpath = Settings(**options), local_dirpath(dirpath)
-        plan = Plan(streams=one_pass, one_pass=one_pass)
-        self._host = _Loop(model, train_data, settings.verbose)
-        self._run = Run(settings, self._host, plan)
+        way_back = 'averager.load("final")'
+        plan = Plan(streams=one_pass, one_pass=one_pass, shows_progress=settings.verbose, way_back=way_back)
+        self._host = _Loop(model, train_data, plan)
+        self._run = Run(settings, self._host)
         self._run.check(holdout_may_come_later=True)
         # Recording starts after the first step, which should already have to fit beside the running sum.
         sums = settings.main.snapshots == "means"

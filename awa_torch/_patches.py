@@ -26,6 +26,9 @@ class Patches:
         self._replaced += [(owner, name, vars(owner).get(name, _ABSENT)) for name in values]
         vars(owner).update(values)
 
+    def silence(self, owner: object, *methods: str) -> None:
+        self.set(owner, **dict.fromkeys(methods, do_nothing))
+
     def undo(self, down_to: int = 0) -> None:
         while len(self._replaced) > down_to:
             self._exchange(*self._replaced[-1])

@@ -11,9 +11,8 @@ from awa_torch import methods
 from awa_torch._data.examples import Examples
 from awa_torch._data.loaders import check_loader
 from awa_torch._messages import warn
-from awa_torch._model.batches import moved
 from awa_torch._model.ranks import Ranks
-from awa_torch._model.state import ModelState
+from awa_torch._scoring.forward import Forward
 from awa_torch._scoring.runner import LossRunner
 from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Race, Scorer, Tournament
@@ -38,9 +37,8 @@ class Members:
     """`load(weights)` makes `model` compute that mixture of the members."""
 
     def __init__(self, model: nn.Module, load: Callable[[Tensor], None], loss_fn: _LossFn | None) -> None:
-        device = ModelState(model).device
         loss_fn = loss_fn or zero_one
-        self._runner = LossRunner(model, loss_fn, Ranks(), lambda batch: moved(batch, device))
+        self._runner = LossRunner(Forward(model), loss_fn, Ranks())
         self._bounded = _is_bounded(loss_fn)
         self._load = load
 

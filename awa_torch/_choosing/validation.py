@@ -63,6 +63,8 @@ class LoggedMetrics:
         """Set a metric to the mean of every rank's steps."""
         self.values[name] = _mean_of(*_pooled(ranks))
 
+    is_loss = staticmethod(is_loss)
+
     def direction(self, name: str) -> Mode | None:
         """A loss may be logged through an accumulator that points the other way, such as a maximum."""
         return "min" if is_loss(name) else self.directions.get(name) or mode_of(name)

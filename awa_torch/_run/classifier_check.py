@@ -12,7 +12,7 @@ from torch import Tensor
 
 from awa_torch._choosing.interfaces import Candidate, Metric, UnmeasurableError
 from awa_torch._data.examples import Examples, Sample
-from awa_torch._run.host import Host
+from awa_torch._run.host import Host, runner_of
 from awa_torch._run.metric_choice import OWN, UNCONFIRMED, call_on
 from awa_torch._sandbox import sandbox
 from awa_torch._scoring.classifier import Predictions, fitting_loss, predict
@@ -51,16 +51,16 @@ def confirm(
                 loss_fn = _judge(runner, examples)
             if loss_fn:
                 return OWN if _ignores_labels(host, sample) else replace(UNCONFIRMED, loss_fn=loss_fn)
-    if not host.validates_itself:
+    if not host.plan.can_validate:
         raise NotAClassifierError
     return UNCONFIRMED if _gives_cross_entropy(host, sample) else OWN
 
 
 def _step_figures(host: Host, sample: Sample, relabel: Callable[[Tensor], Tensor]) -> list[float]:
     def step(model: Any, batch: Any) -> Any:
-        return host.run_step(model, [batch[0], relabel(batch[1]).to(batch[1].dtype)])
+        return runner_of(host, None).loss_fn(model, [batch[0], relabel(batch[1]).to(batch[1].dtype)])
 
-    return call_on(host, step, sample) or [] if host.validates_itself else []
+    return call_on(host, step, sample) or [] if host.plan.can_validate else []
 
 
 def _gives_cross_entropy(host: Host, sample: Sample) -> bool:
@@ -85,7 +85,7 @@ def _judge(runner: LossRunner, examples: Examples) -> _LossFn | None:
     found: list[Predictions] = []
     generator = torch.Generator().manual_seed(runner.seed)
     numbers = torch.randperm(len(examples), generator=generator)[:JUDGED_EXAMPLES].sort().values
-    with runner.eval_mode(runner.model):
+    with runner.forward.eval_mode():
         runner.visit(
             examples,
             numbers,

@@ -18,17 +18,17 @@ from awa_torch._kinds import protected
 from awa_torch._kinds.declared import check_rules_apply
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
-from awa_torch._model.checksums import check_replicas
+from awa_torch._model.checksums import check_replicas, fingerprints_of
 from awa_torch._patches import do_nothing
-from awa_torch._results.logs import log_curves, log_result
+from awa_torch._results.logs import chart_together, log_curves, log_result
 from awa_torch._results.result import Result
 from awa_torch._run.finishing import Finished
-from awa_torch._run.host import Data, Host, Plan
+from awa_torch._run.host import Data, Host
 from awa_torch._run.live import LiveAverage
 from awa_torch._run.metric_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
 from awa_torch._run.stored import StoredRun
-from awa_torch._run.swap import Swap
+from awa_torch._run.swap import Swap, settle_optimizers
 from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.classifier import has_labels
@@ -42,10 +42,12 @@ _REPEATS_WARNING = (
 
 
 class Run:
-    """With several ranks, every rank makes the same calls. Given `run_dir`, it takes up a stopped run."""
+    """With several ranks, every rank makes the same calls. Given `run_dir`, it is a stopped run."""
 
-    def __init__(self, settings: Settings, host: Host, plan: Plan, run_dir: Path | None = None) -> None:
-        self.settings, self.host, self._plan, self.run_dir = settings, host, plan, run_dir
+    find = staticmethod(find_run_dir)
+
+    def __init__(self, settings: Settings, host: Host, run_dir: Path | None = None) -> None:
+        self.settings, self.host, self._plan, self.run_dir = settings, host, host.plan, run_dir
         self.recording: Recording | None = None
         self.unsaved_batches: dict[str, Any] = {}
         self.provenance = Provenance()
@@ -64,7 +66,7 @@ class Run:
         `validation_batch` is one that has already reached the model, and stands in for a stream.
         """
         plan, settings, data = self._plan, self.settings, self.host.data()
-        if self.host.keeps_averages and not self.host.state.saves_what_is_loaded:
+        if self.host.plan.keeps_averages and not self.host.state.saves_what_is_loaded:
             raise ValueError(
                 "No checkpoint can be kept by a figure of the running average here, as the optimizer would save the "
                 "raw weights into it. Keep them by a raw figure, or use ZeRO-3 or FSDP."
@@ -83,7 +85,7 @@ class Run:
         if settings.holdout is None and not plan.validates and not holdout_may_come_later:
             settings.require_holdout(bool(source))
         has_data = source or settings.holdout is not None or plan.validates
-        by_validation = settings.loss_fn is None and self.host.validates_itself
+        by_validation = settings.loss_fn is None and self.host.plan.can_validate
         self._loss_checked = by_validation or not (has_data and settings.scores_anything)
         self.listens = by_validation and settings.scores_anything
         self._validation_batch = validation_batch
@@ -236,7 +238,7 @@ class Run:
     def see_batch(self, batch: Any, epoch: int = 0, withheld: bool = True) -> None:
         """Note a training batch, and whether a split's second half is still withheld from it."""
         self._check_loss(batch)
-        if self.host.validates_itself and epoch != self.provenance.epoch:
+        if self.host.plan.can_validate and epoch != self.provenance.epoch:
             self._note(replace(self.provenance, epoch=epoch))
         if self.streams and self._plan.validates:
             needless = not self._seen_a_batch and self.settings.loss_fn is None and not has_labels(batch)
@@ -293,6 +295,10 @@ class Run:
         finally:
             self._busy, self._swap = False, None
 
+    def chart_together(self, twins: Mapping[str, str]) -> None:
+        """Have TensorBoard draw each raw tag with that of the running average."""
+        chart_together(self.host.loggers, twins)
+
     def validate_average(self) -> dict[str, float]:
         """The running average's figures, by their names in validation. A collective."""
         if self.live is None or self._busy:
@@ -320,7 +326,7 @@ class Run:
                 yield
                 return
             # A checkpoint must hold the optimizer as it goes with the raw weights.
-            settle = do_nothing if as_validated else host.settle_optimizers
+            settle = do_nothing if as_validated else partial(settle_optimizers, host)
             with self._swapping(swap), SavedState(*host.optimizers), swap.running(settle):
                 yield
 
@@ -397,7 +403,7 @@ class Run:
         assert self.recording is not None
         try:
             if self.settings.holdout is None:
-                self.host.load_validation_data()
+                self.host.data(load=True)
             if self.provenance.holdout is None:
                 self._note_holdout()
             return self.finish()
@@ -410,8 +416,7 @@ class Run:
         self.run_dir, self._holds_result = stored.run_dir, True
         with self._swapping(), self.host.validating():
             result = stored.publish(finished)
-        if self.host.prints_result:
-            self._say(f"\n{result}")
+        self._say(f"\n{result}")
         if log and self.host.ranks.leads:
             try:
                 step = max(self.steps_taken, result.steps[-1])
@@ -419,6 +424,15 @@ class Run:
             except Exception as error:
                 warn(f"The result could not be logged ({describe(error)}). It is in callback.result.")
         return result
+
+    @contextmanager
+    def guarding_result(self, warning: str) -> Iterator[None]:
+        """Give the warning if what runs inside replaces the model's weights."""
+        before = fingerprints_of(self.host.state)
+        yield
+        after = fingerprints_of(self.host.state)
+        if any(after.get(name, marks) != marks for name, marks in before.items()):
+            warn(warning)
 
     def load(self, which: str, run_dir: str | PathLike[str] | None = None) -> None:
         stored = self._stored(run_dir)

@@ -17,7 +17,7 @@ from awa_torch._data.loaders import Access, access_to, with_fresh_workers
 from awa_torch._model.batches import examples_in, fingerprint
 from awa_torch._rules.bracket import shuffled
 from awa_torch._run.classifier_check import NotAClassifierError, confirm
-from awa_torch._run.host import Data, Host
+from awa_torch._run.host import Data, Host, runner_of
 from awa_torch._run.metric_choice import OWN, UNCONFIRMED, pick_metric
 from awa_torch._run.options import Settings
 from awa_torch._run.scoring_data import ScoringData
@@ -87,7 +87,7 @@ class Evaluators:
 
     def _use(self, metric: Metric) -> None:
         self.metric = metric
-        self._runner.loss_fn = metric.loss_fn or self._host.run_step
+        self._runner.loss_fn = runner_of(self._host, metric.loss_fn).loss_fn
         self._runner.per_example = metric.by_example
 
     def _score_by(self, metric: Metric) -> None:
@@ -123,7 +123,7 @@ class Evaluators:
         """What the host's validation gives on its own data, whatever the models were scored by."""
         if self.is_hosts_own and self.holdout is not None:
             return dict(self.holdout.score(candidate).logged)
-        if self._host.validates_itself and self._data.validation is not None:
+        if self._host.plan.can_validate and self._data.validation is not None:
             with suppress(SwappedWeightsError):
                 return self._validator(partial(self._host.validate, None, None))(candidate).logged.values
         return {}

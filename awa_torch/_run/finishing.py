@@ -22,7 +22,7 @@ from awa_torch._results.result import BEST, ROWS, Result
 from awa_torch._results.table import Table
 from awa_torch._run.classifier_check import NotAClassifierError
 from awa_torch._run.evaluators import Evaluators
-from awa_torch._run.host import BestCheckpoint, Data, Host
+from awa_torch._run.host import BestCheckpoint, Data, Host, runner_of
 from awa_torch._run.options import Settings
 from awa_torch._run.rivals import best_running_average, stay_with_best
 from awa_torch._run.scoring_data import ScoringData
@@ -90,7 +90,7 @@ class Finishing:
         self, settings: Settings, host: Host, data: Data, timeline: Timeline, cleanup: ExitStack
     ) -> None:
         self._settings, self._host, self._timeline, self._cleanup = settings, host, timeline, cleanup
-        self._runner = runner = host.runner(settings.loss)
+        self._runner = runner = runner_of(host, settings.loss)
         self._snapshots = snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
         runner.seed = _seed_of_run(settings.seed, host, snapshots.steps[-1])
         reseed(runner.seed, host.state.device)
@@ -141,7 +141,7 @@ class Finishing:
 
     def _prepare(self) -> str | None:
         """Pick the evaluators. Returns the reason to keep the final iterate, if there is one."""
-        reason = self._host.keep_final_because
+        reason = self._host.plan.keep_final_because
         if len(self._timeline) < 2:
             reason = reason or "there was no second snapshot"
         try:
@@ -232,7 +232,7 @@ class Finishing:
         )
 
         def run_first_batch() -> None:
-            with sandbox(self._host), runner.eval_mode(runner.model):
+            with sandbox(self._host), runner.forward.eval_mode():
                 runner.call(cloned(batch))
 
         return None if batch is None else run_first_batch
@@ -248,7 +248,7 @@ class Finishing:
             remedy, error = self._settings.main._remedy_if_worse, table.standard_error("adaptive")
             warnings.append(
                 f"The result measures worse than the final iterate, by {abs(table.difference('adaptive')):.3g}"
-                f"{'' if math.isnan(error) else f' +/- {error:.2g}'}. {self._host.way_back} brings the trained "
+                f"{'' if math.isnan(error) else f' +/- {error:.2g}'}. {self._host.plan.way_back} brings the trained "
                 f"weights back{f', and {remedy}' if remedy else ''}."
             )
         return warnings

@@ -1,10 +1,9 @@
 """What only a training framework knows. A host subclasses `Host` and drives a `Run`."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,31 +12,40 @@ from torch import nn
 
 from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._directions import Mode, is_better
-from awa_torch._model.batches import moved
+from awa_torch._engines import state_of
+from awa_torch._model.batches import cloned
 from awa_torch._model.ranks import Ranks
-from awa_torch._model.state import ModelState
 from awa_torch._patches import Patches
 from awa_torch._results.logs import Logger
 from awa_torch._results.result import Result
 from awa_torch._run.options import Settings
-from awa_torch._sandbox.modes import evaluating
 from awa_torch._sandbox.saved_state import SavedState
+from awa_torch._scoring.forward import Forward
 from awa_torch._scoring.runner import LossRunner
 from awa_torch._store import atomically
-from awa_torch.losses import _LossFn
+from awa_torch.losses import _LossFn, zero_one
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What is known of a run before its first step."""
+    """What a host declares of a run before its first step."""
 
     step: int = 0  # the optimizer steps taken so far
     last_step: float = math.inf  # where it is planned to end
     checkpoint: Path | None = None  # the file that it resumes from
-    validates: bool = False
     streams: bool = False  # training batches will be handed over
     one_pass: bool | None = False  # None where that depends on the length of a stream
     stops_early: bool = False
+    has_closing_hooks: bool = False  # in which a model may swap weights in on purpose
+
+    can_validate: bool = False  # the host has `validate` and `monitored_metric`
+    why_not_validate: str = ""  # if not, with the remedy
+    validates: bool = False  # it has data to do so
+    keeps_averages: bool = False  # a checkpoint is kept by a metric of the running average
+    keep_final_because: str | None = None
+
+    shows_progress: bool = False
+    way_back: str = 'callback.load(model, "final")'  # how the user gets the trained weights back
 
 
 @dataclass(frozen=True)
@@ -100,117 +108,53 @@ class Handover:
 
 
 class Host:
-    """The defaults suit a plain loop."""
+    """The defaults suit a plain loop. `wrapper` is what an engine has put around the model."""
 
-    shows_progress = prints_result = False
-    has_closing_hooks = False  # in which a model may swap weights in on purpose
-    validates_itself = False  # it has `validate`, `monitored_metric` and `step`
-    cannot_validate = ""  # if not, why, with the remedy
-    prefers_own_measure = False  # even to a 0/1 loss that fits
-    keeps_averages = False  # a checkpoint is kept by a figure of the running average
-    way_back = 'callback.load(model, "final")'
-    keep_final_because: str | None = None
-    loggers: Sequence[Logger] = ()
-    optimizers: Sequence[Any] = ()
-    last_epoch: int | None = None  # the last one trained, where the run knows it
-
-    def __init__(self, state: ModelState, distributed: bool = False) -> None:
-        self.state = state
-        self.patches = Patches()
-        sharded = self.state.sharded
-        self.ranks = Ranks.of_process_group(sharded, self.state.device) if distributed or sharded else Ranks()
-
-    def data(self) -> Data:
-        return Data()
-
-    def load_validation_data(self) -> None:
-        """Called as training ends, in case it never reached a validation epoch."""
-
-    def runner(self, loss_fn: _LossFn) -> LossRunner:
-        return LossRunner(
-            self.state.model,
-            loss_fn,
-            self.ranks,
-            self.prepare,
-            self.precision,
-            self.eval_mode,
-            through=self.call,
+    def __init__(self, model: nn.Module, wrapper: nn.Module | None = None, distributed: bool = False) -> None:
+        self.state = state = state_of(model, wrapper)
+        self.ranks = (
+            Ranks.of_process_group(state.sharded, state.device) if distributed or state.sharded else Ranks()
         )
+        self.plan, self.forward, self.patches = Plan(), Forward(state.model), Patches()
+        self.optimizers: Sequence[Any] = ()
+        self.loggers: Sequence[Logger] = ()
+        self.last_epoch: int | None = None  # the last one trained, where the run knows it
 
-    def call(self, loss_fn: _LossFn, model: nn.Module, batch: Any) -> Any:
-        """A host may have to go by way of a wrapper that gathers the weights."""
-        return loss_fn(model, batch)
+    def data(self, load: bool = False) -> Data:
+        """`load` is set as training ends, in case that came before any validation."""
+        return Data()
 
     def validate(
         self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
     ) -> LoggedMetrics:
         """Run the host's whole validation, on `loader` in place of its own data if one is given. A collective.
 
-        Nothing that steers or saves may hear of it. If it raises on one rank, it must raise on all.
+        Nothing that steers or saves may be told of it. If it raises on one rank, it must raise on all.
         """
         raise NotImplementedError
 
-    def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
-        """The name and direction of the figure that scores the models, or else an UnmeasurableError."""
+    def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
+        """The name and direction of the metric that scores the models, or else an UnmeasurableError."""
         raise NotImplementedError
 
-    def step(self, model: Any, batch: Any) -> Any:
-        """Run the model on one batch that is ready for it, and return a list of any numbers that this gives."""
-        raise NotImplementedError
+    def validating(self) -> AbstractContextManager[Any]:
+        """Wraps each round of scoring."""
+        return nullcontext()
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         """All that scoring can change besides the weights."""
         return SavedState(self.state.model, data=data, buffers=buffers)
 
-    def run_step(self, model: Any, batch: Any) -> Any:
-        """`step`, leaving no trace but what it writes into buffers."""
-        with self.saved_state(buffers=False):
-            return self.step(model, batch)
-
-    def settle_optimizers(self) -> None:
-        """A schedule-free optimizer moves the weights on entering eval mode, so it enters it before we load any."""
-        for optimizer in self.optimizers:
-            if callable(getattr(optimizer, "eval", None)):
-                optimizer.eval()
-
     def savers(self) -> list[tuple[object, str]]:
         """The methods that write a checkpoint, each as its owner and its name."""
         return []
 
-    @contextmanager
-    def saving_within(self, trained: Callable[[], AbstractContextManager[Any]]) -> Iterator[None]:
-        """A checkpoint saved meanwhile, as by a signal handler, is saved within `trained()` and unpatched."""
-
-        def save(owner: object, name: str, *args: Any, **kwargs: Any) -> Any:
-            with self.patches.lifted(), trained():
-                return getattr(owner, name)(*args, **kwargs)
-
-        with self.patches.scope():
-            for owner, name in self.savers():
-                self.patches.set(owner, **{name: partial(save, owner, name)})
-            yield
-
     def best_checkpoint(self) -> BestCheckpoint | None:
         return None
 
-    def eval_mode(self, model: nn.Module) -> AbstractContextManager[Any]:
-        return evaluating(model)
-
     def hand_over(self, handover: Handover) -> list[str]:
-        """Pass the result, which the model holds, to what follows. Returns notes on what still has raw weights."""
+        """Pass the result on to whatever follows. Returns notes on what still has raw weights."""
         return []
-
-    def prepare(self, batch: Any) -> Any:
-        """Take a batch from a loader to the model."""
-        return moved(batch, self.state.device)
-
-    def precision(self) -> AbstractContextManager[Any]:
-        """Wraps each forward pass."""
-        return nullcontext()
-
-    def validating(self) -> AbstractContextManager[Any]:
-        """Wraps each round of scoring."""
-        return nullcontext()
 
     def save(self, stem: Path) -> Path | None:
         """Write the model to `stem` plus a suffix, and return that path. A collective."""
@@ -226,3 +170,17 @@ class Host:
 
         self.ranks.from_leader(write)
         return path
+
+
+def runner_of(host: Host, loss_fn: _LossFn | None) -> LossRunner:
+    """Without a loss, it runs the host's own step, and that leaves no trace but what it writes into buffers."""
+
+    def step(model: nn.Module, batch: Any) -> Any:
+        *preferred, last = host.forward.steps()
+        with host.saved_state(buffers=False):
+            for attempt in preferred:
+                with suppress(Exception):
+                    return attempt(cloned(batch))
+            return last(batch)
+
+    return LossRunner(host.forward, loss_fn or (step if host.forward.steps() else zero_one), host.ranks)

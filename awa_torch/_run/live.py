@@ -18,9 +18,9 @@ from awa_torch._kinds import protected
 from awa_torch._kinds.kind import Trained
 from awa_torch._messages import describe, warn
 from awa_torch._model.state import staged
-from awa_torch._run.host import Host
+from awa_torch._run.host import Host, runner_of
 from awa_torch._run.options import Settings
-from awa_torch._run.swap import Swap
+from awa_torch._run.swap import Swap, saving_within, settle_optimizers
 from awa_torch._sandbox import sandbox
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._scoring.validator import Validator
@@ -137,7 +137,7 @@ class LiveAverage:
             loader if access_to(loader) >= Access.REBUILD else None,
             "the training data cannot be read beside training.",
             self._settings.batchnorm_examples,
-            host.runner(self._settings.loss_fn or host.run_step),
+            runner_of(host, self._settings.loss_fn),
             self._folder,
             cleanup,
         )
@@ -173,8 +173,8 @@ class LiveAverage:
         host = self._host
         with (
             sandbox(host, self._settings.seed),
-            host.saving_within(swap.paused),
-            swap.running(host.settle_optimizers),
+            saving_within(host, swap.paused),
+            swap.running(partial(settle_optimizers, host)),
         ):
             yield
 
@@ -198,7 +198,7 @@ class LiveAverage:
             if validation.failure is not None:
                 raise validation.failure
             figure = self._if_best(validation)
-            if figure is not None or host.keeps_averages:
+            if figure is not None or host.plan.keeps_averages:
                 with state.as_in_training():
                     entries = state.entries() | dict(validation.written)
                     held = {name: entries[name] for name in swap.raw}

@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,10 +16,10 @@ from awa_torch._choosing.interfaces import Metric, UnmeasurableError
 from awa_torch._data.examples import Sample
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
-from awa_torch._run.host import Host
+from awa_torch._run.host import Host, runner_of
 from awa_torch._run.options import Settings
 from awa_torch._sandbox import sandbox
-from awa_torch._scoring.runner import LossFailedError, LossRunner, checked_losses
+from awa_torch._scoring.runner import LossFailedError, checked_losses
 from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods._base import check_bounded
 
@@ -28,15 +29,10 @@ UNCONFIRMED = Metric("0/1 loss", zero_one, by_example=True, bounded=True)
 OWN = Metric("loss")
 
 
-def runner_for(host: Host, loss_fn: _LossFn, sample: Sample) -> LossRunner:
-    runner = host.runner(loss_fn)
-    return runner.for_training_batches() if sample.prepared else runner
-
-
 def call_on(host: Host, loss_fn: _LossFn, sample: Sample) -> Any:
     """It meets the same random numbers each time, and leaves no trace. A collective."""
-    runner = runner_for(host, loss_fn, sample)
-    with sandbox(host), runner.eval_mode(runner.model):
+    runner = replace(runner_of(host, loss_fn), prepared=sample.prepared)
+    with sandbox(host), runner.forward.eval_mode():
         return host.ranks.together(lambda: runner.call(cloned(sample.batch)))
 
 
@@ -57,8 +53,8 @@ def _given(settings: Settings, host: Host, loss_fn: _LossFn, sample: Sample) -> 
 
 def goes_by_validation(settings: Settings, host: Host) -> bool:
     """Whether that is known without looking at the model."""
-    wanted = settings.monitor is not None or settings.main._ranks_averages or host.prefers_own_measure
-    return settings.loss_fn is None and host.validates_itself and wanted
+    wanted = settings.monitor is not None or settings.main._ranks_averages
+    return settings.loss_fn is None and host.plan.can_validate and wanted
 
 
 def pick_metric(settings: Settings, host: Host, sample: Callable[[], Sample]) -> Metric:
@@ -68,15 +64,15 @@ def pick_metric(settings: Settings, host: Host, sample: Callable[[], Sample]) ->
     if goes_by_validation(settings, host):
         return OWN
     if settings.monitor is not None:
-        raise UnmeasurableError(host.cannot_validate)
+        raise UnmeasurableError(host.plan.why_not_validate)
     try:
         call_on(host, zero_one, sample())
     except Exception as error:
-        if host.validates_itself:
+        if host.plan.can_validate:
             return OWN
-        if host.cannot_validate and isinstance(error, LossFailedError):
+        if host.plan.why_not_validate and isinstance(error, LossFailedError):
             raise UnmeasurableError(
-                f"{host.cannot_validate} The 0/1 loss failed too: {describe(error)}"
+                f"{host.plan.why_not_validate} The 0/1 loss failed too: {describe(error)}"
             ) from error
         raise
     return UNCONFIRMED

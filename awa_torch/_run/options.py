@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -13,6 +14,7 @@ from awa_torch._checks import check_count, check_option
 from awa_torch._data.loaders import Access, access_to, check_loader, rereadable, unwrapped
 from awa_torch._kinds.declared import check_rules
 from awa_torch._results.result import ROWS
+from awa_torch._store import local_dirpath
 from awa_torch.methods import Method
 
 
@@ -154,6 +156,10 @@ class Settings(Options):
         if self.sum_device is not None:
             torch.device(self.sum_device)
         _ = self.main, self.compared
+
+    def folder(self, default: str) -> Path:
+        """Where each run gets a folder of its own."""
+        return local_dirpath(self.dirpath or default)
 
     @cached_property
     def main(self) -> Method:

@@ -17,9 +17,10 @@ from awa_torch._model.checksums import check_replicas
 from awa_torch._results.assembly import unchanged_result
 from awa_torch._results.result import ROWS, Result
 from awa_torch._run.finishing import Finished, Finishing, snapshots_of
-from awa_torch._run.host import Data, Handover, Host
+from awa_torch._run.host import Data, Handover, Host, runner_of
 from awa_torch._run.options import Settings
 from awa_torch._run.rivals import running_weights
+from awa_torch._run.swap import saving_within, settle_optimizers
 from awa_torch._sandbox import isolated, sandbox
 from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.snapshots import with_companions
@@ -34,7 +35,6 @@ from awa_torch._store import (
     shard_dir,
     write_tensors,
 )
-from awa_torch.losses import zero_one
 
 T = TypeVar("T")
 
@@ -107,10 +107,10 @@ class StoredRun:
 
         host = self._host
         with isolated(host, self._settings.seed), ExitStack() as cleanup:
-            cleanup.enter_context(host.saving_within(partial(self._holding, restore)))
+            cleanup.enter_context(saving_within(host, partial(self._holding, restore)))
             finishing = Finishing(self._settings, host, data, timeline, cleanup)
             best = self._ranks.gather(host.best_checkpoint())[0] if final else None
-            return finishing.run(self.run_dir, keep, best, restore, final and host.shows_progress)
+            return finishing.run(self.run_dir, keep, best, restore, final and host.plan.shows_progress)
 
     @contextmanager
     def _as_if_stopped(self, recording: Recording) -> Iterator[tuple[Timeline, Callable[[], None]]]:
@@ -122,7 +122,7 @@ class StoredRun:
             restore = self._backup()
             try:
                 with sandbox(self._host, self._settings.seed, data=[self._settings.holdout]):
-                    self._host.settle_optimizers()
+                    settle_optimizers(self._host)
                     yield self._timeline(), restore
             finally:
                 restore()
@@ -135,10 +135,10 @@ class StoredRun:
     def average_so_far(self, data: Data, recording: Recording) -> dict[str, Tensor]:
         """The entries of the mixture of snapshots that is nearest to the running average."""
         host, settings = self._host, self._settings
-        runner = host.runner(settings.loss_fn or (host.run_step if host.validates_itself else zero_one))
+        runner = runner_of(host, settings.loss_fn)
         with (
             self._as_if_stopped(recording) as (timeline, restore),
-            host.saving_within(partial(self._holding, restore)),
+            saving_within(host, partial(self._holding, restore)),
             ExitStack() as cleanup,
         ):
             snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
@@ -150,7 +150,7 @@ class StoredRun:
 
     def finish(self, recording: Recording | None) -> Finished:
         """Leave the result in the model. If that fails, it keeps what it held."""
-        self._host.settle_optimizers()
+        settle_optimizers(self._host)
         if recording is not None:
             with self._state.as_in_training():
                 recording.close()
@@ -177,7 +177,7 @@ class StoredRun:
         self._state.adopt()
         if recording is not None and any(self._ranks.gather(recording.changed_since_last_step)):
             finished.result.notes.append(_CHANGED)
-            if not self._host.has_closing_hooks:
+            if not self._host.plan.has_closing_hooks:
                 finished.warnings.append(_CHANGED)
         return finished
 

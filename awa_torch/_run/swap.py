@@ -1,12 +1,15 @@
 """Put other weights into a model that is still training, and always give its own back."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from awa_torch._model.state import ModelState
 from awa_torch._patches import do_nothing
+from awa_torch._run.host import Host
 
 
 class Swap:
@@ -39,3 +42,24 @@ class Swap:
             yield
         finally:
             self._load()
+
+
+def settle_optimizers(host: Host) -> None:
+    """A schedule-free optimizer moves the weights on entering eval mode, so it enters it before we load any."""
+    for optimizer in host.optimizers:
+        if callable(getattr(optimizer, "eval", None)):
+            optimizer.eval()
+
+
+@contextmanager
+def saving_within(host: Host, trained: Callable[[], AbstractContextManager[Any]]) -> Iterator[None]:
+    """A checkpoint saved meanwhile, as by a signal handler, is saved within `trained()` and unpatched."""
+
+    def save(owner: object, name: str, *args: Any, **kwargs: Any) -> Any:
+        with host.patches.lifted(), trained():
+            return getattr(owner, name)(*args, **kwargs)
+
+    with host.patches.scope():
+        for owner, name in host.savers():
+            host.patches.set(owner, **{name: partial(save, owner, name)})
+        yield

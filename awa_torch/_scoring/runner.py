@@ -1,7 +1,6 @@
 """Run a loss over chosen examples, sharing the work between ranks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, count, islice
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from awa_torch._choosing.validation import LoggedMetrics
@@ -22,7 +21,7 @@ from awa_torch._data.examples import (
 )
 from awa_torch._data.loaders import Access, access_to, batches_of
 from awa_torch._messages import describe
-from awa_torch._model.batches import cloned, examples_in, moved
+from awa_torch._model.batches import cloned, examples_in
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._sandbox.defaults import (
@@ -31,7 +30,7 @@ from awa_torch._sandbox.defaults import (
     reseed,
     users_default_device,
 )
-from awa_torch._sandbox.modes import evaluating
+from awa_torch._scoring.forward import Forward
 from awa_torch.losses import _LossFn
 
 T = TypeVar("T")
@@ -48,27 +47,23 @@ class LossRunner:
     """Runs a model as its host would.
 
     Attributes:
-        prepare: Takes a batch from a loader to the model.
-        context: Wraps each call of the loss.
-        eval_mode: Puts a model into the mode that it is validated in, and back.
-        through: Calls a loss on the model and a batch.
+        prepared: The batches were taken on their way into the model, so the transfer hooks have already run.
         per_example: The loss gives one value for each example.
     """
 
-    model: nn.Module
+    forward: Forward
     loss_fn: _LossFn
     ranks: Ranks
-    prepare: Callable[[Any], Any]
-    context: Callable[[], AbstractContextManager[Any]] = nullcontext
-    eval_mode: Callable[[nn.Module], AbstractContextManager[Any]] = evaluating
+    prepared: bool = False
     per_example: bool = True
     seed: int = 0
     bar: "tqdm[Any] | None" = None
-    through: Callable[[_LossFn, nn.Module, Any], Any] = lambda loss_fn, model, batch: loss_fn(model, batch)
 
     def for_training_batches(self) -> "LossRunner":
-        """These were taken on their way into the model, so the transfer hooks have already run."""
-        return replace(self, prepare=partial(moved, device=ModelState(self.model).device))
+        return replace(self, prepared=True)
+
+    def prepare(self, batch: Any) -> Any:
+        return self.forward.to_device(batch) if self.prepared else self.forward.prepare(batch)
 
     def open(self, loader: Any, limit: int | None, scratch: Path | None = None) -> Examples:
         if access_to(loader) is Access.SPLIT:
@@ -81,8 +76,7 @@ class LossRunner:
         with users_default_device():
             batch = self.prepare(batch)
             try:
-                with self.context():
-                    return self.through(self.loss_fn, self.model, batch)
+                return self.forward.call(self.loss_fn, batch)
             except Exception as error:
                 raise LossFailedError(
                     f"The loss failed on a batch with {describe(error).rstrip('.')}. "
@@ -96,14 +90,14 @@ class LossRunner:
         """How many examples a stream's batch holds."""
         if not self.per_example:
             return examples_in(batch)
-        with self.eval_mode(self.model):
+        with self.forward.eval_mode():
             losses = self.call(batch)
         # A loss of the wrong shape is reported when it is scored, by which time the size is known.
         return len(losses) if isinstance(losses, Tensor) and losses.ndim else 1
 
     def paired(self, items: Iterator[T], keys: Iterable[object]) -> Iterator[T]:
         """Fetch and use each item under the seed of its key, so that every model meets the same random numbers."""
-        device = ModelState(self.model).device
+        device = ModelState(self.forward.model).device
         for key in keys:
             seed = derived_seed(self.seed, self.ranks.rank, key)
             reseed(seed, device)
@@ -147,7 +141,7 @@ class LossRunner:
             found.append((piece.places, losses if piece.rows is None else losses[piece.rows]))
             self.advance(len(piece.places))
 
-        with self.eval_mode(self.model):
+        with self.forward.eval_mode():
             self.visit(examples, numbers, score, lockstep=self.ranks.sharded)
         self.advance(len(numbers) - sum(len(places) for places, _ in found))
         losses = torch.empty(len(numbers), dtype=torch.float64, device="cpu")
@@ -160,7 +154,7 @@ class LossRunner:
     ) -> LoggedMetrics:
         """A loss that gives one number for a batch is a validation of its own, over the loader's batches."""
         logged, ranks, batches = LoggedMetrics(), self.ranks, islice(batches_of(loader), most)
-        with self.eval_mode(self.model):
+        with self.forward.eval_mode():
             for number in count():
                 batch = ranks.together(lambda: next(batches, None))
                 if any(ranks.gather(batch is None)):

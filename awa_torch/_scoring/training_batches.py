@@ -119,7 +119,7 @@ class TrainingBatches:
         self._may_need_splitting = False
 
         def takes(batch: Any) -> bool:
-            with suppress(Exception), runner.eval_mode(runner.model):
+            with suppress(Exception), runner.forward.eval_mode():
                 runner.ranks.together(partial(runner.call, cloned(batch)))
                 return True
             return False
@@ -133,7 +133,7 @@ class TrainingBatches:
         self._suit(runner)
 
         def run() -> None:
-            with runner.eval_mode(runner.model):
+            with runner.forward.eval_mode():
                 for batch in self._copies(self._batches[: self._rough_count] if rough else self._batches):
                     runner.ranks.together(partial(runner.call, batch))
 

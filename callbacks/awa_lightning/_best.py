@@ -10,7 +10,7 @@ import lightning.pytorch as pl
 
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import AVERAGE_PREFIX
-from awa_torch._seam import BestCheckpoint, Handover, describe, warn
+from awa_torch._seam import BestCheckpoint, Handover, warn
 
 _OURS = re.compile(r"-awa(-v\d+)?$")
 
@@ -79,7 +79,7 @@ def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[
             _make_best(trainer, usable, handover, resumable)
         except Exception as error:
             notes.append(
-                f"The best checkpoint still holds raw weights: saving the result as one failed ({describe(error)})."
+                f"The best checkpoint still holds raw weights: saving the result as one failed ({error!r})."
             )
             warn(notes[-1])
     elif any(saver.best_model_path for saver in usable):

@@ -1,6 +1,7 @@
 """The callback, which maps Lightning's hooks onto a run."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
@@ -24,20 +25,17 @@ from awa_lightning._support import refuse_unsupported, wrapper_of
 from awa_lightning._validation import Listener
 from awa_torch import Result
 from awa_torch._seam import (
-    OPTIONS,
     Host,
     LoggedMetrics,
     Options,
     Patches,
-    Plan,
     Run,
     Settings,
-    find_run_dir,
-    local_dirpath,
-    state_of,
     warn,
 )
 from awa_torch.methods import Method
+
+OPTIONS = inspect.signature(Options).parameters
 
 
 @dataclass
@@ -146,9 +144,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         run_dir: str | Path | None = None,
     ) -> None:
         """Put one of a run's models into `model`. With a sharded model, call it on every rank."""
-        Run(
-            Settings.of(self), Host(state_of(model, wrapper_of(model))), Plan(), self._which_run(run_dir)
-        ).load(which)
+        Run(Settings.of(self), Host(model, wrapper_of(model)), self._which_run(run_dir)).load(which)
 
     def finish(
         self,
@@ -173,7 +169,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         found, trainer = self._which_run(run_dir), _trainer_for(model, trainer)
         host, own = TrainerHost(trainer, model, self.monitor, train_data), found == self._run_dir
         host.can_resume_from_result = partial(self._mark_as_result, own)
-        run = Run(settings, host, Plan(trainer.global_step), found)
+        run = Run(settings, host, found)
         run.unsaved_batches = self._unsaved_batches if own else {}
         self._result, self._run_dir = run.finish(), found
         return self._result
@@ -198,15 +194,14 @@ class AdaptiveWeightedAveraging(Options, Callback):
             return self.run_dir
         if (place := run_dir or self.dirpath) is None:
             raise RuntimeError("This callback has not recorded a run. Call fit() first, or pass run_dir.")
-        return find_run_dir(place)
+        return Run.find(place)
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self._evaluating, self._loaded_raw_weights = stage != "fit", False
         if stage == "fit":
             refuse_unsupported(trainer, self)
-            self._settings()
             self._to_resume, self._last_state, self._result, self._run_dir = None, {}, None, None
-            self._root = local_dirpath(self.dirpath or f"{_log_dir(trainer)}/awa")
+            self._root = self._settings().folder(f"{_log_dir(trainer)}/awa")
 
     def on_validation_batch_start(
         self,
@@ -246,7 +241,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         check_monitors(trainer, self.validate_average)
         host, saved = TrainerHost(trainer, pl_module, self.monitor), self._to_resume
-        run = Run(self._settings(), host, host.plan())
+        host.plan_fit()
+        run = Run(self._settings(), host)
         heard, self._sanity_check = self._sanity_check, None
         run.check(validation_batch=heard and heard.first_batch)
         if heard and heard.values:  # many modules log nothing in it
@@ -296,7 +292,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
             if saved.get("holds_result") or not trainer.num_training_batches:
                 self._to_resume, self._last_state = None, saved
                 with suppress(FileNotFoundError, KeyError, ValueError):
-                    self._run_dir = find_run_dir(saved["run_dir"])
+                    self._run_dir = Run.find(saved["run_dir"])
             else:
                 self.on_train_start(trainer, pl_module)
         self._end(trainer)

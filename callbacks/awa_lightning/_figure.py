@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from awa_torch._seam import LoggedMetrics, Mode, UnmeasurableError, is_loss, mode_of
+from awa_lightning._support import Mode
+from awa_torch._seam import LoggedMetrics, UnmeasurableError, mode_of
 
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
 _USUAL_LOSS = re.compile(
@@ -27,8 +28,8 @@ def loader_of(name: str) -> int:
 def _only_loss(names: list[str]) -> str | None:
     narrowings: list[Callable[[str], object]] = [
         _USUAL_LOSS.fullmatch,
-        lambda name: is_loss(name) and name.lower().endswith("loss"),
-        is_loss,
+        lambda name: LoggedMetrics.is_loss(name) and name.lower().endswith("loss"),
+        LoggedMetrics.is_loss,
         lambda name: mode_of(name) == "min",
     ]
     found = next((found for fits in narrowings if (found := [n for n in names if fits(_plain(n))])), [])

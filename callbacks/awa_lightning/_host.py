@@ -3,27 +3,25 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
 from lightning.pytorch.utilities import CombinedLoader
-from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DistributedSampler, RandomSampler
 
 from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
 from awa_lightning._figure import loader_of, monitored_metric
+from awa_lightning._forward import BATCH_HOOKS, ModuleForward
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import overrides
 from awa_lightning._split import split_sampler
-from awa_lightning._support import AVERAGE_PREFIX, callbacks_of, watched_names, wrapper_of
+from awa_lightning._support import AVERAGE_PREFIX, Mode, callbacks_of, watched_names, wrapper_of
 from awa_lightning._validation import (
-    call_step,
     hold_back_scalars,
-    overhearing,
-    returned_loss,
     step_name,
     takes_part,
     validate,
@@ -34,16 +32,15 @@ from awa_torch._seam import (
     Handover,
     Host,
     LoggedMetrics,
-    Mode,
-    Patches,
     Plan,
     SavedState,
     Settings,
-    cloned,
-    state_of,
 )
 
-_BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_NO_STEP = (
+    "This module has no validation_step to score it by, and its training_step moves the weights. Add "
+    'one that returns a loss, or pass a method that scores nothing, such as method="ema".'
+)
 
 
 def _is_collection(loaders: object) -> bool:
@@ -69,8 +66,6 @@ def _may_repeat_examples(loader: object) -> bool:
 
 
 class TrainerHost(Host):
-    prints_result = has_closing_hooks = True
-
     def __init__(
         self,
         trainer: pl.Trainer,
@@ -78,45 +73,40 @@ class TrainerHost(Host):
         monitor: str | None,
         training: Iterable[Any] | None = None,
     ) -> None:
-        self._wrapper = wrapper_of(module)
-        super().__init__(state_of(module, self._wrapper), trainer.world_size > 1)
+        super().__init__(module, wrapper_of(module), trainer.world_size > 1)
         self._trainer, self._module, self._training = trainer, module, training
         self._loader_number = loader_of(monitor or next(iter(watched_names(trainer)), ""))
-        self._logged: list[Any] = []
-        self._can_run_training_step = module.automatic_optimization
-        self.validates_itself = step_name(module) == "validation_step" or self._can_run_training_step
-        if not self.validates_itself:
-            self.cannot_validate = (
-                "This module has no validation_step to score it by, and its training_step moves the weights. Add "
-                'one that returns a loss, or pass a method that scores nothing, such as method="ema".'
-            )
-        self._stops_early = any(
-            "EarlyStopping" in cls.__name__ for other in callbacks_of(trainer) for cls in type(other).__mro__
-        )
-        bar = trainer.progress_bar_callback
-        self.shows_progress = bar is not None and getattr(bar, "is_enabled", True)
-        self.keep_final_because = (
-            "this is a fast_dev_run" if getattr(trainer, "fast_dev_run", False) else None
-        )
-        self.last_epoch = max(trainer.current_epoch - 1, 0)  # for runs that did not store it
+        self.forward = ModuleForward(trainer, module, self._loader_number)
         self.loggers, self.optimizers = trainer.loggers, trainer.optimizers
-        self.keeps_averages = bool(savers_of_averages(trainer))
+        self.last_epoch = max(trainer.current_epoch - 1, 0)  # for runs that did not store it
         self.can_resume_from_result: Callable[[], bool] = lambda: True
+        classes = [cls for other in callbacks_of(trainer) for cls in type(other).__mro__]
+        bar = trainer.progress_bar_callback
+        self.plan = Plan(
+            step=trainer.global_step,
+            stops_early=any("EarlyStopping" in cls.__name__ for cls in classes),
+            has_closing_hooks=True,
+            can_validate=bool(self.forward.steps()),
+            why_not_validate="" if self.forward.steps() else _NO_STEP,
+            keeps_averages=bool(savers_of_averages(trainer)),
+            keep_final_because="this is a fast_dev_run" if getattr(trainer, "fast_dev_run", False) else None,
+            shows_progress=bar is not None and getattr(bar, "is_enabled", True),
+        )
 
-    def plan(self) -> Plan:
+    def plan_fit(self) -> None:
+        """Add what is known only once a fit has its loaders."""
         trainer = self._trainer
         epochs = math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs or 0
         each = trainer.num_training_batches
         each = each if math.isinf(each) else math.ceil(each / trainer.accumulate_grad_batches)
         steps = math.inf if trainer.max_steps == -1 else trainer.max_steps
-        return Plan(
-            step=trainer.global_step,
+        self.plan = replace(
+            self.plan,
             last_step=min(steps, each * epochs),
             checkpoint=Path(trainer.ckpt_path) if trainer.ckpt_path else None,
             validates=self._validates,
             streams=True,
             one_pass=self._one_pass(),
-            stops_early=self._stops_early,
         )
 
     def _one_pass(self) -> bool | None:
@@ -146,7 +136,10 @@ class TrainerHost(Host):
             )
         return loaders[self._loader_number] if loaders else None
 
-    def data(self) -> Data:
+    def data(self, load: bool = False) -> Data:
+        if load and self._trainer.enable_validation and self._trainer.val_dataloaders is None:
+            with self.validating():
+                real_loop(self._trainer).setup_data()
         trainer, validation = self._trainer, self._validation_loader()
         training: Any = trainer.train_dataloader if self._training is None else self._training
         if self._training is None and _is_collection(training):
@@ -168,36 +161,10 @@ class TrainerHost(Host):
             validation=validation,
             validation_limit=steps * batch_size * trainer.world_size if steps and batch_size else None,
             validation_batches=steps,
-            batch_hooks=any(overrides(getattr(trainer, "datamodule", None), hook) for hook in _BATCH_HOOKS),
-            steering="EarlyStopping" if self._stops_early else "ReduceLROnPlateau" if plateau else None,
+            batch_hooks=any(overrides(getattr(trainer, "datamodule", None), hook) for hook in BATCH_HOOKS),
+            steering="EarlyStopping" if self.plan.stops_early else "ReduceLROnPlateau" if plateau else None,
             training_remedy="callback.finish(model, train_data=...) recomputes them on a loader of your choice.",
         )
-
-    def load_validation_data(self) -> None:
-        if self._trainer.enable_validation and self._trainer.val_dataloaders is None:
-            with self.validating():
-                real_loop(self._trainer).setup_data()
-
-    def prepare(self, batch: Any) -> Any:
-        trainer, number = self._trainer, self._loader_number
-        datamodule: Any = getattr(trainer, "datamodule", None)
-        before, transfer, after = (
-            getattr(datamodule if overrides(datamodule, hook) else self._module, hook)
-            for hook in _BATCH_HOOKS
-        )
-        batch = before(trainer.precision_plugin.convert_input(batch), number)
-        return after(transfer(batch, trainer.strategy.root_device, number), number)
-
-    def call(self, loss_fn: Callable[[Any, Any], Any], model: nn.Module, batch: Any) -> Any:
-        def forward(batch: Any) -> Any:
-            patches.undo()
-            return loss_fn(model, batch)
-
-        if self._wrapper is None:
-            return loss_fn(model, batch)
-        with (patches := Patches()).scope():
-            patches.set(model, forward=forward)
-            return self._wrapper(batch)
 
     def validate(
         self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
@@ -208,25 +175,6 @@ class TrainerHost(Host):
         watched = watched_names(self._trainer)
         monitor = settings.monitor and settings.monitor.removeprefix(AVERAGE_PREFIX)
         return monitored_metric(heard, monitor, settings.mode, watched, step_name(self._module))
-
-    def _step(self, name: str, batch: Any) -> list[float]:
-        several = name == "validation_step" and runs_loaders_in_turn(self._trainer)
-        # Many modules draw pictures or samples on batch 0.
-        output = call_step(self._module, name, batch, 1, *[self._loader_number] * several)
-        values = [returned_loss(output), *self._logged]
-        return [
-            float(v) for v in values if isinstance(v, float) or (isinstance(v, Tensor) and v.numel() == 1)
-        ]
-
-    def step(self, model: Any, batch: Any) -> list[float]:
-        """A validation_step may fail outside its loop, or on a training batch."""
-        if step_name(self._module) == "validation_step":
-            try:
-                return self._step("validation_step", cloned(batch))
-            except Exception:
-                if not self._can_run_training_step:
-                    raise
-        return self._step("training_step", batch)
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         trainer = self._trainer
@@ -242,29 +190,6 @@ class TrainerHost(Host):
 
     def best_checkpoint(self) -> BestCheckpoint | None:
         return best_checkpoint(self._trainer)
-
-    @contextmanager
-    def eval_mode(self, model: nn.Module) -> Iterator[None]:
-        module, wrapper = self._module, self._trainer.model or model
-        was_training = wrapper.training
-        with super().eval_mode(model):
-            if overrides(module, "on_validation_model_eval"):
-                module.on_validation_model_eval()
-            try:
-                yield
-            finally:
-                if overrides(module, "on_validation_model_train"):
-                    module.on_validation_model_train()
-                if wrapper is not model:
-                    wrapper.training = was_training
-
-    @contextmanager
-    def precision(self) -> Iterator[None]:
-        try:
-            with self._trainer.precision_plugin.val_step_context(), overhearing(self._module, self._logged):
-                yield
-        finally:
-            self._logged.clear()
 
     @contextmanager
     def validating(self) -> Iterator[None]:

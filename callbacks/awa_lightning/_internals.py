@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from awa_lightning._namespaces import namespace_of
-from awa_torch._seam import Patches, check_private_names, do_nothing, moved, with_fresh_workers
+from awa_torch._seam import Host, Patches, check_private_names, with_fresh_workers
 
 _LOOP = "fit_loop.epoch_loop.val_loop"
 _NAMES = [
@@ -72,9 +72,9 @@ def logged_so_far(trainer: Any) -> dict[str, Any]:
     }
 
 
-def _give_data(trainer: Any, loop: Any, patches: Patches, loader: Any, place: int) -> None:
+def _give_data(trainer: Any, loop: Any, host: Host, loader: Any, place: int) -> None:
     """The real loop's loaders, with `loader` at `place`."""
-    real = _loop_with_data(trainer)
+    real, patches = _loop_with_data(trainer), host.patches
     combined, limits = copy.copy(real._combined_loader), list(real._max_batches)
     if loader is not None:
         patches.set(trainer, limit_val_batches=1.0, overfit_batches=0)
@@ -89,28 +89,26 @@ def _give_data(trainer: Any, loop: Any, patches: Patches, loader: Any, place: in
         else:
             combined, limits = loop._combined_loader, loop._max_batches
     combined.flattened = list(map(with_fresh_workers, combined.flattened))
-    loop._combined_loader, loop._max_batches, loop.setup_data = combined, limits, do_nothing
+    loop._combined_loader, loop._max_batches = combined, limits
+    patches.silence(loop, "setup_data")
     if getattr(loader, "prepared", False):
         patches.set(trainer.lightning_module, _on_before_batch_transfer=lambda batch, **_: batch)
-        patches.set(
-            trainer.strategy, batch_to_device=lambda batch, **_: moved(batch, trainer.strategy.root_device)
-        )
+        patches.set(trainer.strategy, batch_to_device=lambda batch, **_: host.forward.to_device(batch))
 
 
-def stand_in_loop(
-    trainer: Any, patches: Patches, loader: Any, place: int, most_batches: int | None, epoch: int | None
-) -> None:
+def stand_in_loop(trainer: Any, host: Host, loader: Any, place: int, most_batches: int | None) -> None:
     """Put an evaluation loop whose figures go nowhere in the place of the real one."""
     module, lightning = trainer.lightning_module, namespace_of(trainer.lightning_module).__name__
     states = import_module(f"{lightning}.trainer.states")
     hooks = import_module(f"{lightning}.trainer.connectors.data_connector")._DataHookSelector
     role = {"fn": states.TrainerFn.FITTING, "stage": states.RunningStage.VALIDATING}
     loop = type(real_loop(trainer))(trainer, *role.values(), verbose=False, inference_mode=False)
-    logs = trainer._logger_connector
+    logs, patches = trainer._logger_connector, host.patches
     patches.set(
         logs, _callback_metrics=dict(logs._callback_metrics), _logged_metrics={}, _progress_bar_metrics={}
     )
-    patches.set(logs, log_metrics=do_nothing, _first_loop_iter=None, _current_fx=None)
+    patches.silence(logs, "log_metrics")
+    patches.set(logs, _first_loop_iter=None, _current_fx=None)
     patches.set(trainer.state, **role)
     patches.set(
         trainer, should_stop=trainer.should_stop, _last_val_time=getattr(trainer, "_last_val_time", 0.0)
@@ -120,9 +118,9 @@ def stand_in_loop(
     )
     if trainer.received_sigterm:  # it has already stopped the fit that is now being finished
         patches.set(trainer._signal_connector, received_sigterm=False)
-    if epoch is not None:
-        patches.set(trainer.fit_loop.epoch_progress.current, completed=epoch)
-    _give_data(trainer, loop, patches, loader, place)
+    if host.last_epoch is not None:
+        patches.set(trainer.fit_loop.epoch_progress.current, completed=host.last_epoch)
+    _give_data(trainer, loop, host, loader, place)
     loop._max_batches = [min(limit, most_batches or limit) for limit in loop._max_batches]
     patches.set(trainer.fit_loop.epoch_loop, val_loop=loop)
 

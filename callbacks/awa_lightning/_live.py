@@ -11,7 +11,7 @@ import torch
 from awa_lightning._figure import returned_name
 from awa_lightning._internals import log_like_validation, real_loop
 from awa_lightning._support import AVERAGE_PREFIX, callbacks_of
-from awa_torch._seam import Patches, Run, chart_together
+from awa_torch._seam import Patches, Run
 
 
 def _monitors(trainer: pl.Trainer) -> list[Any]:
@@ -74,7 +74,7 @@ class LiveValidation:
         trainer.callback_metrics.update(ours)
         log_like_validation(trainer, ours)
         if not self._charted and figures and trainer.is_global_zero:
-            chart_together(trainer.loggers, {name: f"{AVERAGE_PREFIX}{name}" for name in figures})
+            run.chart_together({name: f"{AVERAGE_PREFIX}{name}" for name in figures})
             self._charted = True
         outputs = validate_raw_weights()
         bar, raw = trainer.progress_bar_metrics, trainer.callback_metrics

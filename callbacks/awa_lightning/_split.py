@@ -1,14 +1,13 @@
 """The paper's split of the training data, for runs of any number of epochs."""
 
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
-
-from awa_torch._seam import check_count
 
 
 def _rank_and_count() -> tuple[int, int]:
@@ -85,7 +84,8 @@ def withhold_second_half(
         batch_size: As for DataLoader, like the `loader_options`.
         seed: Fixes the halves and the order.
     """
-    check_count(epochs, "epochs")
+    if isinstance(epochs, bool) or not isinstance(epochs, Integral) or epochs < 1:
+        raise ValueError(f"epochs must be a whole number of at least 1, not {epochs!r}.")
     if (
         isinstance(dataset, IterableDataset | DataLoader)
         or not hasattr(dataset, "__len__")

@@ -1,15 +1,15 @@
 """Refuse, before any training, the set-ups in which averaging would go silently wrong."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import lightning.pytorch as pl
 from torch import nn
 
 from awa_lightning._internals import check_internals
 from awa_lightning._namespaces import lightning_classes
-from awa_torch._seam import Mode
 
+Mode: TypeAlias = Literal["min", "max"]
 AVERAGE_PREFIX = "awa/"
 _ENGINES = ("FSDPStrategy", "DeepSpeedStrategy")
 _STRATEGIES = ("SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy", *_ENGINES)

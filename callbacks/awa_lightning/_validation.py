@@ -4,7 +4,7 @@ import inspect
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,13 @@ from torch import Tensor
 
 from awa_lightning._figure import returned_name
 from awa_lightning._internals import logged_so_far, run_loop, stand_in_loop
-from awa_lightning._namespaces import lightning_classes, namespace_of, overrides
+from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import callbacks_of
 from awa_torch._seam import (
     Host,
     LoggedMetrics,
     Options,
     Patches,
-    do_nothing,
 )
 
 _STARTING_HOOKS = [f"on_validation_{moment}" for moment in ("start", "epoch_start", "batch_start")]
@@ -53,22 +52,6 @@ def returned_loss(output: Any) -> Any:
         output = next((output.get(key) for key in ("loss", "val_loss") if output.get(key) is not None), None)
     is_tensor = isinstance(output, Tensor) and output.numel() == 1 and output.is_floating_point()
     return output if is_tensor or isinstance(output, float) else None
-
-
-@contextmanager
-def overhearing(module: pl.LightningModule, values: list[Any]) -> Iterator[None]:
-    """Outside a loop `log` has nowhere to go. It is replaced on Lightning's class, where every call ends up."""
-    base, ours = namespace_of(module).LightningModule, set(map(id, module.modules()))
-    real_log = base.log
-
-    def log(self: pl.LightningModule, name: str, value: Any, *args: Any, **kwargs: Any) -> None:
-        values.append(value) if id(self) in ours else real_log(self, name, value, *args, **kwargs)
-
-    base.log = log
-    try:
-        yield
-    finally:
-        base.log = real_log
 
 
 class Listener:
@@ -115,18 +98,18 @@ class Listener:
 def _hold_back(trainer: pl.Trainer, host: Host) -> None:
     for callback in callbacks_of(trainer):
         if not takes_part(callback):
-            host.patches.set(callback, **dict.fromkeys([*_MEASURING_HOOKS, "on_validation_end"], do_nothing))
+            host.patches.silence(callback, *_MEASURING_HOOKS, "on_validation_end")
     for optimizer in host.optimizers:
         if hasattr(optimizer, "train"):  # a schedule-free one would move the candidate
-            host.patches.set(optimizer, train=do_nothing)
+            host.patches.silence(optimizer, "train")
 
 
 def hold_back_scalars(trainer: pl.Trainer, patches: Patches) -> None:
     """Modules also write straight to their logger."""
     for logger in trainer.loggers:
-        patches.set(logger, log_metrics=do_nothing)
+        patches.silence(logger, "log_metrics")
         if "TensorBoardLogger" in lightning_classes(logger):
-            patches.set(logger.experiment, add_scalar=do_nothing, add_scalars=do_nothing)  # type: ignore[attr-defined]
+            patches.silence(logger.experiment, "add_scalar", "add_scalars")  # type: ignore[attr-defined]
 
 
 def _suspects(trainer: pl.Trainer) -> str:
@@ -168,7 +151,7 @@ def validate(
             patches.set(trainer.strategy, validation_step=step)
             if step_name(module) == "training_step":
                 patches.set(module, validation_step=partial(_training_step, module))
-            stand_in_loop(trainer, patches, loader, place, most_batches, host.last_epoch)
+            stand_in_loop(trainer, host, loader, place, most_batches)
             figures = run_loop(trainer, patches, listener.hear, failure.check)
         heard = listener.heard(trainer, figures, host.ranks.gather)
     heard.suspects = suspects

@@ -16,17 +16,10 @@ from awa_torch._seam import (
     LoggedMetrics,
     Options,
     Patches,
-    Plan,
     Run,
     Settings,
-    do_nothing,
-    find_run_dir,
-    fingerprints_of,
-    local_dirpath,
     sandbox,
     show_options,
-    state_of,
-    warn,
 )
 from awa_torch.methods import Method
 from awa_transformers._evaluation import figures_in
@@ -38,7 +31,9 @@ from awa_transformers._live import LiveEvaluation, check_monitor
 # replace the callback by one built without its arguments.
 _STATE_KEY = "awa_torch"
 
-
+_REPLACED = (
+    "Another callback's on_train_end has replaced the adaptive result. callback.load(model) brings it back."
+)
 _OTHER_FORM = "Make the Trainer, and then call trainer.add_callback(AdaptiveWeightedAveraging(trainer))."
 
 
@@ -92,7 +87,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
     @property
     def _root(self) -> Path:
         # push_to_hub uploads all of output_dir but the names that start with an underscore.
-        return local_dirpath(self.dirpath or f"{self._known_trainer().args.output_dir}/_awa")
+        return Settings(dirpath=self.dirpath).folder(f"{self._known_trainer().args.output_dir}/_awa")
 
     def _settings(self, host: Host, holdout: Any = None, **changes: Any) -> Settings:
         holdout = self.holdout if holdout is None else holdout
@@ -116,9 +111,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
     ) -> None:
         """Put one of a run's models into `model`."""
         wrapper = self._trainer.model if self._trainer else None
-        Run(Settings(), Host(state_of(model, wrapper)), Plan()).load(
-            which, run_dir or self.run_dir or self._root
-        )
+        Run(Settings(), Host(model, wrapper)).load(which, run_dir or self.run_dir or self._root)
 
     def finish(
         self,
@@ -134,14 +127,14 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         If this raises, the model keeps its weights. With several ranks, call it on each.
         """
         self._stop_recording()
-        host, found = self._host(), find_run_dir(run_dir or self.run_dir or self._root)
+        host, found = self._host(), Run.find(run_dir or self.run_dir or self._root)
         settings = self._settings(host, holdout, loss_fn=loss_fn, method=method, combine=combine)
         trainer = self._known_trainer()
         if trainer.optimizer is None and (trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled):
             # A Trainer that has not trained hands the model to its engine at the first evaluation.
-            host.validate(settings.holdout, 1, do_nothing)
+            host.validate(settings.holdout, 1, lambda: None)
             host = self._host()
-        self.result, self.run_dir = Run(settings, host, host.plan(), found).finish(), found
+        self.result, self.run_dir = Run(settings, host, found).finish(), found
         return self.result
 
     def averaged(self) -> AbstractContextManager[None]:
@@ -181,7 +174,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         settings = self._settings(host)
         if settings.scores_anything:
             host.check_figure(settings)
-        run, states = Run(settings, host, host.plan()), cast(dict[str, Any], state.stateful_callbacks)
+        run, states = Run(settings, host), cast(dict[str, Any], state.stateful_callbacks)
         run.check(validation_batch=settings.loss_fn and host.first_streamed_batch())
         run.start(self._root, states.get(_STATE_KEY), state.global_step)
         self._run, self.result, self.run_dir, self._trained_to_the_end = run, None, run.run_dir, False
@@ -248,14 +241,8 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         finally:
             self._patches.undo()
         cast(dict[str, Any], state.stateful_callbacks)[_STATE_KEY] = run.state_dict()
-        result = fingerprints_of(run.host.state)
-        control = others_end(args, state, control, **kwargs)
-        now = fingerprints_of(run.host.state)
-        if any(now.get(name, marks) != marks for name, marks in result.items()):
-            warn(
-                "Another callback's on_train_end has replaced the adaptive result. callback.load(model) brings it back."
-            )
-        return control
+        with run.guarding_result(_REPLACED):
+            return others_end(args, state, control, **kwargs)
 
 
 _SIGNATURE = show_options(AdaptiveWeightedAveraging.__init__, without=["as_best"])

@@ -4,15 +4,16 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from accelerate.data_loader import DataLoaderShard
 from torch.utils.data import DataLoader, IterableDataset
 from transformers import Trainer
 from transformers.trainer_pt_utils import find_batch_size
 
-from awa_torch._seam import Host, LoggedMetrics, Mode, UnmeasurableError, mode_of
+from awa_torch._seam import Host, LoggedMetrics, UnmeasurableError, mode_of
 
+Mode: TypeAlias = Literal["min", "max"]
 AVERAGE_PREFIX = "eval_awa_"
 _SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
 

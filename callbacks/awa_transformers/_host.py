@@ -9,28 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from accelerate.utils import save_fsdp_model
+from torch import nn
 from torch.utils.data import IterableDataset
 from transformers import Trainer
 
 from awa_torch._seam import (
     BestCheckpoint,
     Data,
+    Forward,
     Handover,
     Host,
     LoggedMetrics,
-    Mode,
     Plan,
     SavedState,
     Settings,
     UnmeasurableError,
-    do_nothing,
     sandbox,
-    state_of,
     unwrapped,
 )
 from awa_transformers._evaluation import (
     AVERAGE_PREFIX,
     Evaluation,
+    Mode,
     direction,
     figure_named,
     figures_in,
@@ -64,19 +64,28 @@ def _overrides(trainer: Trainer, *methods: str) -> bool:
     return any(not getattr(trainer, name).__module__.startswith("transformers.") for name in methods)
 
 
-class TrainerHost(Host):
-    prints_result = validates_itself = prefers_own_measure = has_closing_hooks = True
+class _TrainerForward(Forward):
+    def __init__(self, trainer: Trainer, model: nn.Module) -> None:
+        super().__init__(model)
+        self._trainer = trainer
 
+    def steps(self) -> list[Callable[[Any], None]]:
+        return [self._predict]
+
+    def _predict(self, batch: Any) -> None:
+        self._trainer.prediction_step(self._trainer.model_wrapped, batch, prediction_loss_only=True)
+
+
+class TrainerHost(Host):
     def __init__(self, trainer: Trainer, monitor: str | None, training: Iterable[Any] | None = None) -> None:
         assert trainer.model is not None
-        super().__init__(state_of(trainer.model), trainer.args.world_size > 1)
+        super().__init__(trainer.model, distributed=trainer.args.world_size > 1)
         self._trainer, others = trainer, trainer.callback_handler.callbacks
-        self.shows_progress = not trainer.args.disable_tqdm
-        self._stops_early = any("EarlyStop" in cls.__name__ for c in others for cls in type(c).__mro__)
+        self.forward = _TrainerForward(trainer, self.state.model)
         self.optimizers = [] if trainer.optimizer is None else [trainer.optimizer]
         self.loggers = [Integrations(trainer)]
         self.ignore_keys: list[str] | None = None
-        self.holds_best_checkpoint, self.keeps_averages = False, goes_by_average(trainer)
+        self.holds_best_checkpoint = False
 
         self._dataset, datasets = figure_named(trainer, monitor)[1], trainer.eval_dataset
         self._validation: Any = None
@@ -90,6 +99,16 @@ class TrainerHost(Host):
         # Each loader gets a copy of its data set, which would hide that the two are one.
         same = (datasets[self._dataset] if self._dataset else datasets) is trainer.train_dataset  # type: ignore[index]
         self._training = self._validation if same else unwrapped(training)
+        self.plan = Plan(
+            step=trainer.state.global_step,
+            last_step=trainer.state.max_steps,
+            stops_early=any("EarlyStop" in cls.__name__ for c in others for cls in type(c).__mro__),
+            has_closing_hooks=True,
+            can_validate=True,
+            validates=self._validation is not None,
+            keeps_averages=goes_by_average(trainer),
+            shows_progress=not trainer.args.disable_tqdm,
+        )
 
     def check_figure(self, settings: Settings) -> None:
         """Refuse what is known to fail without running an evaluation."""
@@ -112,10 +131,6 @@ class TrainerHost(Host):
                 'Pass monitor="eval_loss" to score by the loss instead.'
             )
 
-    def plan(self) -> Plan:
-        state, validates = self._trainer.state, self._validation is not None
-        return Plan(state.global_step, state.max_steps, validates=validates, stops_early=self._stops_early)
-
     def first_streamed_batch(self) -> Any:
         """Held-out data that is no stream can be tried out without this."""
         loader: Any = self._validation
@@ -124,10 +139,10 @@ class TrainerHost(Host):
         with sandbox():
             return next(iter(loader), None)
 
-    def data(self) -> Data:
+    def data(self, load: bool = False) -> Data:
         scheduler = type(self._trainer.lr_scheduler).__name__
         adaptive = scheduler if scheduler in ("ReduceLROnPlateau", "GreedyLR") else None
-        steering = "EarlyStoppingCallback" if self._stops_early else adaptive
+        steering = "EarlyStoppingCallback" if self.plan.stops_early else adaptive
         return Data(self._training, validation=self._validation, steering=steering)
 
     def validate(
@@ -138,9 +153,6 @@ class TrainerHost(Host):
 
     def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         return monitored_metric(self._trainer, heard, settings.monitor, settings.mode)
-
-    def step(self, model: Any, batch: Any) -> None:
-        self._trainer.prediction_step(self._trainer.model_wrapped, batch, prediction_loss_only=True)
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         """Subclasses of the Trainer gather figures for their next log as they compute a loss."""
@@ -205,7 +217,7 @@ class TrainerHost(Host):
             return {}
         # An evaluator also writes its latest figures into the model's card.
         with suppress(Exception), sandbox(self):
-            return self.validate(None, None, do_nothing).values
+            return self.validate(None, None, lambda: None).values
         return {}
 
     def hand_over(self, handover: Handover) -> list[str]:

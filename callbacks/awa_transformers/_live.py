@@ -8,7 +8,7 @@ from typing import Any
 from transformers import Trainer
 from transformers.trainer_utils import default_compute_objective
 
-from awa_torch._seam import Patches, Run, chart_together
+from awa_torch._seam import Patches, Run
 from awa_transformers._evaluation import AVERAGE_PREFIX, of_average, prefixed
 from awa_transformers._internals import SAVE_CHECKPOINT
 
@@ -58,7 +58,7 @@ class LiveEvaluation:
         Trainer.log(self._trainer, dict(ours))  # an override would add figures of its own
         if not self._charted:
             tags = {name.replace("_", "/", 1): of_average(name).replace("_", "/", 1) for name in figures}
-            chart_together(self._run.host.loggers, tags)
+            self._run.chart_together(tags)
             self._charted = True
         self._figures = dict(figures)
         try:
@@ -80,7 +80,7 @@ class LiveEvaluation:
 
     def _save(self, save: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         state = self._trainer.state
-        is_for_average = self._run.host.keeps_averages and state.best_global_step == state.global_step
+        is_for_average = self._run.host.plan.keeps_averages and state.best_global_step == state.global_step
         with self._run.averaged(as_validated=True) if is_for_average else nullcontext():
             save(*args, **kwargs)
 

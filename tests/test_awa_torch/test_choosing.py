@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import awa_torch as awa
+from awa_torch import _seam
 from awa_torch._choosing.by_validation import ValidationEvaluator
 from awa_torch._choosing.choose import choose
 from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots, UnmeasurableError
@@ -117,3 +118,7 @@ def test_any_numbers_among_a_methods_details_are_stored(tmp_path):
 def test_a_loss_may_be_any_kind_of_number(tmp_path, number):
     options = {"method": "search", "holdout": [torch.zeros(8, 4)], "loss_fn": lambda *_: number}
     assert averager_after_steps(tmp_path, **options).finish().losses["adaptive"] == number
+
+
+def test_the_seam_has_at_most_twenty_names():
+    assert len([name for name in vars(_seam) if not name.startswith("_")]) <= 20
