@@ -71,7 +71,7 @@ def reweight_ensemble(
         method: "peel" starts from `baseline`. "race" and "tournament" return one member or the present mixture.
         mix: "probabilities" takes logits and returns the logits of the mean probabilities; "outputs"
             returns the mean of the outputs, as for regression.
-        seed: Fixes how the examples are dealt.
+        seed: Fixes how the examples are split.
     """
     check_option(mix, "mix", ["probabilities", "outputs"])
     if len(models) == 0:

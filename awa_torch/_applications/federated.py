@@ -58,10 +58,10 @@ def aggregate_clients(
         data: The server's labelled examples.
         round_number: How many earlier rounds drew on this `data`, with this `seed` and `examples_per_round`.
         examples_per_round: Each round takes this many that no earlier round took; None takes all. Once
-            they run out, examples are reused and the result says that the guarantee has lapsed.
+            they run out, examples are reused and the result says that the guarantee no longer holds.
         loss_fn: As for the callback.
         method: "peel" starts from FedAvg. "race" and "tournament" return one client or FedAvg's aggregate.
-        seed: Fixes how the examples are dealt.
+        seed: Fixes how the examples are split.
     """
     baseline = _fedavg_weights(sample_counts, len(state_dicts))
     check_count(round_number, "round_number", 0)
@@ -82,10 +82,10 @@ def aggregate_clients(
             choice = members.weigh(method, baseline, examples, numbers, seed + 1 + round_number)
     finally:
         model.load_state_dict(before)
-    lapse = None
+    breach = None
     if (round_number + 1) * taken > total:
-        lapse = "this round reused examples from an earlier one, which the clients' models depend on"
+        breach = "this round reused examples from an earlier one, which the clients' models depend on"
     elif round_number > 0 and access_to(data) < Access.INDEX:
-        lapse = "a stream's examples cannot be told apart between rounds; pass a DataLoader of a map-style data set"
-    guarantee = members_guarantee(choice, lapse, "the model's weights").sentence
+        breach = "a stream's examples cannot be told apart between rounds; pass a DataLoader of a map-style data set"
+    guarantee = members_guarantee(choice, breach, "the model's weights").sentence
     return Aggregate(average(state_dicts, choice.weights), choice.weights, guarantee)

@@ -68,8 +68,8 @@ class Members:
         return choice
 
 
-def members_guarantee(choice: Choice, lapse: str | None, convex_in: str) -> Guarantee:
+def members_guarantee(choice: Choice, breach: str | None, convex_in: str) -> Guarantee:
     proviso = "the examples are independent draws that influenced no model"
-    kind, sentence = state_guarantee(choice, False, lapse, proviso, convex_in)
+    kind, sentence = state_guarantee(choice, False, breach, proviso, convex_in)
     sentence = sentence.replace("snapshot", "model")
     return Guarantee(kind, f"{sentence} {TIED}" if TIED in choice.notes else sentence)

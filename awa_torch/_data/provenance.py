@@ -43,19 +43,19 @@ class Provenance:
     batch_hooks: bool | None = None
     epoch: int | None = None
 
-    def lapsed(self, lapse: NoGuarantee) -> "Provenance":
-        return replace(self, lapse=self.lapse or lapse)
+    def without_guarantee(self, breach: NoGuarantee) -> "Provenance":
+        return replace(self, lapse=self.lapse or breach)
 
     def continued_as(self, planned: "Provenance") -> "Provenance":
         """What a resumed run knew, with how it now goes on."""
         if planned.source not in (None, self.source):
-            planned = planned.lapsed(NoGuarantee.RELOADED)
+            planned = planned.without_guarantee(NoGuarantee.RELOADED)
         lapse, steered_by = planned.lapse or self.lapse, self.steered_by or planned.steered_by
         return replace(
             self, source=planned.source, lapse=lapse, steered_by=steered_by, batch_hooks=planned.batch_hooks
         )
 
-    def lapse_of(
+    def breach_of(
         self, holdout: object, known_as: str | None, training: object, validation: object
     ) -> NoGuarantee | None:
         """Why scores on `holdout` carry no guarantee. The loaders of the run may no longer be at hand."""
@@ -71,11 +71,11 @@ class Provenance:
         self, holdout: object, known_as: str | None, training: object, validation: object
     ) -> "Provenance":
         return replace(
-            self, holdout=known_as, holdout_lapse=self.lapse_of(holdout, known_as, training, validation)
+            self, holdout=known_as, holdout_lapse=self.breach_of(holdout, known_as, training, validation)
         )
 
-    def explain(self, lapse: NoGuarantee | None) -> str | None:
-        return lapse and lapse.value.format(self.steered_by)
+    def explain(self, breach: NoGuarantee | None) -> str | None:
+        return breach and breach.value.format(self.steered_by)
 
     def to_record(self) -> dict[str, Any]:
         known = {name: value for name, value in vars(self).items() if value is not None}

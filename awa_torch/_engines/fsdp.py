@@ -18,7 +18,7 @@ _NAMES = (
 
 
 def refuse_tensor_parallelism(model: nn.Module) -> None:
-    """Its ranks must all see the same batch, and scoring deals each its own."""
+    """Its ranks must all see the same batch, and scoring gives each its own."""
     split: dict[str, Any] = {name: p for name, p in model.named_parameters() if is_dtensor(p)}
     if not split:
         return

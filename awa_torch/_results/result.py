@@ -16,7 +16,7 @@ from awa_torch.methods._guarantee import Kind
 
 ROWS = ("final", "uniform", "adaptive")
 BEST = "best checkpoint"
-_MOST_OTHER_FIGURES = 4
+_MOST_OTHER_METRICS = 4
 _VECTORS = ("weights", "scores", "baseline")
 _TABLES = ("losses", "differences", "standard_errors")
 
@@ -43,8 +43,8 @@ class Result:
         details: Further data, such as the other "figures" that validation logged, or the tournament's bracket.
         run_dir: The run's folder.
         checkpoint_path: A checkpoint of the result, or None if none was written.
-        measure: What `losses` are figures of, such as "val_loss".
-        mode: "min" if lower figures are better, "max" if higher ones are.
+        measure: What `losses` are values of, such as "val_loss".
+        mode: "min" if lower values are better, "max" if higher ones are.
         unchanged: Nothing was averaged, and `notes` says why.
     """
 
@@ -75,16 +75,16 @@ class Result:
 
     def _rows(self) -> list[list[str]]:
         logged: dict[str, dict[str, float]] = self.details.get("figures", {})
-        others = [name for name in logged.get("final", {}) if name != self.measure][:_MOST_OTHER_FIGURES]
-        figures = self.losses | ({BEST: logged[BEST][self.measure]} if BEST in logged else {})
+        others = [name for name in logged.get("final", {}) if name != self.measure][:_MOST_OTHER_METRICS]
+        values = self.losses | ({BEST: logged[BEST][self.measure]} if BEST in logged else {})
         rows = [["model", self._heading, "difference from final", *others]]
-        for name, figure in figures.items():
-            difference = "" if name == "final" else _difference(figure, figures["final"])
+        for name, value in values.items():
+            difference = "" if name == "final" else _difference(value, values["final"])
             if difference and not math.isnan(error := self.standard_errors.get(name, math.nan)):
                 difference += f" +/- {error:.2g}"
             own = logged.get(name, {})
             rows.append(
-                [name, f"{figure:.4g}", difference, *(f"{own[n]:.4g}" if n in own else "" for n in others)]
+                [name, f"{value:.4g}", difference, *(f"{own[n]:.4g}" if n in own else "" for n in others)]
             )
         return rows
 
@@ -107,7 +107,7 @@ class Result:
     def __str__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        widths[1], sides = max(widths[1], 9), "<><" + ">" * _MOST_OTHER_FIGURES
+        widths[1], sides = max(widths[1], 9), "<><" + ">" * _MOST_OTHER_METRICS
         table = [
             "  ".join(
                 f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=False)
@@ -146,11 +146,11 @@ class Result:
         return cls(run_dir=run_dir, **content)
 
 
-def _difference(figure: float, other: float) -> str:
-    """That of the two figures as they are printed."""
-    if not (math.isfinite(figure) and math.isfinite(other)):
+def _difference(value: float, other: float) -> str:
+    """That of the two values as they are printed."""
+    if not (math.isfinite(value) and math.isfinite(other)):
         return ""
-    return f"{float(Decimal(f'{figure:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
+    return f"{float(Decimal(f'{value:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
 
 
 def _as_json(value: Any) -> Any:

@@ -54,7 +54,7 @@ def fold_sizes(examples: int, rounds: int, duel: Duel) -> list[int]:
     return [0] * (rounds - served) + [end - start for start, end in pairwise(edges)]
 
 
-def deal_folds(examples: int, rounds: int, duel: Duel, generator: torch.Generator | None) -> list[Tensor]:
+def split_folds(examples: int, rounds: int, duel: Duel, generator: torch.Generator | None) -> list[Tensor]:
     order = shuffled(examples, generator)
     edges = accumulate(fold_sizes(examples, rounds, duel), initial=0)
     return [order[start:end] for start, end in pairwise(edges)]
@@ -115,7 +115,7 @@ def tournament(
     In expectation the winner is at least as good as a draw from `baseline` (uniform by default), however
     the candidates' scores are correlated. `duel="sign"` is exact and needs scores in [0, 1]; `duel="t"`
     takes any finite scores, higher being better, and keeps the promise only asymptotically. `generator`
-    deals the examples to the rounds and rounds fractional differences.
+    splits the examples among the rounds and rounds fractional differences.
 
     >>> tournament([[0, 0, 1, 0], [1, 1, 1, 1]]).tolist()
     [0.0, 1.0]
@@ -123,7 +123,7 @@ def tournament(
     check_option(duel, "duel", list(FEWEST_EXAMPLES))
     given, prior = as_table(scores, baseline, bounded=duel == "sign")
     masses, table = prior.tolist(), in_float64(given).cpu()
-    folds = deal_folds(table.shape[1], count_rounds(masses), duel, generator)
+    folds = split_folds(table.shape[1], count_rounds(masses), duel, generator)
     if message := shortage(folds):
         warn(message)
     chances = play(masses, folds, lambda candidate, fold: table[candidate, fold], duel, generator)

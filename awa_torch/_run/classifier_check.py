@@ -23,7 +23,7 @@ JUDGED_EXAMPLES = 512
 
 
 class NotAClassifierError(UnmeasurableError):
-    """The default 0/1 loss turned out to mean nothing, and the host has no figure of its own."""
+    """The default 0/1 loss turned out to mean nothing, and the host has no metric of its own."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -38,7 +38,7 @@ def confirm(
     data: Callable[[], tuple[LossRunner, Examples]],
     candidates: Iterable[Candidate],
 ) -> Metric:
-    """The 0/1 loss if one of the `candidates` clearly beats guessing on the `data`, else the host's own figure.
+    """The 0/1 loss if one of the `candidates` clearly beats guessing on the `data`, else the host's own metric.
 
     The final iterate is not enough, as it may be the one that a late spike has wrecked.
     """
@@ -56,7 +56,7 @@ def confirm(
     return UNCONFIRMED if _gives_cross_entropy(host, sample) else OWN
 
 
-def _step_figures(host: Host, sample: Sample, relabel: Callable[[Tensor], Tensor]) -> list[float]:
+def _step_values(host: Host, sample: Sample, relabel: Callable[[Tensor], Tensor]) -> list[float]:
     def step(model: Any, batch: Any) -> Any:
         return runner_of(host, None).loss_fn(model, [batch[0], relabel(batch[1]).to(batch[1].dtype)])
 
@@ -67,8 +67,8 @@ def _gives_cross_entropy(host: Host, sample: Sample) -> bool:
     """A model that validates by the cross-entropy of its outputs is a classifier, however poor."""
     with suppress(Exception):
         expected = -float(call_on(host, predict, sample).log_likelihoods.mean())  # type: ignore[arg-type]
-        figures = _step_figures(host, sample, torch.clone)
-        return all(host.ranks.gather(any(map(partial(math.isclose, expected, rel_tol=1e-4), figures))))
+        values = _step_values(host, sample, torch.clone)
+        return all(host.ranks.gather(any(map(partial(math.isclose, expected, rel_tol=1e-4), values))))
     return False
 
 
@@ -76,7 +76,7 @@ def _ignores_labels(host: Host, sample: Sample) -> bool:
     """If the labels play no part in validation, the outputs match them only by accident."""
     with suppress(Exception):
         relabellings = (torch.clone, torch.zeros_like, torch.logical_not)
-        first, *others = (_step_figures(host, sample, relabel) for relabel in relabellings)
+        first, *others = (_step_values(host, sample, relabel) for relabel in relabellings)
         return all(host.ranks.gather(bool(first) and all(other == first for other in others)))
     return False
 

@@ -58,7 +58,7 @@ class Run:
         self._files: AverageFiles | None = None
         self._swap: Swap | None = None  # one during which checkpoints hold the other weights
         self._busy = False  # the model may hold other weights than its raw ones
-        self.listens = False  # to the host's own validation, for the figure that will score the models
+        self.checks_metric = False  # the host is to pass its next validation to `check_metric`
 
     def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
         """Settle where the scores will come from, and refuse now what would fail at the end.
@@ -68,8 +68,8 @@ class Run:
         plan, settings, data = self._plan, self.settings, self.host.data()
         if self.host.plan.keeps_averages and not self.host.state.saves_what_is_loaded:
             raise ValueError(
-                "No checkpoint can be kept by a figure of the running average here, as the optimizer would save the "
-                "raw weights into it. Keep them by a raw figure, or use ZeRO-3 or FSDP."
+                "No checkpoint can be kept by a metric of the running average here, as the optimizer would save the "
+                "raw weights into it. Keep them by a raw metric, or use ZeRO-3 or FSDP."
             )
         check_rules_apply(settings.state_rules, self.host.state)
         check_replicas(self.host.state, self.host.ranks, frozen_too=True)
@@ -87,13 +87,13 @@ class Run:
         has_data = source or settings.holdout is not None or plan.validates
         by_validation = settings.loss_fn is None and self.host.plan.can_validate
         self._loss_checked = by_validation or not (has_data and settings.scores_anything)
-        self.listens = by_validation and settings.scores_anything
+        self.checks_metric = by_validation and settings.scores_anything
         self._validation_batch = validation_batch
         self._check_loss(None)
         if self.streams and plan.one_pass is False:
             self._repeats()
         if self.provenance.source and plan.stops_early:
-            self._note(self.provenance.lapsed(NoGuarantee.STOPS_EARLY))
+            self._note(self.provenance.without_guarantee(NoGuarantee.STOPS_EARLY))
 
     def _held_out_sample(self) -> Callable[[], Sample] | None:
         """Only from a loader that can be read now without changing what it gives later."""
@@ -131,15 +131,15 @@ class Run:
             # The held-out batches may have another form, so this proves nothing.
             warn(f"The held-out data cannot be tried before training, so a training batch stood in. {error}")
 
-    def hear(self, heard: LoggedMetrics, of_what: str) -> None:
-        """Warn now if the host's own validation lacks the figure that will be needed."""
-        may_classify = has_labels(heard.first_batch) and not goes_by_validation(self.settings, self.host)
-        if may_classify or not self.listens:
+    def check_metric(self, logged: LoggedMetrics, of_what: str) -> None:
+        """Warn now if the host's own validation lacks the metric that will be needed."""
+        may_classify = has_labels(logged.first_batch) and not goes_by_validation(self.settings, self.host)
+        if may_classify or not self.checks_metric:
             return
         try:
-            self.host.monitored_metric(heard, self.settings)
+            self.host.monitored_metric(logged, self.settings)
         except UnmeasurableError as error:
-            self.listens = False
+            self.checks_metric = False
             if self.host.ranks.leads:
                 warn(
                     f"Going by {of_what}, the model will keep its trained weights. {error} Training need not be "
@@ -223,7 +223,7 @@ class Run:
             self.recording.ledger.facts = provenance.to_record()
 
     def _repeats(self) -> None:
-        self._note(self.provenance.lapsed(NoGuarantee.REPEATS))
+        self._note(self.provenance.without_guarantee(NoGuarantee.REPEATS))
         if self.host.ranks.leads:
             warn(_REPEATS_WARNING)
 
@@ -251,7 +251,7 @@ class Run:
             if epoch > 0:
                 self._repeats()
             elif self._plan.step > 0:
-                self._note(self.provenance.lapsed(NoGuarantee.RESUMED_MIDWAY))
+                self._note(self.provenance.without_guarantee(NoGuarantee.RESUMED_MIDWAY))
         if self.streams and self.host.ranks.leads:
             self._batch = cloned(batch)
 
@@ -300,7 +300,7 @@ class Run:
         chart_together(self.host.loggers, twins)
 
     def validate_average(self) -> dict[str, float]:
-        """The running average's figures, by their names in validation. A collective."""
+        """The running average's metrics, by their names in validation. A collective."""
         if self.live is None or self._busy:
             return {}
         with self._swapping():
@@ -308,7 +308,7 @@ class Run:
 
     @contextmanager
     def averaged(self, as_validated: bool = False) -> Iterator[None]:
-        """Lend the model the average so far or, for a checkpoint, the one that was last validated. A collective."""
+        """Swap in the average so far or, for a checkpoint, the one that was last validated. A collective."""
         host, live, recording = self.host, self.live, self.recording
         if self._busy or recording is None or self.steps_taken == recording.ledger.origin:
             yield

@@ -67,7 +67,7 @@ class BestCheckpoint:
     """The checkpoint that the host would hand back without us."""
 
     path: str
-    monitor: str  # the figure that chose it, by its name in validation
+    monitor: str  # the metric that chose it, by its name in validation
     mode: Mode
     values: dict[str, float]  # as recorded for it
     step: int | None = None  # given if the model now holds it, and must end no worse

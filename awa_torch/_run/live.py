@@ -30,11 +30,11 @@ _MOST_FITTED = 1 << 16
 
 
 class LiveAverage:
-    """Whatever validates or lends is a collective.
+    """Whatever validates or swaps in is a collective.
 
     Attributes:
-        figures: Those of the latest validation.
-        measure: The name of the one that ranks the averages, once it is known.
+        values: Those of the latest validation.
+        monitor: The name of the metric that ranks the averages, once it is known.
     """
 
     def __init__(self, settings: Settings, host: Host, files: AverageFiles, folder: Path, step: int) -> None:
@@ -51,8 +51,8 @@ class LiveAverage:
         self._validated: str | None = None
         self._best: tuple[str, float] | None = None
         self._warned: set[str] = set()
-        self.figures: dict[str, float] = {}
-        self.measure: str | None = None
+        self.values: dict[str, float] = {}
+        self.monitor: str | None = None
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned and self._ranks.leads:
@@ -80,13 +80,13 @@ class LiveAverage:
                 "save", f"The running average could not be saved ({describe(error)}). Training goes on."
             )
             return {}
-        best, figure = self._best or (None, None)
+        best, value = self._best or (None, None)
         files = {"running": running, "validated": self._validated, "best": best}
         return {
             "files": files,
             "origin": self._average.origin,
-            "best_figure": figure,
-            "figures": self.figures,
+            "best_figure": value,
+            "figures": self.values,
         }
 
     def restore(self, saved: Mapping[str, Any] | None, source: Path | None) -> None:
@@ -96,7 +96,7 @@ class LiveAverage:
                 self._ranks.together(
                     partial(self._average.restore, saved["files"]["running"], saved["origin"])
                 )
-                self._validated, self.figures = saved["files"]["validated"], dict(saved["figures"])
+                self._validated, self.values = saved["files"]["validated"], dict(saved["figures"])
                 self._best = (best, saved["best_figure"]) if (best := saved["files"]["best"]) else None
         except Exception as error:
             warn(
@@ -179,7 +179,7 @@ class LiveAverage:
             yield
 
     def validate(self) -> dict[str, float]:
-        """The average's figures. If there is a failure they are the previous ones, as is the model that is kept."""
+        """The average's metrics. If there is a failure they are the previous ones, as is the model that is kept."""
         try:
             with protected(self._state.model):
                 self._validate()
@@ -187,7 +187,7 @@ class LiveAverage:
             cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
             self._warn_once("validate", f"The running average could not be validated. {cause.rstrip('.')}.")
         self._files.tidy(self.needed_files())
-        return self.figures
+        return self.values
 
     def _validate(self) -> None:
         host, state, settings = self._host, self._state, self._settings
@@ -197,24 +197,24 @@ class LiveAverage:
             validation = Validator(host, self._ranks, validate, weights, settings.seed).run()
             if validation.failure is not None:
                 raise validation.failure
-            figure = self._if_best(validation)
-            if figure is not None or host.plan.keeps_averages:
+            value = self._if_best(validation)
+            if value is not None or host.plan.keeps_averages:
                 with state.as_in_training():
                     entries = state.entries() | dict(validation.written)
                     held = {name: entries[name] for name in swap.raw}
                     write = partial(self._files.write, "validated", self._average.step, held, again=True)
                     self._validated = self._ranks.together(write)
-            if figure is not None and self._validated:
-                self._best = self._validated, figure
+            if value is not None and self._validated:
+                self._best = self._validated, value
                 self._ranks.together(partial(self._files.mark_best, self._validated))
-        self.figures = validation.logged.values
+        self.values = validation.logged.values
 
     def _if_best(self, validation: Validation) -> float | None:
-        """Its figure, if it is the best so far and a search will want it."""
+        """Its value, if it is the best so far and a search will want it."""
         try:
-            self.measure, mode = self._host.monitored_metric(validation.logged, self._settings)
+            self.monitor, mode = self._host.monitored_metric(validation.logged, self._settings)
         except UnmeasurableError:
             return None
-        figure = validation.value(self.measure)
-        is_best = math.isfinite(figure) and (self._best is None or is_better(figure, self._best[1], mode))
-        return figure if is_best and self._settings.main._admits_rivals else None
+        value = validation.value(self.monitor)
+        is_best = math.isfinite(value) and (self._best is None or is_better(value, self._best[1], mode))
+        return value if is_best and self._settings.main._admits_rivals else None

@@ -1,7 +1,7 @@
 """Settle what the models are scored by: the first of these that applies.
 
 1. `loss_fn`. 2. `monitor`. 3. Except for the search and the race, the 0/1 loss where it evidently fits.
-4. The figure of the host's own validation.
+4. The metric of the host's own validation.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from awa_torch.methods._base import check_bounded
 
 # Stands for the 0/1 loss until the trained model has shown that it fits.
 UNCONFIRMED = Metric("0/1 loss", zero_one, by_example=True, bounded=True)
-# Stands for the host's figure until a validation has shown which that is.
+# Stands for the host's metric until a validation has shown which that is.
 OWN = Metric("loss")
 
 

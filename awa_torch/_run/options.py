@@ -23,14 +23,14 @@ class Options:
 
     Args:
         loss_fn: `(module, batch) -> loss of each example`, or one number for the batch. By default the
-            0/1 loss of an evident classifier, or else the model's own validation figure.
+            0/1 loss of an evident classifier, or else the model's own validation metric.
         method: A method's name, or an object from `awa_torch.methods`.
         combine: "average" the snapshots by their weights, or "select" one by a seeded draw.
         holdout: A loader of examples that training does not use. By default found from the Trainer.
         max_snapshots: The most snapshots to keep. A longer run halves their number and doubles their spacing.
         every_n_steps: The spacing to start with, in optimizer steps.
         dirpath: Where each run gets its folder. By default `awa` under the logger's directory.
-        seed: With the run itself, fixes how examples are dealt and any draw.
+        seed: With the run itself, fixes how examples are split and any draw.
         compare: Further methods to measure over the same snapshots.
         report_fraction: The share of held-out examples kept from the choice. By default none of a validation, and
             else the method's share.
@@ -45,7 +45,7 @@ class Options:
         as_best: Make the result the Trainer's best checkpoint. By default the search and the race do, unless that
             checkpoint is better by its own monitor.
         keep_snapshots: False deletes them once the result is safely written.
-        validate_average: Validate the running average whenever the Trainer validates, and log its figures.
+        validate_average: Validate the running average whenever the Trainer validates, and log its metrics.
     """
 
     def __init__(

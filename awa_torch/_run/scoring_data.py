@@ -60,9 +60,9 @@ class ScoringData:
         """What may be said of scores on the held-out data, as fields of `Units`."""
         data = self._data
         provenance = replace(self.provenance, steered_by=self.provenance.steered_by or data.steering)
-        lapse = provenance.lapse_of(self.holdout, self.identity, data.training, data.validation)
-        label = "examples from the training data" if lapse is NoGuarantee.OVERLAPS else "held-out examples"
-        return {"label": label, "no_guarantee": provenance.explain(lapse)}
+        breach = provenance.breach_of(self.holdout, self.identity, data.training, data.validation)
+        label = "examples from the training data" if breach is NoGuarantee.OVERLAPS else "held-out examples"
+        return {"label": label, "no_guarantee": provenance.explain(breach)}
 
     def training_claims(self) -> dict[str, Any]:
         return {

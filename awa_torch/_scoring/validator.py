@@ -81,7 +81,7 @@ class Validator:
         with sandbox(self._host, self._seed, data=[self._data]):
             try:
                 with modes_preserved(state.model), users_default_device():
-                    heard = self._validate(
+                    logged = self._validate(
                         lambda: swapped.append(self._is_another_model(self._changed(before)))
                     )
             except UnmeasurableError:
@@ -93,10 +93,10 @@ class Validator:
                 changed -= self._sizes.keys()
             entries = state.entries()
             written = {name: staged(entries[name]) for name in changed & before.keys()}
-        views = self._ranks.gather((replace(heard, first_batch=None), any(swapped)))
+        views = self._ranks.gather((replace(logged, first_batch=None), any(swapped)))
         if any(view[1] for view in views):
             raise SwappedWeightsError(
-                f"{heard.suspects} puts other weights into the model when validation starts, as an EMA does, so "
+                f"{logged.suspects} puts other weights into the model when validation starts, as an EMA does, so "
                 'no average of ours can be measured. Remove it; compare=["ema"] measures an EMA in the same run'
             )
-        return replace(Validation.of([view[0] for view in views], heard.first_batch), written=written)
+        return replace(Validation.of([view[0] for view in views], logged.first_batch), written=written)

@@ -44,7 +44,7 @@ class Scorer:
         unit_size: Above 1, each numbered "example" is a batch of about this many, with one loss.
         mark_long_shot: Says, before it is scored, that a mixture is unlikely to win and so worth less work.
         unit_sizes: How many examples each numbered batch holds; None if they count alike.
-        whole: `weights -> the figure of the host's whole validation`, as a loss; NaN if it failed.
+        whole: `weights -> the value of the host's whole validation`, as a loss; NaN if it failed.
         shortage: Set where the units are batches: a clause that says why there are no more, with the remedy.
     """
 
@@ -95,7 +95,7 @@ class Scorer:
         return scores if self.unit_sizes is None else scores * self.unit_sizes[units] / self.unit_sizes.max()
 
     def _lacks_batches(self, needed: int) -> bool:
-        """A lone unit may be a whole validation whose figure is no mean of batches, so it is never enough."""
+        """A lone unit may be a whole validation whose metric is no mean of batches, so it is never enough."""
         return self.shortage is not None and self.examples < max(needed, 2)
 
     def scores(self, weights: Tensor, examples: Tensor) -> Tensor:

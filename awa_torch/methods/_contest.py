@@ -75,7 +75,7 @@ class Contest(Method):
         return int(self._field(scorer)[1].count_nonzero()) * scorer.examples
 
     def _without_contest(self, scorer: Scorer, reason: str) -> Choice:
-        """With too few units, the best whole figure wins, unless there is an incumbent to defend."""
+        """With too few units, the best whole value wins, unless there is an incumbent to defend."""
         if self.alpha is not None:
             incumbent = self._incumbent(scorer)
             kept = f"The {scorer.describe(incumbent).removeprefix('the ')} was kept"
@@ -88,7 +88,7 @@ class Contest(Method):
             field, masses = field[masses > 0], masses[masses > 0]
             heaviest_first = masses.argsort(descending=True, stable=True).tolist()
             choice = best_of(scorer, list(field), list(map(scorer.loss, field)), heaviest_first)
-            instead = "The candidate with the best figure was returned instead"
+            instead = "The candidate with the best value was returned instead"
         details = choice.details | {"own_sentence": False, "bounded": self.needs_bounded_loss}
         return replace(choice, against=f"{reason}. {instead}", details=details)
 

@@ -17,15 +17,15 @@ def no_guarantee(reason: str) -> Guarantee:
 
 
 def state_guarantee(
-    choice: Choice, selected: bool, lapse: str | None, proviso: str, convex_in: str = "the model's weights"
+    choice: Choice, selected: bool, breach: str | None, proviso: str, convex_in: str = "the model's weights"
 ) -> Guarantee:
-    """`lapse` is a known breach of the assumptions; `proviso` is what cannot be checked from here."""
+    """`breach` is a known breach of the assumptions; `proviso` is what cannot be checked from here."""
     if choice.details.get("own_sentence"):
         return Guarantee("none", choice.against)
     if choice.promise == "none":
         return no_guarantee(choice.against)
-    if lapse:
-        return no_guarantee(lapse)
+    if breach:
+        return no_guarantee(breach)
     claim = f"no worse than {choice.against}, provided that {proviso}"
     if choice.promise == "selection":
         if selected:

@@ -22,7 +22,7 @@ def _distance(one: Window, other: Window) -> float:
 
 
 class Search(Method):
-    """The best of at most 11 averaged models, the final iterate among them, by any measure. No guarantee.
+    """The best of at most 11 averaged models, the final iterate among them, by any metric. No guarantee.
 
     It scores seven windows of the run, then three times the window nearest to the best so far, and last the
     mean of the best three.
@@ -53,15 +53,15 @@ class Search(Method):
             losses[nearest] = scorer.loss(windows[nearest].weights)
 
         scored = sorted(losses)
-        models, figures = [windows[key].weights for key in scored], [losses[key] for key in scored]
+        models, values = [windows[key].weights for key in scored], [losses[key] for key in scored]
         preferred = [scored.index(key) for key in ranking()]
         if best := preferred[:_BLENDED]:
             blend = torch.stack([models[place] for place in best]).mean(0)
             if not any(torch.allclose(blend, model, rtol=1e-9, atol=0) for model in models):
                 preferred.insert(0, len(models))
                 models.append(blend)
-                figures.append(scorer.loss(blend))
-        choice = best_of(scorer, models, figures, preferred)
+                values.append(scorer.loss(blend))
+        choice = best_of(scorer, models, values, preferred)
 
         among = ", the final iterate among them" if scorer.ends_with_final else ""
         sentence = (
@@ -91,5 +91,5 @@ def best_of(
         as_scored=True,
         details={"candidates": entries, "champion": champion, "searched": True},
         warnings=[f"{warning}, such as the {failed[-1].removeprefix('the ')}."] if failed else [],
-        notes=["All candidates tied: this measure cannot tell them apart."] if tied else [],
+        notes=["All candidates tied: this metric cannot tell them apart."] if tied else [],
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from awa_torch._checks import check_option
-from awa_torch._rules.bracket import Bout, count_rounds, deal_folds, fold_sizes, play, shortage
+from awa_torch._rules.bracket import Bout, count_rounds, fold_sizes, play, shortage, split_folds
 from awa_torch._rules.duels import FEWEST_EXAMPLES, Duel
 from awa_torch.methods._base import Choice, NothingUsableError, Scorer
 from awa_torch.methods._contest import TIED, Candidates, Contest, Incumbent, name_outcome, name_units
@@ -65,7 +65,7 @@ class Tournament(Contest):
         field, baseline = self._field(scorer)
         candidates, masses = list(field), baseline.tolist()
         rounds = count_rounds(masses)
-        folds = deal_folds(scorer.examples, rounds + (self.alpha is not None), self.duel, scorer.generator)
+        folds = split_folds(scorer.examples, rounds + (self.alpha is not None), self.duel, scorer.generator)
         forfeited = set()
         first_scores: dict[int, Tensor] = {}  # on each fold, which its first example identifies
         differed = False

@@ -22,7 +22,7 @@ from awa_lightning._pickling import portable
 from awa_lightning._split import still_withheld
 from awa_lightning._steps import StepCounter
 from awa_lightning._support import refuse_unsupported, wrapper_of
-from awa_lightning._validation import Listener
+from awa_lightning._validation import MetricRecorder
 from awa_torch import Result
 from awa_torch._seam import (
     Host,
@@ -61,7 +61,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         self._evaluating = False
         self._root = Path()
         self._to_resume: dict[str, Any] | None = None
-        self._listener: Listener | None = None
+        self._recorder: MetricRecorder | None = None
         self._sanity_check: LoggedMetrics | None = None
         self._loaded_raw_weights = False
         self._lost_options: list[str] = []
@@ -175,7 +175,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         return self._result
 
     def averaged(self) -> AbstractContextManager[None]:
-        """During `fit`, lend the model the average so far, in which step t counts about as t^3.
+        """During `fit`, swap in the average so far, in which step t counts about as t^3.
 
         It always gets its raw weights back. With several ranks, enter it on each.
         """
@@ -211,8 +211,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._listener is not None:
-            self._listener.before_step(batch)
+        if self._recorder is not None:
+            self._recorder.before_step(batch)
 
     def on_validation_batch_end(
         self,
@@ -223,30 +223,30 @@ class AdaptiveWeightedAveraging(Options, Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._listener is not None:
-            self._listener.after_step(outputs, dataloader_idx)
+        if self._recorder is not None:
+            self._recorder.after_step(outputs, dataloader_idx)
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if (listener := self._listener) is None:
+        if (recorder := self._recorder) is None:
             return
-        self._listener, known = None, trainer.callback_metrics
-        figures = {name: known[name] for name in logged_so_far(trainer) if name in known}
-        heard = listener.heard(trainer, figures, lambda own: [own])
+        self._recorder, known = None, trainer.callback_metrics
+        values = {name: known[name] for name in logged_so_far(trainer) if name in known}
+        logged = recorder.logged(trainer, values, lambda own: [own])
         if self._fit is None:
-            self._sanity_check = heard
+            self._sanity_check = logged
         else:
-            self._fit.run.hear(heard, "the first validation")
-            self._fit.run.listens = False
+            self._fit.run.check_metric(logged, "the first validation")
+            self._fit.run.checks_metric = False
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         check_monitors(trainer, self.validate_average)
         host, saved = TrainerHost(trainer, pl_module, self.monitor), self._to_resume
         host.plan_fit()
         run = Run(self._settings(), host)
-        heard, self._sanity_check = self._sanity_check, None
-        run.check(validation_batch=heard and heard.first_batch)
-        if heard and heard.values:  # many modules log nothing in it
-            run.hear(heard, "the sanity check")
+        logged, self._sanity_check = self._sanity_check, None
+        run.check(validation_batch=logged and logged.first_batch)
+        if logged and logged.values:  # many modules log nothing in it
+            run.check_metric(logged, "the sanity check")
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
         if self.validate_average:
@@ -332,8 +332,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
     def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._warn_if_result_was_replaced(trainer, "validate")
-        listens = trainer.sanity_checking or (self._fit is not None and self._fit.run.listens)
-        self._listener = Listener(pl_module) if listens else None
+        checks_metric = trainer.sanity_checking or (self._fit is not None and self._fit.run.checks_metric)
+        self._recorder = MetricRecorder(pl_module) if checks_metric else None
 
     def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._warn_if_result_was_replaced(trainer, "predict")

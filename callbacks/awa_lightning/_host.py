@@ -13,10 +13,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DistributedSampler, RandomSampler
 
 from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
-from awa_lightning._figure import loader_of, monitored_metric
 from awa_lightning._forward import BATCH_HOOKS, ModuleForward
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._live import savers_of_averages
+from awa_lightning._monitor import loader_of, monitored_metric
 from awa_lightning._namespaces import overrides
 from awa_lightning._split import split_sampler
 from awa_lightning._support import AVERAGE_PREFIX, Mode, callbacks_of, watched_names, wrapper_of
@@ -171,10 +171,10 @@ class TrainerHost(Host):
     ) -> LoggedMetrics:
         return validate(self._trainer, self, loader, self._loader_number, most_batches, at_first_batch)
 
-    def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
+    def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         watched = watched_names(self._trainer)
         monitor = settings.monitor and settings.monitor.removeprefix(AVERAGE_PREFIX)
-        return monitored_metric(heard, monitor, settings.mode, watched, step_name(self._module))
+        return monitored_metric(logged, monitor, settings.mode, watched, step_name(self._module))
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         trainer = self._trainer

@@ -57,13 +57,13 @@ def attach_modules_callbacks(trainer: Any, has_run: bool) -> None:
     trainer._callback_connector._attach_model_logging_functions()
 
 
-def log_like_validation(trainer: Any, figures: dict[str, Tensor]) -> None:
-    """To every logger, at the step that the raw figures get."""
-    trainer._logger_connector.log_metrics(figures)
+def log_like_validation(trainer: Any, values: dict[str, Tensor]) -> None:
+    """To every logger, at the step that the raw metrics get."""
+    trainer._logger_connector.log_metrics(values)
 
 
 def logged_so_far(trainer: Any) -> dict[str, Any]:
-    """The epoch's figures that the running validation logs by `self.log`, each with its Metric if it has one."""
+    """The epoch's metrics that the running validation logs by `self.log`, each with its Metric if it has one."""
     results = real_loop(trainer)._results
     return {
         name: None if entry.is_tensor else entry.value
@@ -97,7 +97,7 @@ def _give_data(trainer: Any, loop: Any, host: Host, loader: Any, place: int) -> 
 
 
 def stand_in_loop(trainer: Any, host: Host, loader: Any, place: int, most_batches: int | None) -> None:
-    """Put an evaluation loop whose figures go nowhere in the place of the real one."""
+    """Put an evaluation loop whose metrics go nowhere in the place of the real one."""
     module, lightning = trainer.lightning_module, namespace_of(trainer.lightning_module).__name__
     states = import_module(f"{lightning}.trainer.states")
     hooks = import_module(f"{lightning}.trainer.connectors.data_connector")._DataHookSelector
@@ -126,25 +126,25 @@ def stand_in_loop(trainer: Any, host: Host, loader: Any, place: int, most_batche
 
 
 def run_loop(
-    trainer: Any, patches: Patches, hear: Callable[[str, Tensor, float], None], agree: Callable[[], None]
+    trainer: Any, patches: Patches, record: Callable[[str, Tensor, float], None], agree: Callable[[], None]
 ) -> dict[str, Any]:
-    """Run the loop that stands in, and return its figures.
+    """Run the loop that stands in, and return its metrics.
 
-    `hear` gets each value that a batch logs, with its weight. `agree` comes before the ranks pool any figures.
+    `record` gets each value that a batch logs, with its weight. `agree` comes before the ranks pool any metrics.
     """
     loop, logs = real_loop(trainer), trainer._logger_connector
     results, earlier = loop._results, dict(logs._callback_metrics)
     update, store, end = results.update_metrics, loop._store_dataloader_outputs, logs.on_epoch_end
 
-    def overheard_update(key: str, value: Any, batch_size: int) -> None:
+    def recording_update(key: str, value: Any, batch_size: int) -> None:
         update(key, value, batch_size)
         if not isinstance(value, Tensor):  # a Metric, which has a value for the batch if it was called
             value, batch_size = value._forward_cache, 0
         if results.batch is not None and isinstance(value, Tensor) and value.numel() == 1:
             for name in set(results._forked_name(results[key], on_step=False)):
-                hear(name, value, batch_size)
+                record(name, value, batch_size)
 
-    patches.set(results, update_metrics=overheard_update)
+    patches.set(results, update_metrics=recording_update)
     patches.set(loop, _store_dataloader_outputs=lambda: (agree(), store()))  # type: ignore[func-returns-value]
     patches.set(logs, on_epoch_end=lambda: (agree(), end()))  # type: ignore[func-returns-value]
     try:

@@ -1,4 +1,4 @@
-"""Validate the running average with each of the Trainer's validations, and checkpoint it for its own figures."""
+"""Validate the running average with each of the Trainer's validations, and checkpoint it for its own metrics."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,8 +8,8 @@ from typing import Any
 import lightning.pytorch as pl
 import torch
 
-from awa_lightning._figure import returned_name
 from awa_lightning._internals import log_like_validation, real_loop
+from awa_lightning._monitor import returned_name
 from awa_lightning._support import AVERAGE_PREFIX, callbacks_of
 from awa_torch._seam import Patches, Run
 
@@ -28,13 +28,13 @@ def check_monitors(trainer: pl.Trainer, validate_average: bool) -> None:
         raise ValueError("validate_average=True needs a validation_step and a validation loader. Add them.")
     if not validate_average and (watchers := _monitors(trainer)):
         raise ValueError(
-            f"{watchers[0].monitor!r} is a figure of the running average, which is not being validated. Pass "
+            f"{watchers[0].monitor!r} is a metric of the running average, which is not being validated. Pass "
             "validate_average=True to AdaptiveWeightedAveraging."
         )
 
 
 class LiveValidation:
-    """Ours comes just before the real one, so that whoever hears the end of that finds both sets of figures."""
+    """Ours comes just before the real one, so that whoever is told of the end of that finds both sets of metrics."""
 
     def __init__(self, trainer: pl.Trainer, run: Run) -> None:
         self._trainer, self._run, self._charted = trainer, run, False
@@ -66,18 +66,18 @@ class LiveValidation:
             return validate_raw_weights()
         real_loop(trainer).setup_data()
         run.host.last_epoch = None
-        figures = {n: v for n, v in run.validate_average().items() if n != returned_name("validation_step")}
+        values = {n: v for n, v in run.validate_average().items() if n != returned_name("validation_step")}
         device = trainer.strategy.root_device
         ours = {
-            f"{AVERAGE_PREFIX}{name}": torch.tensor(value, device=device) for name, value in figures.items()
+            f"{AVERAGE_PREFIX}{name}": torch.tensor(value, device=device) for name, value in values.items()
         }
         trainer.callback_metrics.update(ours)
         log_like_validation(trainer, ours)
-        if not self._charted and figures and trainer.is_global_zero:
-            run.chart_together({name: f"{AVERAGE_PREFIX}{name}" for name in figures})
+        if not self._charted and values and trainer.is_global_zero:
+            run.chart_together({name: f"{AVERAGE_PREFIX}{name}" for name in values})
             self._charted = True
         outputs = validate_raw_weights()
         bar, raw = trainer.progress_bar_metrics, trainer.callback_metrics
-        for name in figures.keys() & raw.keys() & {*bar, run.live.measure}:
-            bar.update({name: float(raw[name]), f"{AVERAGE_PREFIX}{name}": figures[name]})
+        for name in values.keys() & raw.keys() & {*bar, run.live.monitor}:
+            bar.update({name: float(raw[name]), f"{AVERAGE_PREFIX}{name}": values[name]})
         return outputs

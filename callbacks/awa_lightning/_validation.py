@@ -11,8 +11,8 @@ from typing import Any
 import lightning.pytorch as pl
 from torch import Tensor
 
-from awa_lightning._figure import returned_name
 from awa_lightning._internals import logged_so_far, run_loop, stand_in_loop
+from awa_lightning._monitor import returned_name
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import callbacks_of
 from awa_torch._seam import (
@@ -28,7 +28,7 @@ _ONLOOKERS = re.compile("Checkpoint|EarlyStop|Prun|ProgressBar|Timer|Throughput|
 
 
 def takes_part(callback: pl.Callback) -> bool:
-    """One that only hears the end of a validation acts on its outcome: it saves, prunes or uploads."""
+    """One that is only told of the end of a validation acts on its outcome: it saves, prunes or uploads."""
     looks_on = any(_ONLOOKERS.search(kind.__name__) for kind in type(callback).__mro__)
     steers = isinstance(callback, Options) or getattr(callback, "monitor", None)
     return not (looks_on or steers) and any(overrides(callback, hook) for hook in _MEASURING_HOOKS)
@@ -54,11 +54,11 @@ def returned_loss(output: Any) -> Any:
     return output if is_tensor or isinstance(output, float) else None
 
 
-class Listener:
+class MetricRecorder:
     """Takes down one validation, be it ours or the Trainer's own."""
 
     def __init__(self, module: pl.LightningModule) -> None:
-        self._heard, self._returned = LoggedMetrics(), returned_name(step_name(module))
+        self._logged, self._returned = LoggedMetrics(), returned_name(step_name(module))
         self._values: dict[str, list[tuple[int, Any, float]]] = defaultdict(list)
         self._size = 0
         self.steps = 0
@@ -66,33 +66,33 @@ class Listener:
     def before_step(self, batch: Any) -> None:
         self.steps, self._size = self.steps + 1, 1
         if not isinstance(batch, Iterator):  # a step may fetch its own batches
-            self._size = self._heard.record_batch(batch)
-            self._heard.examples += self._size
+            self._size = self._logged.record_batch(batch)
+            self._logged.examples += self._size
 
-    def hear(self, name: str, value: Any, weight: float = 0) -> None:
+    def record(self, name: str, value: Any, weight: float = 0) -> None:
         # A tensor that the module goes on to edit in place must count as it is now.
         kept = Tensor.clone(Tensor.detach(value)) if isinstance(value, Tensor) else value
         self._values[name].append((self.steps, kept, weight or self._size))
 
     def after_step(self, output: Any, dataloader_idx: int) -> None:
         if dataloader_idx == 0 and (loss := returned_loss(output)) is not None:
-            self.hear(self._returned, loss)
+            self.record(self._returned, loss)
 
-    def heard(
-        self, trainer: pl.Trainer, figures: Mapping[str, Any], gather: Callable[[Any], list[Any]]
+    def logged(
+        self, trainer: pl.Trainer, values: Mapping[str, Any], gather: Callable[[Any], list[Any]]
     ) -> LoggedMetrics:
-        heard = self._heard
-        for name, values in self._values.items():
-            heard.steps[name] = [(number, float(value), float(weight)) for number, value, weight in values]
-        for name, value in figures.items():
+        logged = self._logged
+        for name, steps in self._values.items():
+            logged.steps[name] = [(number, float(value), float(weight)) for number, value, weight in steps]
+        for name, value in values.items():
             with suppress(TypeError, ValueError, RuntimeError):
-                heard.values[name] = float(value)
-        if any(returned := gather(heard.steps[self._returned])):
-            heard.record_mean(self._returned, returned)
+                logged.values[name] = float(value)
+        if any(returned := gather(logged.steps[self._returned])):
+            logged.record_mean(self._returned, returned)
         for name, metric in logged_so_far(trainer).items():
             if (higher := getattr(metric, "higher_is_better", None)) is not None:
-                heard.directions[name] = "max" if higher else "min"
-        return heard
+                logged.directions[name] = "max" if higher else "min"
+        return logged
 
 
 def _hold_back(trainer: pl.Trainer, host: Host) -> None:
@@ -134,15 +134,16 @@ def validate(
 ) -> LoggedMetrics:
     """A `loader` takes the place of the Trainer's loader number `place`."""
     module, patches = trainer.lightning_module, host.patches
-    listener, real_step, suspects = Listener(module), trainer.strategy.validation_step, _suspects(trainer)
+    recorder, suspects = MetricRecorder(module), _suspects(trainer)
+    real_step = trainer.strategy.validation_step
     failure = host.ranks.shared_failure()
 
     def step(batch: Any, *indices: int) -> Any:
-        listener.before_step(batch)
-        if listener.steps == 1:
+        recorder.before_step(batch)
+        if recorder.steps == 1:
             at_first_batch()
         output = failure.attempt(real_step, batch, *indices)
-        listener.after_step(output, indices[1] if len(indices) > 1 else 0)
+        recorder.after_step(output, indices[1] if len(indices) > 1 else 0)
         return output
 
     with patches.scope():
@@ -152,7 +153,7 @@ def validate(
             if step_name(module) == "training_step":
                 patches.set(module, validation_step=partial(_training_step, module))
             stand_in_loop(trainer, host, loader, place, most_batches)
-            figures = run_loop(trainer, patches, listener.hear, failure.check)
-        heard = listener.heard(trainer, figures, host.ranks.gather)
-    heard.suspects = suspects
-    return heard
+            values = run_loop(trainer, patches, recorder.record, failure.check)
+        logged = recorder.logged(trainer, values, host.ranks.gather)
+    logged.suspects = suspects
+    return logged

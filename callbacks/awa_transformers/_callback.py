@@ -22,7 +22,7 @@ from awa_torch._seam import (
     show_options,
 )
 from awa_torch.methods import Method
-from awa_transformers._evaluation import figures_in
+from awa_transformers._evaluation import metrics_in
 from awa_transformers._host import TrainerHost, refuse_unsupported
 from awa_transformers._internals import LOAD_BEST, SAVE_CHECKPOINT, calling_trainer, check_internals
 from awa_transformers._live import LiveEvaluation, check_monitor
@@ -138,7 +138,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         return self.result
 
     def averaged(self) -> AbstractContextManager[None]:
-        """During `train`, lend the model the average so far, in which step t counts about as t^3.
+        """During `train`, swap in the average so far, in which step t counts about as t^3.
 
         It always gets its raw weights back. With several ranks, enter it on each.
         """
@@ -173,7 +173,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         host = self._host(kwargs["train_dataloader"])
         settings = self._settings(host)
         if settings.scores_anything:
-            host.check_figure(settings)
+            host.check_metric(settings)
         run, states = Run(settings, host), cast(dict[str, Any], state.stateful_callbacks)
         run.check(validation_batch=settings.loss_fn and host.first_streamed_batch())
         run.start(self._root, states.get(_STATE_KEY), state.global_step)
@@ -213,13 +213,15 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             self._run.step(state.global_step)
 
     def on_step_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
-        # By now an evaluation has logged all of its data sets and figures.
-        if (run := self._run) is not None and run.listens and self._evaluated is not None:
-            run.hear(LoggedMetrics(figures_in(*state.log_history, self._evaluated)), "the first evaluation")
-            run.listens = False
+        # By now an evaluation has logged all of its data sets and metrics.
+        if (run := self._run) is not None and run.checks_metric and self._evaluated is not None:
+            run.check_metric(
+                LoggedMetrics(metrics_in(*state.log_history, self._evaluated)), "the first evaluation"
+            )
+            run.checks_metric = False
 
     def on_evaluate(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
-        self._evaluated = figures_in(self._evaluated or {}, kwargs["metrics"])
+        self._evaluated = metrics_in(self._evaluated or {}, kwargs["metrics"])
 
     def on_log(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         if self._run is not None and "train_runtime" in kwargs["logs"]:

@@ -1,4 +1,4 @@
-"""Run a Trainer's own `evaluate`, overrides and all, without any callback hearing of it."""
+"""Run a Trainer's own `evaluate`, overrides and all, without any callback being told of it."""
 
 import copy
 import math
@@ -18,7 +18,7 @@ AVERAGE_PREFIX = "eval_awa_"
 _SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
 
 
-def figures_in(*logs: Mapping[str, Any]) -> dict[str, float]:
+def metrics_in(*logs: Mapping[str, Any]) -> dict[str, float]:
     return {
         name: float(value)
         for entry in logs
@@ -40,8 +40,8 @@ def of_any_model(name: str) -> str:
     return prefixed(name).replace(AVERAGE_PREFIX, "eval_", 1)
 
 
-def figure_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None]:
-    """The figure's name in the Trainer's logs, and that of its data set if there are several."""
+def metric_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None]:
+    """The metric's name in the Trainer's logs, and that of its data set if there are several."""
     name = of_any_model(monitor or trainer.args.metric_for_best_model or "loss").removeprefix("eval_")
     if name == "loss" and hasattr(trainer, "reward_funcs") and not monitor:
         name = "reward"  # a policy's loss is a surrogate, which says nothing of its quality
@@ -54,7 +54,7 @@ def figure_named(trainer: Trainer, monitor: str | None) -> tuple[str, str | None
 
 def direction(trainer: Trainer, name: str, mode: Mode | None) -> Mode:
     best = trainer.args.metric_for_best_model
-    if mode is None and best and name in (of_any_model(best), figure_named(trainer, best)[0]):
+    if mode is None and best and name in (of_any_model(best), metric_named(trainer, best)[0]):
         mode = "max" if trainer.args.greater_is_better else "min"
     if (mode := mode or mode_of(name)) is None:
         raise UnmeasurableError(f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max".')
@@ -62,23 +62,23 @@ def direction(trainer: Trainer, name: str, mode: Mode | None) -> Mode:
 
 
 def monitored_metric(
-    trainer: Trainer, heard: LoggedMetrics, monitor: str | None, mode: Mode | None
+    trainer: Trainer, logged: LoggedMetrics, monitor: str | None, mode: Mode | None
 ) -> tuple[str, Mode]:
-    name, dataset = figure_named(trainer, monitor)
+    name, dataset = metric_named(trainer, monitor)
     for form in (name, name.replace("eval_", f"eval_{dataset}_", 1)):
-        if form in heard.values:
+        if form in logged.values:
             return form, direction(trainer, name, mode)
     evaluator: Any = getattr(trainer, "evaluator", None)  # that of sentence-transformers
     primary = prefixed(getattr(evaluator, "primary_metric", None) or "")
-    if not monitor and not trainer.args.metric_for_best_model and primary in heard.values:
+    if not monitor and not trainer.args.metric_for_best_model and primary in logged.values:
         return primary, "max" if evaluator.greater_is_better else "min"
-    remedy = "Pass one of them as monitor. A figure that a callback adds is out of reach."
-    if name.endswith("_loss") and not heard.values:
+    remedy = "Pass one of them as monitor. A metric that a callback adds is out of reach."
+    if name.endswith("_loss") and not logged.values:
         remedy = (
             "It finds no labels in the held-out batches. Add them, name them in TrainingArguments(label_names=...), "
             "or pass loss_fn=(model, batch) -> loss."
         )
-    given = ", ".join(map(repr, heard.values)) or "no figure"
+    given = ", ".join(map(repr, logged.values)) or "no metric"
     raise UnmeasurableError(f"The Trainer's evaluation gives {given}, and no {name!r}. {remedy}")
 
 
@@ -100,7 +100,7 @@ class Evaluation:
 
     def __init__(self, trainer: Trainer, host: Host, at_first_batch: Callable[[], None]) -> None:
         self._trainer, self._host, self._at_first_batch = trainer, host, at_first_batch
-        self._heard, self._failure = (
+        self._logged, self._failure = (
             LoggedMetrics(suspects=type(trainer).__name__),
             host.ranks.shared_failure(),
         )
@@ -112,23 +112,23 @@ class Evaluation:
         return self._real_loop(*args, **kwargs)
 
     def _step(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        trainer, heard = self._trainer, self._heard
+        trainer, logged = self._trainer, self._logged
         self._steps += 1
         if self._steps == 1:
-            heard.record_batch(inputs)
+            logged.record_batch(inputs)
             self._at_first_batch()
         size = find_batch_size(inputs) or 0
         outputs = self._failure.attempt(self._real_step, model, inputs, *args, **kwargs)
         self._failure.check()
         if outputs[0] is None:
-            heard.examples += size
+            logged.examples += size
             return outputs
         # As the Trainer will: once for each example of the step, but for the padding and what is not finite.
         losses = trainer.gather_function(outputs[0].repeat(trainer.args.eval_batch_size)).float()
         if self._host.ranks.leads:
-            heard.examples += len(losses)
+            logged.examples += len(losses)
             losses = losses[losses.isfinite()] if trainer.args.logging_nan_inf_filter else losses
-            heard.steps[f"{self._prefix}_loss"].append((self._steps, float(losses.mean()), len(losses)))
+            logged.steps[f"{self._prefix}_loss"].append((self._steps, float(losses.mean()), len(losses)))
         return outputs
 
     def _give_data(self, holdout: Any, dataset: str | None, most_batches: int | None) -> dict[str, Any]:
@@ -154,7 +154,7 @@ class Evaluation:
         self, holdout: Any, dataset: str | None, most_batches: int | None, ignore_keys: Any
     ) -> LoggedMetrics:
         trainer, patches = self._trainer, self._host.patches
-        history: list[dict[str, Any]] = []  # some figures are only logged, as trl's are
+        history: list[dict[str, Any]] = []  # some metrics are only logged, as trl's are
         with patches.scope(), self._failure:
             patches.set(trainer, prediction_step=self._step, evaluation_loop=self._loop)
             # Outside training, bf16_full_eval would cast the model for good.
@@ -163,5 +163,5 @@ class Evaluation:
             patches.set(trainer.callback_handler, callbacks=[], eval_dataloader=None)
             arguments = self._give_data(holdout, dataset, most_batches)
             returned = trainer.evaluate(**arguments, **({"ignore_keys": ignore_keys} if ignore_keys else {}))
-        self._heard.values = figures_in(*history, returned or {})
-        return self._heard
+        self._logged.values = metrics_in(*history, returned or {})
+        return self._logged

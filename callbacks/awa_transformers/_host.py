@@ -32,8 +32,8 @@ from awa_transformers._evaluation import (
     Evaluation,
     Mode,
     direction,
-    figure_named,
-    figures_in,
+    metric_named,
+    metrics_in,
     monitored_metric,
     of_any_model,
     prefixed,
@@ -87,7 +87,7 @@ class TrainerHost(Host):
         self.ignore_keys: list[str] | None = None
         self.holds_best_checkpoint = False
 
-        self._dataset, datasets = figure_named(trainer, monitor)[1], trainer.eval_dataset
+        self._dataset, datasets = metric_named(trainer, monitor)[1], trainer.eval_dataset
         self._validation: Any = None
         with sandbox():  # preparing a loader can draw a seed
             if datasets is not None:
@@ -110,9 +110,9 @@ class TrainerHost(Host):
             shows_progress=not trainer.args.disable_tqdm,
         )
 
-    def check_figure(self, settings: Settings) -> None:
+    def check_metric(self, settings: Settings) -> None:
         """Refuse what is known to fail without running an evaluation."""
-        trainer, name = self._trainer, figure_named(self._trainer, settings.monitor)[0]
+        trainer, name = self._trainer, metric_named(self._trainer, settings.monitor)[0]
         if self._validation is None and settings.holdout is None:
             raise ValueError(
                 "There is no held-out data. Give the Trainer an eval_dataset, or pass holdout= a DataLoader."
@@ -124,10 +124,10 @@ class TrainerHost(Host):
             raise UnmeasurableError(
                 f'The loss of {type(trainer).__name__} is no measure of quality. Pass monitor="eval_reward".'
             )
-        adds_figures = trainer.compute_metrics or _overrides(trainer, "evaluate", "evaluation_loop", "log")
-        if not (name.endswith("_loss") or adds_figures):
+        adds_metrics = trainer.compute_metrics or _overrides(trainer, "evaluate", "evaluation_loop", "log")
+        if not (name.endswith("_loss") or adds_metrics):
             raise UnmeasurableError(
-                f"There is no compute_metrics to give {name!r}, and a figure that a callback adds is out of reach. "
+                f"There is no compute_metrics to give {name!r}, and a metric that a callback adds is out of reach. "
                 'Pass monitor="eval_loss" to score by the loss instead.'
             )
 
@@ -151,11 +151,11 @@ class TrainerHost(Host):
         evaluation = Evaluation(self._trainer, self, at_first_batch)
         return evaluation.run(loader, self._dataset, most_batches, self.ignore_keys)
 
-    def monitored_metric(self, heard: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
-        return monitored_metric(self._trainer, heard, settings.monitor, settings.mode)
+    def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
+        return monitored_metric(self._trainer, logged, settings.monitor, settings.mode)
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
-        """Subclasses of the Trainer gather figures for their next log as they compute a loss."""
+        """Subclasses of the Trainer gather metrics for their next log as they compute a loss."""
         trainer = self._trainer
         holders = [self.state.model, trainer, trainer.accelerator.gradient_state, *self.optimizers]
         held_out = (
@@ -177,15 +177,15 @@ class TrainerHost(Host):
             return None
         step = int(state.best_model_checkpoint.rpartition("-")[2])
         # The first entry of a step is the raw weights'. The result's may follow at the last one.
-        figures = figures_in(*(logs for logs in reversed(state.log_history) if logs.get("step") == step))
+        values = metrics_in(*(logs for logs in reversed(state.log_history) if logs.get("step") == step))
         if state.best_global_step == step and state.best_metric is not None:
-            figures[prefixed(args.metric_for_best_model)] = state.best_metric
+            values[prefixed(args.metric_for_best_model)] = state.best_metric
         averaged = goes_by_average(self._trainer)
-        figures = {of_any_model(n): v for n, v in figures.items() if n.startswith(AVERAGE_PREFIX) == averaged}
+        values = {of_any_model(n): v for n, v in values.items() if n.startswith(AVERAGE_PREFIX) == averaged}
         mode: Mode = "max" if args.greater_is_better else "min"
         monitor = of_any_model(args.metric_for_best_model)
         in_model = step if self.holds_best_checkpoint else None
-        return BestCheckpoint(state.best_model_checkpoint, monitor, mode, figures, in_model)
+        return BestCheckpoint(state.best_model_checkpoint, monitor, mode, values, in_model)
 
     def save(self, stem: Path) -> Path | None:
         if not (hasattr(self.state.model, "save_pretrained") or self.ranks.sharded):
@@ -206,24 +206,24 @@ class TrainerHost(Host):
         self.ranks.from_leader(put_in_place)
         return stem
 
-    def _results_figures(self, handover: Handover) -> dict[str, float]:
+    def _results_values(self, handover: Handover) -> dict[str, float]:
         """Those of the Trainer's own evaluation, where a model card or a search could otherwise take raw ones."""
         trainer = self._trainer
         if handover.values and not getattr(trainer, "evaluator", None):
             return {name: value for name, value in handover.values.items() if math.isfinite(value)}
         if self._validation is None or not (
-            figures_in(*trainer.state.log_history) or hasattr(trainer, "evaluator")
+            metrics_in(*trainer.state.log_history) or hasattr(trainer, "evaluator")
         ):
             return {}
-        # An evaluator also writes its latest figures into the model's card.
+        # An evaluator also writes its latest metrics into the model's card.
         with suppress(Exception), sandbox(self):
             return self.validate(None, None, lambda: None).values
         return {}
 
     def hand_over(self, handover: Handover) -> list[str]:
         trainer, args = self._trainer, self._trainer.args
-        if figures := self._results_figures(handover):
-            Trainer.log(trainer, figures)  # an override would add figures of its own
+        if values := self._results_values(handover):
+            Trainer.log(trainer, values)  # an override would add metrics of its own
         # A search for hyperparameters then evaluates the model that it is handed.
         vars(trainer)["objective"] = None
         notes = []

@@ -11,7 +11,7 @@ from transformers.integrations.integration_utils import (
 
 
 class Integrations:
-    """A logger as the core wants one. The Trainer's history and its other callbacks hear nothing."""
+    """A logger as the core wants one. The Trainer's history and its other callbacks get nothing."""
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer

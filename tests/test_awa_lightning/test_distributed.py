@@ -94,7 +94,7 @@ def test_a_failure_on_one_rank_reaches_all_and_keeps_the_weights(ranks):
 def test_a_candidate_whose_validation_fails_on_one_rank_drops_out_on_all(ranks, place):
     for rank in ranks:
         seen = rank[f"validation fails in the {place}"]
-        assert any("no figure for 1 of the models" in note and "only here" in note for note in seen["notes"])
+        assert any("no value for 1 of the models" in note and "only here" in note for note in seen["notes"])
         assert seen["losses"]["adaptive"] <= seen["losses"]["final"] == pytest.approx(seen["logged"])
 
 

@@ -1,4 +1,4 @@
-"""Of all that a validation logs, find the figure to score by."""
+"""Of all that a validation logs, find the metric to score by."""
 
 import math
 import re
@@ -36,16 +36,16 @@ def _only_loss(names: list[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _loss_among(heard: LoggedMetrics, logged: list[str], returned: str) -> str | None:
-    # A figure that is also logged at each step has two names.
-    names = [n for n in logged if loader_of(n) == 0 and n.replace("_epoch", "") not in set(logged) - {n}]
+def _loss_among(logged: LoggedMetrics, known: list[str], returned: str) -> str | None:
+    # A metric that is also logged at each step has two names.
+    names = [n for n in known if loader_of(n) == 0 and n.replace("_epoch", "") not in set(known) - {n}]
     only = _only_loss(names)
-    if returned not in heard.values or (only and _USUAL_LOSS.fullmatch(_plain(only))):
+    if returned not in logged.values or (only and _USUAL_LOSS.fullmatch(_plain(only))):
         return only
 
     def is_returned(name: str) -> bool:
-        same_start = [step[1] for step in heard.steps[name][:1]] == [heard.steps[returned][0][1]]
-        return same_start or math.isclose(heard.values[name], heard.values[returned], rel_tol=1e-5)
+        same_start = [step[1] for step in logged.steps[name][:1]] == [logged.steps[returned][0][1]]
+        return same_start or math.isclose(logged.values[name], logged.values[returned], rel_tol=1e-5)
 
     twins = list(filter(is_returned, names))
     losses = [name for name in twins if mode_of(name) == "min"]
@@ -55,8 +55,8 @@ def _loss_among(heard: LoggedMetrics, logged: list[str], returned: str) -> str |
     return (_only_loss(losses) or losses[0]) if losses else returned
 
 
-def _refusal(monitor: str | None, logged: list[str], step: str) -> UnmeasurableError:
-    if not logged:
+def _refusal(monitor: str | None, known: list[str], step: str) -> UnmeasurableError:
+    if not known:
         return UnmeasurableError(
             f"There is nothing to score by: {step} logs nothing and returns no loss. End it with "
             'self.log("val_loss", loss), or pass a method that scores nothing, such as method="ema".'
@@ -64,30 +64,28 @@ def _refusal(monitor: str | None, logged: list[str], step: str) -> UnmeasurableE
     problem = (
         f"Validation does not log {monitor!r}" if monitor else "Validation logs no single loss to score by"
     )
-    example = _only_loss(logged) or logged[0]
+    example = _only_loss(known) or known[0]
     direction = repr(mode_of(example)) if mode_of(example) else "'min' or 'max'"
     return UnmeasurableError(
-        f"{problem}. It logs {', '.join(map(repr, logged))}. Pass one of them with its direction, as in "
+        f"{problem}. It logs {', '.join(map(repr, known))}. Pass one of them with its direction, as in "
         f"monitor={example!r}, mode={direction}."
     )
 
 
 def monitored_metric(
-    heard: LoggedMetrics, monitor: str | None, mode: Mode | None, watched: Mapping[str, Mode], step: str
+    logged: LoggedMetrics, monitor: str | None, mode: Mode | None, watched: Mapping[str, Mode], step: str
 ) -> tuple[str, Mode]:
     """`monitor`, else the first name that is `watched` and logged, else the loss."""
     returned = returned_name(step)
-    logged = [name for name in heard.values if name != returned]
+    known = [name for name in logged.values if name != returned]
     if monitor:
         forms = (monitor, f"{monitor}/dataloader_idx_0", _plain(monitor))
-        name = next((form for form in forms if form in logged), None)
+        name = next((form for form in forms if form in known), None)
     else:
-        name = next((name for name in watched if name in logged), None) or _loss_among(
-            heard, logged, returned
-        )
+        name = next((name for name in watched if name in known), None) or _loss_among(logged, known, returned)
     if name is None:
-        raise _refusal(monitor, logged, step)
-    if (mode := mode or watched.get(name) or heard.direction(name)) is None:
+        raise _refusal(monitor, known, step)
+    if (mode := mode or watched.get(name) or logged.direction(name)) is None:
         raise UnmeasurableError(
             f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max" with monitor.'
         )
