@@ -2,7 +2,7 @@
 
 import pytest
 
-from awa_torch._checkpoints import columns
+from awa_torch._checkpoints.scores import columns
 from awa_torch._directions import mode_of
 
 NAMES = {

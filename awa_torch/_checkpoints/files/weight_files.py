@@ -10,10 +10,10 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from awa_torch._checkpoints.contents import Place, at, children, replaced, survey
-from awa_torch._checkpoints.counters import counters
-from awa_torch._checkpoints.own_files import METADATA, mark
-from awa_torch._checkpoints.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
+from awa_torch._checkpoints.files.contents import Place, at, children, replaced, survey
+from awa_torch._checkpoints.files.counters import counters
+from awa_torch._checkpoints.files.own_files import METADATA, mark
+from awa_torch._checkpoints.files.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
 
 Spot = tuple[Place, Any]  # a set of weights, and a name in it
 

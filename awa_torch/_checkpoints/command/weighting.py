@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from awa_torch import baselines
-from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.reading import MAIN, Checkpoint
-from awa_torch._checkpoints.roles import Roles
+from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
+from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checks import as_floats, check_unit_range
 from awa_torch._messages import describe
 from awa_torch._rules.strategies import bern, peel

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from awa_torch._checkpoints.pickles import NeedsCodeError, Sealed
+from awa_torch._checkpoints.files.pickles import NeedsCodeError, Sealed
 from awa_torch._directions import words
 
 Place = tuple[Any, ...]  # the keys that lead from the top of a file to something in it

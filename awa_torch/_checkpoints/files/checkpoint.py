@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.contents import label
-from awa_torch._checkpoints.counters import counters
-from awa_torch._checkpoints.distributed import DistributedFolder
-from awa_torch._checkpoints.folders import MAIN_NAMES, Layout, is_index, layout_of, part_name
-from awa_torch._checkpoints.pickles import NeedsCodeError, blaming
-from awa_torch._checkpoints.weight_files import SafetensorsFile, Spot, TorchFile, WeightFile
+from awa_torch._checkpoints.files.contents import label
+from awa_torch._checkpoints.files.counters import counters
+from awa_torch._checkpoints.files.distributed import DistributedFolder
+from awa_torch._checkpoints.files.layout import MAIN_NAMES, Layout, is_index, layout_of, part_name
+from awa_torch._checkpoints.files.pickles import NeedsCodeError, blaming
+from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Spot, TorchFile, WeightFile
 
 MAIN = ""  # the group of the model's own weights
 

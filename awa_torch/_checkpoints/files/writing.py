@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from awa_torch._checkpoints.folders import SUFFIXES, is_index, part_name
-from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.reading import MAIN, Checkpoint
-from awa_torch._checkpoints.weight_files import TorchFile, WeightFile, write_safetensors, write_torch
+from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
+from awa_torch._checkpoints.files.layout import SUFFIXES, is_index, part_name
+from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.weight_files import TorchFile, WeightFile, write_safetensors, write_torch
 from awa_torch._store import atomically
 
 

@@ -10,12 +10,13 @@ from safetensors import SafetensorError
 from torch import Tensor
 from tqdm import tqdm
 
-from awa_torch._checkpoints import report, tables, weighting
-from awa_torch._checkpoints.agreement import compare_settings, unshared_groups
-from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.roles import Roles
-from awa_torch._checkpoints.selection import Selection, keep_best, select_checkpoints
-from awa_torch._checkpoints.writing import Plan, check_output, plan_output, write
+from awa_torch._checkpoints.command import report, weighting
+from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.roles import Roles
+from awa_torch._checkpoints.files.writing import Plan, check_output, plan_output, write
+from awa_torch._checkpoints.finding.agreement import compare_settings, unshared_groups
+from awa_torch._checkpoints.finding.selection import Selection, keep_best, select_checkpoints
+from awa_torch._checkpoints.scores import tables
 from awa_torch._rules.strategies import select
 
 _BY_RANK = "No guarantee: the best were picked by their scores alone"

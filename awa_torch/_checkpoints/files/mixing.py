@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.roles import (
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.roles import (
     Roles,
     is_lora_scale,
     is_mask,

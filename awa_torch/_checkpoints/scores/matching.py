@@ -7,11 +7,11 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from awa_torch._checkpoints.columns import plain
-from awa_torch._checkpoints.numerals import to_count
-from awa_torch._checkpoints.ordering import count_of
-from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.tables import Row, Table
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.names import count_in_name
+from awa_torch._checkpoints.scores.columns import plain
+from awa_torch._checkpoints.scores.numerals import to_count
+from awa_torch._checkpoints.scores.tables import Row, Table
 
 MOST_CHECKPOINTS = 10_000
 
@@ -80,6 +80,14 @@ def by_name(table: Table, paths: Mapping[Checkpoint, Sequence[Path]]) -> Matches
     return Matches(rows, "by name", dict.fromkeys(paths, ""))
 
 
+def _logged_count(checkpoint: Checkpoint, kind: str) -> int | None:
+    """The 'step' or 'epoch' under which a log should have the checkpoint."""
+    for counter in ("logged_step", "global_step", "step") if kind == "step" else ("epoch",):
+        if counter in checkpoint.counters:
+            return checkpoint.counters[counter]
+    return count_in_name(checkpoint.path, kind, checkpoint.counters.values())
+
+
 def _rows_by_count(table: Table, index: str, column: str) -> dict[float, list[Row]]:
     rows = defaultdict(list)
     for row in table.rows:
@@ -100,7 +108,7 @@ def _shift(table: Table, steps: Collection[float], counts: Mapping[Checkpoint, i
 
 def by_count(table: Table, column: str, checkpoints: Sequence[Checkpoint]) -> Matches:
     for kind in ("step", "epoch"):
-        counts = {c: count for c in checkpoints if (count := count_of(c, kind)) is not None}
+        counts = {c: count for c in checkpoints if (count := _logged_count(c, kind)) is not None}
         if counts and table.indexes(kind):
             break
     else:

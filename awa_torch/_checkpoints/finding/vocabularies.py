@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.pickles import blaming
+from awa_torch._checkpoints.files.pickles import blaming
 
 # Later ones overrule earlier ones.
 _LISTS = ("vocab.txt", "vocab.json", "added_tokens.json", "tokenizer_config.json", "tokenizer.json")

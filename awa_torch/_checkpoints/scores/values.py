@@ -5,8 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from awa_torch._checkpoints import matching
-from awa_torch._checkpoints.columns import (
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.text_files import UNDECODED
+from awa_torch._checkpoints.scores import matching
+from awa_torch._checkpoints.scores.columns import (
     choose_column,
     is_validation,
     may_be_percentage,
@@ -14,10 +16,8 @@ from awa_torch._checkpoints.columns import (
     mode_of,
     plain,
 )
-from awa_torch._checkpoints.numerals import decimal_marks, to_number
-from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.tables import Row, Table
-from awa_torch._checkpoints.text_files import UNDECODED
+from awa_torch._checkpoints.scores.numerals import decimal_marks, to_number
+from awa_torch._checkpoints.scores.tables import Row, Table
 from awa_torch._directions import Mode
 
 

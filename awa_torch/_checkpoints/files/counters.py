@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from awa_torch._checkpoints.contents import Place, at, children
-from awa_torch._checkpoints.pickles import Sealed
+from awa_torch._checkpoints.files.contents import Place, at, children
+from awa_torch._checkpoints.files.pickles import Sealed
 
 _SPELLINGS = {
     "global_step": ("global_step", "global_steps", "num_updates"),

@@ -7,11 +7,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.contents import children
-from awa_torch._checkpoints.folders import MAIN_NAMES, part_name
-from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.text_files import read_text
-from awa_torch._checkpoints.vocabularies import TOKENIZER_FILES, tokenizer_in
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.contents import children
+from awa_torch._checkpoints.files.layout import MAIN_NAMES, part_name
+from awa_torch._checkpoints.files.text_files import read_text
+from awa_torch._checkpoints.finding.vocabularies import TOKENIZER_FILES, tokenizer_in
 from awa_torch._model.mixing import mismatch
 
 _MOST_CONFIG_BYTES = 16 * 1024 * 1024

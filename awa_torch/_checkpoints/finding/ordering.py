@@ -12,15 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from awa_torch._checkpoints.contents import children
-from awa_torch._checkpoints.folders import ALIAS, SNAPSHOT
-from awa_torch._checkpoints.reading import Checkpoint
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.contents import children
+from awa_torch._checkpoints.files.names import LABELLED, NUMBER, SNAPSHOT
+from awa_torch._checkpoints.finding.folders import ALIAS
 
-_NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
-_LABELLED = {
-    "epoch": re.compile(r"(?<![a-z])(?:epoch|ep)s?[-_=]?(\d+(?:\.\d+)?)", re.IGNORECASE),
-    "step": re.compile(r"(?<![a-z])(?:step|iter|iteration)s?[-_=]?(\d+)", re.IGNORECASE),
-}
 _ENDS_A_RUN = re.compile(r"(?<![a-z])(last|latest|final)(?![a-z])", re.IGNORECASE)
 _SAMPLED_ENTRIES, _SAMPLED_ELEMENTS = 16, 256
 
@@ -29,22 +25,6 @@ class Order(NamedTuple):
     checkpoints: list[Checkpoint]
     reason: str
     doubt: str | None = None  # why the order cannot be relied on
-
-
-def count_of(checkpoint: Checkpoint, kind: str) -> int | None:
-    """The 'step' or 'epoch' that a checkpoint records, or else that its name or its folder's gives."""
-    for counter in ("logged_step", "global_step", "step") if kind == "step" else ("epoch",):
-        if counter in checkpoint.counters:
-            return checkpoint.counters[counter]
-    path = checkpoint.path.absolute()
-    for name in (path.name, path.parent.name) if SNAPSHOT.match(path.parent.name) else (path.name,):
-        if labelled := _LABELLED[kind].findall(name):
-            return int(labelled[-1]) if labelled[-1].isdecimal() else None
-        numbers = [int(number) for number in _NUMBER.findall(name) if number.isdecimal()]
-        if numbers and not any(pattern.search(name) for pattern in _LABELLED.values()):
-            is_the_other = numbers[-1] in checkpoint.counters.values()
-            return None if is_the_other else numbers[-1]
-    return None
 
 
 def _dense_tensors(value: object) -> Iterator[Tensor]:
@@ -102,10 +82,10 @@ def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoin
 def _numbers_of(path: Path) -> tuple[str, tuple[float, ...]]:
     """A path's pattern and the numbers that order it. A fraction is a score or a setting, so it does not."""
     folder, name = os.path.split(os.path.abspath(path))
-    labelled = [float(number) for pattern in _LABELLED.values() for number in pattern.findall(name)]
-    in_folder, in_name = ([int(n) for n in _NUMBER.findall(text) if n.isdecimal()] for text in (folder, name))
+    labelled = [float(number) for pattern in LABELLED.values() for number in pattern.findall(name)]
+    in_folder, in_name = ([int(n) for n in NUMBER.findall(text) if n.isdecimal()] for text in (folder, name))
     stem = re.sub(r"(\.[a-z]+)+$", "", name)
-    return _NUMBER.sub("#", f"{folder}/{stem}").casefold(), (*in_folder, *labelled, *in_name)
+    return NUMBER.sub("#", f"{folder}/{stem}").casefold(), (*in_folder, *labelled, *in_name)
 
 
 def _by_name(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
@@ -119,7 +99,7 @@ def _by_name(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
     is_numbered = len({named[checkpoint][1] for checkpoint in longest}) == len(longest) > 1
     if is_numbered and not others:
         return Order(longest, "by the numbers in their names")
-    for kind, label in _LABELLED.items():
+    for kind, label in LABELLED.items():
         counts = {c: float(found[-1]) for c in checkpoints if (found := label.findall(c.path.name))}
         if len(set(counts.values())) == len(checkpoints) and len({c.path.parent for c in checkpoints}) == 1:
             return Order(sorted(counts, key=counts.__getitem__), f"by the {kind} in their names")

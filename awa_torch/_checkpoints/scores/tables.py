@@ -10,8 +10,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from awa_torch._checkpoints.columns import index_kind, looks_like_a_measure, plain
-from awa_torch._checkpoints.text_files import UNDECODED, read_text
+from awa_torch._checkpoints.files.text_files import UNDECODED, read_text
+from awa_torch._checkpoints.scores.columns import index_kind, looks_like_a_measure, plain
 
 MOST_BYTES = 32 * 1024 * 1024
 MOST_ROWS = 500_000

@@ -4,12 +4,12 @@ from argparse import Namespace
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from awa_torch._checkpoints.folders import expand, is_average
-from awa_torch._checkpoints.matching import listed_paths
-from awa_torch._checkpoints.ordering import Order, find_copies, in_order
-from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.scores import Scores, find_table, read_scores, run_folder
-from awa_torch._checkpoints.tables import Table, read_table
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.finding.folders import expand, is_average
+from awa_torch._checkpoints.finding.ordering import Order, find_copies, in_order
+from awa_torch._checkpoints.scores.matching import listed_paths
+from awa_torch._checkpoints.scores.tables import Table, read_table
+from awa_torch._checkpoints.scores.values import Scores, find_table, read_scores, run_folder
 
 
 @dataclass

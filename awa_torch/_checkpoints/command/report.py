@@ -3,10 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from awa_torch._checkpoints.mixing import Mixture
-from awa_torch._checkpoints.reading import Checkpoint
-from awa_torch._checkpoints.scores import Scores
-from awa_torch._checkpoints.writing import Plan
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.writing import Plan
+from awa_torch._checkpoints.scores.values import Scores
 
 _MOST_LISTED = 12
 _TREATMENTS = {

@@ -1,0 +1,1 @@
+"""Tables of scores: read them, and find the score of each checkpoint."""
