@@ -482,3 +482,10 @@ def test_forced_weights_only_is_obeyed_and_blames_no_file(monkeypatch):
     assert "rich.pt: TORCH_FORCE_WEIGHTS_ONLY_LOAD is set" in refusal("plain.pt", "rich.pt")
     monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
     assert "plain.pt: Only one of" in refusal("plain.pt")
+
+
+@pytest.mark.parametrize("name", ["config.json", "tokenizer.json", "model.safetensors.index.json"])
+@pytest.mark.parametrize("depth", [500, 100_000])
+def test_json_beside_the_weights_has_limits_too(name, depth):
+    folders = models_with({name: '{"a":' * depth + "1" + "}" * depth}, {})
+    assert f"{name}: its JSON is nested beyond the limit" in refusal(*folders, output="mean")

@@ -196,3 +196,20 @@ def test_the_summary_of_timm_is_found():
     table(header + "0,3,1.5,40,70,.1\n1,2,1.1,60,90,.1\n2,1,1.9,50,80,.1\n", "timm/summary.csv")
     assert averaged("timm", "--best", "2") == 0.5
     assert averaged("timm", "--best", "2", "--monitor", "top1") == 1.5
+
+
+@pytest.mark.parametrize(
+    ("start", "repeated", "times", "end", "limit"),
+    [
+        ("[", "{},", 3_000_000, "{}]", "5,000,000 JSON values"),
+        ("[[1,2,3]", ",0", 500_000, "]", "500,000 rows"),
+        ('{"step": 1}', "\n0", 600_000, "", "500,000 rows"),
+        ("step,score", "\n", 2_000_001, "100,1", "500,000 rows"),
+        ("", "c,", 100_000, "step\n1", "2,000 columns"),
+        ("", "[", 100_000, "", "100 levels"),
+        ("", "[", 101, "]" * 101, "100 levels"),
+    ],
+    ids=["values", "records", "json lines", "blank lines", "columns", "beyond the stack", "depth"],
+)
+def test_limits_are_met_before_the_work_is_done(start, repeated, times, end, limit):
+    assert limit in refusal("run", *table(start + repeated * times + end))

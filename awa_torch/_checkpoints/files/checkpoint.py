@@ -1,8 +1,8 @@
 """A checkpoint, be it a file or a folder, as one table of entries under names that all checkpoints share."""
 
-import json
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ from typing import Any
 from awa_torch._checkpoints.files.contents import label
 from awa_torch._checkpoints.files.counters import counters
 from awa_torch._checkpoints.files.distributed import DistributedFolder
+from awa_torch._checkpoints.files.json_files import read_json
 from awa_torch._checkpoints.files.layout import MAIN_NAMES, Layout, is_index, layout_of, part_name
 from awa_torch._checkpoints.files.pickles import NeedsCodeError, blaming
+from awa_torch._checkpoints.files.text_files import TooLargeError
 from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Spot, TorchFile, WeightFile
 
 MAIN = ""  # the group of the model's own weights
@@ -42,7 +44,7 @@ def _open(path: Path, key: str | None) -> WeightFile:
 
 def _shards(index: Path) -> list[WeightFile]:
     with blaming(index):
-        weight_map = json.loads(index.read_bytes())["weight_map"]
+        weight_map = read_json(index)["weight_map"]
         places = {name: index.with_name(shard) for name, shard in weight_map.items()}
     if missing := [shard for shard in places.values() if not shard.is_file()]:
         raise ValueError(f"{missing[0]}: this shard is missing, though {index.name} lists it.")
@@ -111,8 +113,9 @@ class Checkpoint:
             self._add(parts[path], part, title, is_main or (is_standard and not is_second_format))
             taken.add(name)
         if (state := self.path / "trainer_state.json").is_file():
-            with blaming(state):
-                self.counters |= counters({"global_step": json.loads(state.read_bytes()).get("global_step")})
+            # A long run's history can outgrow the limit. The folder's name has the step too.
+            with suppress(TooLargeError), blaming(state):
+                self.counters |= counters({"global_step": read_json(state).get("global_step")})
 
     def _open_part(self, path: Path, key: str | None) -> WeightFile | None:
         """The file if it holds weights; otherwise it is filed under what it does hold."""

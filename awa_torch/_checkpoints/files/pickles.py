@@ -24,6 +24,8 @@ from typing import IO, Any
 
 import torch
 
+from awa_torch._checkpoints.files.text_files import TooLargeError
+
 _FORCE = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
 _BUILT: dict[str, Any] = {
     "_codecs.encode": lambda text, encoding: codecs.latin_1_encode(text)[0],
@@ -221,6 +223,8 @@ def blaming(path: Path) -> Iterator[None]:
         raise NeedsCodeError(
             f"{path}: loading it would run code ({error}). If you trust it, save its state_dict alone."
         ) from error
+    except TooLargeError:
+        raise
     except _ForbiddenError as error:
         raise ValueError(f"{path}: {error}") from error
     except FileNotFoundError as error:

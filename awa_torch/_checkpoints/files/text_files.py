@@ -13,6 +13,10 @@ _MARKS = [
 ]
 
 
+class TooLargeError(ValueError):
+    """A file is over one of the stated limits. The message names it."""
+
+
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -23,17 +27,22 @@ def _encoding(data: bytes) -> str:
     return "utf-16-be" if data[::2].count(0) > len(data) / 4 else "utf-8"
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with Unix line ends. In a legacy code page, all but ASCII is left `UNDECODED`."""
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
     except OSError as error:
         raise ValueError(f"{path}: cannot be read ({error.strerror}).") from error
     if len(data) > most_bytes:
-        raise ValueError(
+        raise TooLargeError(
             f"{path}: larger than the limit of {most_bytes // 1024:,} KiB. Is this the right file?"
         )
+    return data
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """The file's text with Unix line ends. In a legacy code page, all but ASCII is left `UNDECODED`."""
+    data = read_bytes(path, most_bytes)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path}: a workbook or an archive, not text. Save it as plain text in UTF-8.")
     try:

@@ -1,6 +1,5 @@
 """Check that checkpoints are of one model, in the shapes of their weights and in what those mean."""
 
-import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
@@ -9,12 +8,12 @@ from typing import Any
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.contents import children
+from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
 from awa_torch._checkpoints.files.layout import MAIN_NAMES, part_name
-from awa_torch._checkpoints.files.text_files import read_text
+from awa_torch._checkpoints.files.text_files import TooLargeError, read_text
 from awa_torch._checkpoints.finding.vocabularies import TOKENIZER_FILES, tokenizer_in
 from awa_torch._model.mixing import mismatch
 
-_MOST_CONFIG_BYTES = 16 * 1024 * 1024
 # Settings under which the same numbers are another function.
 _DECISIVE = re.compile(
     r"(\w+\.)?(peft_type|r|lora_alpha|alpha_pattern|rank_pattern|use_rslora|use_dora|fan_in_fan_out)"
@@ -51,16 +50,18 @@ def unshared_groups(checkpoints: Sequence[Checkpoint], is_copied: Callable[[str]
     return unshared
 
 
-def _json_object(text: str) -> dict[str, Any]:
+def _json_object(text: str, path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(text)
+        content = parse_json(text, path)
+    except TooLargeError:
+        raise
     except ValueError:
         return {}
     return content if isinstance(content, dict) else {}
 
 
 def _config(path: Path) -> dict[str, Any]:
-    config = _json_object(read_text(path, _MOST_CONFIG_BYTES)) if path.is_file() else {}
+    config = _json_object(read_text(path, MOST_BYTES), path) if path.is_file() else {}
     if config and path.name == "adapter_config.json":
         # Older files lack this setting, and a base model may have been moved.
         config["use_rslora"] = bool(config.get("use_rslora"))
@@ -75,7 +76,7 @@ def _settings(checkpoint: Checkpoint) -> Iterator[tuple[str, Path, dict[str, Any
     # A file such as model.safetensors goes with the other files of its folder.
     has_folder = path.is_dir() or part_name(path) in MAIN_NAMES or path.name.startswith("adapter_")
     for group, file in {entry.group: entry.file for entry in checkpoint.entries.values()}.items():
-        yield group, file.path, _json_object(file.metadata.get("lora_adapter_metadata", ""))
+        yield group, file.path, _json_object(file.metadata.get("lora_adapter_metadata", ""), file.path)
         yield group, file.path, {name: v for name, v in file.metadata.items() if name == "ss_network_alpha"}
         if has_folder and file.path.is_file():
             prefix = "adapter_" if file.path.name.startswith("adapter_") else ""

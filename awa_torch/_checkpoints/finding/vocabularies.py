@@ -1,12 +1,13 @@
 """The token that each row of an embedding stands for, by the files that a tokenizer saves."""
 
 import hashlib
-import json
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
 from awa_torch._checkpoints.files.pickles import blaming
+from awa_torch._checkpoints.files.text_files import read_bytes
 
 # Later ones overrule earlier ones.
 _LISTS = ("vocab.txt", "vocab.json", "added_tokens.json", "tokenizer_config.json", "tokenizer.json")
@@ -25,7 +26,7 @@ def _by_id(vocabulary: Any) -> dict[int, Any]:
 def _tokens(name: str, data: bytes) -> dict[int, Any]:
     if name == "vocab.txt":
         return _by_id([line.decode(errors="replace") for line in data.splitlines()])
-    content = json.loads(data)
+    content = parse_json(data.decode("utf-8-sig"), f"A checkpoint's {name}")
     if name == "tokenizer_config.json":
         return {int(n): token["content"] for n, token in content.get("added_tokens_decoder", {}).items()}
     if name == "tokenizer.json":
@@ -42,6 +43,6 @@ def tokenizer_in(folder: Path) -> dict[str, Any]:
             with blaming(path):
                 if name in _SENTENCEPIECE:
                     found["sentencepiece checksum"] = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
-                elif tokens := _tokens(name, path.read_bytes()):
+                elif tokens := _tokens(name, read_bytes(path, MOST_BYTES)):
                     found.setdefault("token", {}).update(tokens)
     return found

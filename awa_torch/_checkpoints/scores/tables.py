@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,12 +9,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from awa_torch._checkpoints.files.text_files import UNDECODED, read_text
+from awa_torch._checkpoints.files.json_files import parse_values
+from awa_torch._checkpoints.files.text_files import UNDECODED, TooLargeError, read_text
 from awa_torch._checkpoints.scores.columns import index_kind, looks_like_a_measure, plain
 
 MOST_BYTES = 32 * 1024 * 1024
 MOST_ROWS = 500_000
 MOST_COLUMNS = 2_000
+_MOST_LINES = 4 * MOST_ROWS  # a spreadsheet may be saved with all of its million empty rows
 _HEADER_WITHIN = 50
 _NOT_UTF8 = "not UTF-8 or UTF-16, and its code page cannot be known. Save it as UTF-8."
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
@@ -53,6 +54,10 @@ class Table:
                 raise ValueError(f"{self.at(row)}: the {column} is {_NOT_UTF8}")
 
 
+def _over_limit(path: Path) -> TooLargeError:
+    return TooLargeError(f"{path}: over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns.")
+
+
 def _cleaned(cell: str) -> str:
     """Without padding, invisible marks, or the ="..." that keeps a spreadsheet from altering text."""
     cell = (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip()
@@ -68,14 +73,18 @@ def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
     """The row, under any of the usual delimiters, that reads most like the header of a table of scores."""
-    headers = []
+    headers, has_wide_row = [], False
     for delimiter in ",;\t|":
         try:
             for line, cells in islice(_lines(text, delimiter), _HEADER_WITHIN):
-                if any(map(index_kind, cells)):
+                if len(cells) - cells.count("") > MOST_COLUMNS:
+                    has_wide_row = True
+                elif any(map(index_kind, filter(None, cells))):
                     headers.append((delimiter, line, cells))
         except csv.Error:
             continue  # under the wrong delimiter a whole line is one cell, and may be too long
+    if has_wide_row and not headers:
+        raise _over_limit(path)
     if not headers:
         raise ValueError(
             f"{path}: no header row with a 'checkpoint', 'step' or 'epoch' column. "
@@ -84,6 +93,7 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
 
     def merit(header: tuple[str, int, list[str]]) -> tuple[int, int, int]:
         _, line, cells = header
+        cells = list(filter(None, cells))
         known = sum(bool(index_kind(cell)) or looks_like_a_measure(cell) for cell in cells)
         return known, sum(bool(re.search(r"[^\W\d]", cell)) for cell in cells), -line
 
@@ -91,6 +101,8 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
 
 
 def _csv_table(text: str, path: Path) -> Table:
+    if text.count("\n") > _MOST_LINES:
+        raise _over_limit(path)
     delimiter, start, header = _find_header(text, path)
     if delimiter == "|" and re.search(rf"{UNDECODED.pattern}\|", text):
         raise ValueError(f"{path}: {_NOT_UTF8}")  # in Shift JIS and GBK that bar may be half of a character
@@ -98,7 +110,9 @@ def _csv_table(text: str, path: Path) -> Table:
     table = Table(path, [cell for cell in header if cell], [], delimiter)
     try:
         for line, cells in _lines(text, delimiter):
-            if line <= start or cells == header or len(table.rows) > MOST_ROWS:
+            if len(table.rows) > MOST_ROWS:
+                break
+            if line <= start or cells == header:
                 continue
             if any(cells[width:]):
                 raise ValueError(
@@ -126,26 +140,30 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _json_values(text: str, path: Path) -> list[Any]:
     """One value, or one a line. Numbers stay text, to be read as those of a CSV are."""
-    decoder = json.JSONDecoder(object_pairs_hook=_unique, parse_float=str, parse_int=str, parse_constant=str)
-    values, end, gap = [], 0, re.compile(r"\s*")
+    as_text = {"parse_float": str, "parse_int": str, "parse_constant": str}
     try:
-        while (start := gap.match(text, end).end()) < len(text):  # type: ignore[union-attr]
-            value, end = decoder.raw_decode(text, start)
-            values.append(value)
-    except (ValueError, RecursionError) as error:
+        return parse_values(text, path, MOST_ROWS, object_pairs_hook=_unique, **as_text)
+    except TooLargeError:
+        raise
+    except ValueError as error:
         # In Shift JIS and GBK a backslash may be half of a character.
         is_code_page = re.search(rf"{UNDECODED.pattern}\\", text)
         raise ValueError(f"{path}: {_NOT_UTF8 if is_code_page else f'not valid JSON ({error}).'}") from error
-    return values
 
 
 def _json_table(text: str, path: Path) -> Table:
     records = _json_values(text, path)
     whole = records[0] if len(records) == 1 else None
+    if isinstance(whole, dict) and len(whole) > MOST_COLUMNS:
+        raise _over_limit(path)
     state = {plain(key): value for key, value in whole.items()} if isinstance(whole, dict) else {}
     records = state.get("loghistory", whole if isinstance(whole, list) else records)
+    records = records if isinstance(records, list) else [records]
+    if len(records) > MOST_ROWS:
+        raise _over_limit(path)
+    trained = [n for n, record in enumerate(records, 1) if isinstance(record, dict) and "loss" in record]
     rows = []
-    for number, record in enumerate(records if isinstance(records, list) else [records], 1):
+    for number, record in enumerate(records, 1):
         if isinstance(record, list) and len(record) == 3:  # as TensorBoard exports a scalar
             record = dict(zip(("Wall time", "Step", "Value"), record, strict=True))
         if not isinstance(record, dict):
@@ -154,13 +172,15 @@ def _json_table(text: str, path: Path) -> Table:
             )
         if "train_runtime" in record:
             # What a Trainer evaluates after this summary may be the best model, logged under the last step.
-            if not any("loss" in later for later in records[number:] if isinstance(later, dict)):
+            if not trained or trained[-1] <= number:
                 break
             continue
         cells = {key: _cleaned(value) for key, value in record.items() if isinstance(value, str)}
         rows.append(Row(f"record {number}", {key: cell for key, cell in cells.items() if cell}))
     best = state.get("bestmetric")
     table = _table_of_records(path, rows, best if isinstance(best, str) else None)
+    if len(table.columns) > MOST_COLUMNS:
+        raise _over_limit(path)
     if rows and not any(map(index_kind, table.columns)):
         raise ValueError(f"{path}: no record has a 'checkpoint', 'step' or 'epoch'.")
     return table
@@ -196,6 +216,6 @@ def read_table(path: Path) -> Table:
     if not table.rows:
         raise ValueError(f"{path}: has no rows.")
     if len(table.rows) > MOST_ROWS or len(table.columns) > MOST_COLUMNS:
-        raise ValueError(f"{path}: over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns.")
+        raise _over_limit(path)
     table.check_decoded(column for kind in ("checkpoint", "step", "epoch") for column in table.indexes(kind))
     return table
