@@ -119,9 +119,14 @@ def test_a_class_that_a_file_names_is_neither_imported_nor_built(monkeypatch):
     assert not Path("ran").exists()
 
 
+class OwnPickling(nn.Linear):
+    def __getstate__(self):
+        return self.weight, self.bias
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_whole_models_are_refused():
-    save({"model": nn.Linear(2, 2), "ema": state(1)}, "pickled.pt")
+def test_models_whose_weights_only_their_code_can_reach_are_refused():
+    save({"model": nn.Sequential(OwnPickling(2, 2)), "ema": state(1)}, "pickled.pt")
     torch.jit.trace(nn.Linear(2, 2), torch.ones(2)).save("script.pt")
     for name in ("pickled.pt", "script.pt"):
         assert f"{name}: loading it would run code" in refusal(name)

@@ -1,6 +1,7 @@
 """Checkpoints made by the real tools, averaged, and loaded by the same tools."""
 
 import json
+import shutil
 import warnings
 from pathlib import Path
 
@@ -227,3 +228,67 @@ def test_distributed_checkpoints():
     (chunks,) = Path("b").glob("*.distcp")
     chunks.write_bytes(chunks.read_bytes()[:2000])
     assert f"{chunks}: truncated" in refusal("a", "b", output="again")
+
+
+def fit_keeping_the_best(seed, losses, resumed=None, **saving):
+    """The weights after each epoch."""
+    from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+    history = []
+
+    class Module(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = nn.Linear(20, 20)
+
+        def training_step(self, batch):
+            return self.net(batch).square().mean()
+
+        def validation_step(self, batch):
+            self.log("gap", losses[self.current_epoch], batch_size=1)
+            history.append(state_of(self))
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    torch.manual_seed(seed)
+    saver = ModelCheckpoint("kept", "{epoch}-{gap:.1f}", monitor="gap", **saving)
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    trainer = Trainer(max_epochs=len(losses), callbacks=saver, logger=False, num_sanity_val_steps=0, **quiet)
+    data = torch.utils.data.DataLoader(torch.randn(4, 20), 4)
+    trainer.fit(Module(), data, data, ckpt_path=resumed)
+    return history
+
+
+@pytest.mark.parametrize(("mode", "best"), [("min", [1, 3]), ("max", [0, 2])])
+def test_lightnings_files_give_their_scores_when_there_is_no_log(mode, best):
+    history = fit_keeping_the_best(0, [5.0, 2.0, 9.0, 3.0, 4.0], mode=mode, save_top_k=3, save_last=True)
+    printed = run("kept", "--best", "2", "-o", "mean.ckpt")
+    assert "Used the 'gap' that each checkpoint records" in printed
+    assert "Caution" not in printed
+    assert_is_mean(torch.load("mean.ckpt")["state_dict"], [history[epoch] for epoch in best])
+    assert "it records only 'gap'" in refusal("kept", "--best", "2", "--monitor", "f1")
+
+
+def test_two_runs_of_lightning_are_told_from_one_that_was_resumed():
+    fit_keeping_the_best(0, [5.0, 4.0], save_top_k=2)
+    fit_keeping_the_best(0, [5.0, 4.0, 3.0, 2.0], "kept/epoch=1-gap=4.0.ckpt", save_top_k=2)
+    assert len(list(Path("kept").iterdir())) == 3
+    assert "of two runs, by" not in run("kept", "--dry-run")
+    fit_keeping_the_best(1, [9.0, 8.0, 7.0, 6.0, 1.5, 1.0], save_top_k=2)
+    assert "gap=2.0.ckpt and kept/epoch=4-gap=1.5.ckpt are of two runs" in refusal("kept")
+    assert "Caution: kept/epoch=3" in run("kept", "--last", "2", "--dry-run")
+    assert "are of two runs" in run(*Path("kept").iterdir(), "--dry-run")
+
+
+def test_two_runs_of_transformers_are_told_by_their_histories():
+    train_with_trainer(language_model())
+    assert "Caution" not in run("run", "--dry-run")
+    Path("run").rename("earlier")
+    train_with_trainer(language_model(), warmup_steps=3)
+    assert "Caution" not in run("earlier/checkpoint-12", "run/checkpoint-8", "--dry-run")
+    shutil.copytree("earlier/checkpoint-12", "run/checkpoint-12", dirs_exist_ok=True)
+    for options in ([], ["--last", "2"], ["--best", "2"]):
+        assert "checkpoint-8 and run/checkpoint-12 are of two runs" in refusal("run", *options, output="mean")
+    assert "Caution" not in run("run", "--steps", ":8", "--dry-run")

@@ -15,7 +15,8 @@ from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.files.writing import Plan, check_output, plan_output, write
 from awa_torch._checkpoints.finding.agreement import compare_settings, unshared_groups
-from awa_torch._checkpoints.finding.selection import Selection, keep_best, select_checkpoints
+from awa_torch._checkpoints.finding.positions import parse_span
+from awa_torch._checkpoints.finding.selection import Request, Selection, keep_best, select_checkpoints
 from awa_torch._checkpoints.scores import tables
 from awa_torch._rules.strategies import select
 
@@ -46,6 +47,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--monitor", metavar="COLUMN", help="the scores (default: score, or what the run went by)")
     add("--mode", choices=["min", "max"], help="which way is better (default: by the log or the column)")
+    add(
+        "--steps",
+        metavar="A:B",
+        help="use only the checkpoints from step A to step B; either may be left off",
+    )
     add("--last", type=_count, metavar="K", help="use only the K newest checkpoints")
     add("--best", type=_count, metavar="K", help="average the K best checkpoints equally")
     evidence(
@@ -81,7 +87,9 @@ def _weights(
         score = weighting.import_scorer(options.scorer)
         bounded = options.duel == "sign" and not options.best
         with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
-            judge = weighting.Judge(checkpoints, groups, roles, score, bounded, bar.update)
+            judge = weighting.Judge(
+                checkpoints, groups, roles, score, bounded, bar.update
+            )
             if not options.best:
                 return weighting.from_contest(judge, baseline, options.race, generator)
             selection.checkpoints = keep_best(checkpoints, judge.mean_scores(), options.best)
@@ -103,8 +111,26 @@ def _write(options: argparse.Namespace, mixture: Mixture, plan: Plan) -> None:
             raise ValueError(f"{options.output}: could not be written ({error}).") from error
 
 
+def _request(options: argparse.Namespace) -> Request:
+    return Request(
+        options.checkpoints,
+        key=options.key,
+        steps=None if options.steps is None else parse_span(options.steps),
+        last=options.last,
+        best=options.best,
+        scores=options.scores,
+        monitor=options.monitor,
+        mode=options.mode,
+        as_typed=options.as_typed,
+        dry_run=options.dry_run,
+        needs_order=bool(options.scorer and not options.best) or options.baseline not in (None, "uniform"),
+        needs_scores=not options.scorer and bool(options.best or options.monitor or options.mode),
+        given_weights=str(options.baseline).count(",") + 1,
+    )
+
+
 def _run(options: argparse.Namespace) -> None:
-    selection = select_checkpoints(options)
+    selection = select_checkpoints(_request(options))
     roles = Roles(options.copy, options.blend)
     roles.check(selection.checkpoints[-1].entries)
     cautions = compare_settings(selection.checkpoints)

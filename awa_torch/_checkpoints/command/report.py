@@ -46,11 +46,7 @@ def weights_table(
         lines.append(f"{weight:8.6f}  {score:>8}  {checkpoint.path}{value}")
     if scores:
         better = "lower" if scores.mode == "min" else "higher"
-        tag = "" if scores.measure == scores.column else f" ({scores.measure})"
-        lines.append(
-            f"Used the column {scores.column!r}{tag} of {scores.table.path}, matched {scores.how}; "
-            f"{better} is better, and score = {formula}."
-        )
+        lines.append(f"Used {scores.origin}; {better} is better, and score = {formula}.")
     return lines
 
 

@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from awa_torch._checkpoints.files.archives import Archive, is_archive
 from awa_torch._checkpoints.files.contents import label
-from awa_torch._checkpoints.files.counters import counters
 from awa_torch._checkpoints.files.distributed import DistributedFolder
 from awa_torch._checkpoints.files.json_files import read_json
 from awa_torch._checkpoints.files.layout import MAIN_NAMES, Layout, is_index, layout_of, part_name
 from awa_torch._checkpoints.files.pickles import NeedsCodeError, blaming
-from awa_torch._checkpoints.files.text_files import TooLargeError
-from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Spot, TorchFile, WeightFile
+from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Slot, Spot, TorchFile, WeightFile
+from awa_torch._checkpoints.libraries import LIBRARIES
+from awa_torch._checkpoints.libraries.base import Record
 
 MAIN = ""  # the group of the model's own weights
 
@@ -32,14 +32,20 @@ class Entry:
     same_as: str  # the first name under which this very tensor appears
 
     @property
+    def slot(self) -> Slot:
+        return self.file.slots[self.spot]
+
+    @property
     def shape(self) -> tuple[int, ...] | None:
-        return self.file.slots[self.spot].shape
+        return self.slot.shape
 
 
 def _open(path: Path, key: str | None) -> WeightFile:
     if path.is_dir():
         return DistributedFolder(path, key)
-    return SafetensorsFile(path) if path.suffix == ".safetensors" else TorchFile(path, key)
+    if path.suffix == ".safetensors":
+        return SafetensorsFile(path)
+    return Archive(path, key) if is_archive(path) else TorchFile(path, key)
 
 
 def _shards(index: Path) -> list[WeightFile]:
@@ -61,7 +67,7 @@ class Checkpoint:
         entries: By their name without wrappers, after that of their group if it is not the main one.
         titles: What to call each group.
         essential: The groups without which the checkpoint is another model.
-        counters: The step and epoch that it records.
+        record: What it says of itself and of its run.
         layout: For a folder, its files. Those in `others` hold no weights.
     """
 
@@ -70,7 +76,7 @@ class Checkpoint:
         self.entries: dict[str, Entry] = {}
         self.titles: dict[str, str] = {}
         self.essential: set[str] = set()
-        self.counters: dict[str, int] = {}
+        self.record = Record()
         self.layout = Layout()
         if path.is_dir():
             self._list_folder(key)
@@ -112,10 +118,8 @@ class Checkpoint:
             title = relative.as_posix() if relative.name else ""
             self._add(parts[path], part, title, is_main or (is_standard and not is_second_format))
             taken.add(name)
-        if (state := self.path / "trainer_state.json").is_file():
-            # A long run's history can outgrow the limit. The folder's name has the step too.
-            with suppress(TooLargeError), blaming(state):
-                self.counters |= counters({"global_step": read_json(state).get("global_step")})
+        for library in LIBRARIES:
+            library.read_folder(self.path, self.record)
 
     def _open_part(self, path: Path, key: str | None) -> WeightFile | None:
         """The file if it holds weights; otherwise it is filed under what it does hold."""
@@ -130,7 +134,7 @@ class Checkpoint:
         # Beside a distributed checkpoint, Lightning keeps all but the weights and the optimizer in meta.pt.
         if not file.slots or path.name == "meta.pt":
             if "meta" in path.name or "state" in path.name:
-                self.counters |= file.counters
+                self.record |= file.record
             if path != self.path:
                 self.layout.others.append(path)
             return None
@@ -140,7 +144,7 @@ class Checkpoint:
         added: dict[str, list[Entry]] = {}
         for file in files:
             if part == MAIN or MAIN not in self.titles:
-                self.counters = file.counters | self.counters
+                self.record = file.record | self.record
             for spot in file.slots:
                 place = spot[0]
                 group = part if place == file.main else f"{part}/{label(place)}"
@@ -156,9 +160,13 @@ class Checkpoint:
             bare = [_WRAPPERS.sub("", name) for name in names]
             for name, entry in zip(bare if len(set(bare)) == len(bare) else names, entries, strict=True):
                 name = f"{group.lstrip('/')}: {name}" if group else name
-                identity = entry.file.slots[entry.spot].identity
+                identity = entry.slot.identity
                 same_as = name if identity is None else first_names.setdefault((entry.file, identity), name)
                 self.entries[name] = replace(entry, same_as=same_as)
+
+    @property
+    def counters(self) -> dict[str, int]:
+        return self.record.counters
 
     @property
     def files(self) -> list[WeightFile]:

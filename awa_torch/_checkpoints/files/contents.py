@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from awa_torch._checkpoints.files.pickles import NeedsCodeError, Sealed
+from awa_torch._checkpoints.files.modules import is_module, load_into, state_dict_of
+from awa_torch._checkpoints.files.pickles import Sealed
 from awa_torch._directions import words
 
 Place = tuple[Any, ...]  # the keys that lead from the top of a file to something in it
@@ -32,6 +33,8 @@ def label(place: Place) -> str:
 
 
 def children(node: object) -> Mapping[Any, Any]:
+    if is_module(node):
+        return state_dict_of(node)
     if isinstance(node, Sealed):
         return node.keyed or (node.state if isinstance(node.state, dict) else {})
     if isinstance(node, list | tuple):
@@ -49,6 +52,9 @@ def replaced(node: Any, place: Place, values: Mapping[Any, Any]) -> Any:
     """`node` with `values` put into the container at `place`."""
     if place:
         values = {place[0]: replaced(children(node)[place[0]], place[1:], values)}
+    if is_module(node):
+        load_into(node, values)
+        return node
     if isinstance(node, tuple):
         return tuple(values.get(index, old) for index, old in enumerate(node))
     # An object can keep one thing both as an item and as an attribute.
@@ -77,15 +83,11 @@ def _is_training_state(place: Place) -> bool:
 
 def _containers(node: Any, place: Place, seen: set[int]) -> Iterator[tuple[Place, Any]]:
     """Everything that holds tensors itself, outside an optimizer's own state."""
-    if id(node) in seen:
+    if id(node) in seen or (is_module(node) and _is_training_state(place)):
         return
     inside = children(node)
     if inside:
         seen.add(id(node))
-    if isinstance(node, Sealed) and "_parameters" in inside:
-        if _is_training_state(place):
-            return
-        raise NeedsCodeError(f"it holds a whole {type(node).dotted}, not its weights")
     if any(isinstance(value, Tensor) for value in inside.values()):
         yield place, node
     for key, value in inside.items():
@@ -151,13 +153,15 @@ def _rest(node: Any, place: Place, sets: Mapping[Place, Mapping[Any, Any]]) -> I
             yield label(inner)
 
 
-def survey(content: Any, key: str | None) -> Contents:
+def survey(content: Any, key: str | None, main_key: str | None) -> Contents:
     """With a `key`, the set of weights under it is the only one."""
     found = dict(_containers(content if key is None else at(content, _place_of(content, key)), (), set()))
     if key is not None:
         found = {(*_place_of(content, key), *place): node for place, node in found.items()}
     places = _weight_places(found) or (list(found) if key is not None else [])
     main = () if () in places and _is_state_dict(content) else _main(places)
+    if (main_key,) in places:
+        main = (main_key,)
     sets: dict[Place, dict[Any, Any]] = {}
     for place in places:
         inside = children(found[place])

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from awa_torch._checkpoints.files.contents import Place, at, children
+from awa_torch._checkpoints.files.contents import Place, at
 from awa_torch._checkpoints.files.pickles import Sealed
 
 _SPELLINGS = {
@@ -21,7 +21,7 @@ COUNTER_PLACES: dict[Place, str] = {
 }
 
 
-def _whole_number(value: Any) -> int | None:
+def whole_number(value: Any) -> int | None:
     if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
         value = value.item()
     if isinstance(value, Sealed) and type(value).dotted.endswith("multiarray.scalar"):
@@ -33,24 +33,10 @@ def _whole_number(value: Any) -> int | None:
     return int(value) if is_whole or isinstance(value, int) else None
 
 
-def _logged_step(content: Any, global_step: int) -> int:
-    """Lightning's loggers count batches from 0, while global_step counts the steps of every optimizer."""
-    loop = at(content, ("loops", "fit_loop"))
-    batches = at(loop, ("epoch_loop.state_dict", "_batches_that_stepped"))
-    epochs = children(at(loop, ("epoch_progress", "current")))
-    has_several = len(children(at(content, ("optimizer_states",)))) > 1
-    if not isinstance(batches, int) or not (has_several or global_step > batches + 1):
-        return global_step - 1
-    # Within an epoch the last batch is not yet counted.
-    return batches - 1 if epochs.get("started") == epochs.get("processed") else batches
-
-
 def counters(content: Any) -> dict[str, int]:
-    """Any of 'global_step', 'epoch' and 'step', and from Lightning the 'logged_step' of its last validation."""
+    """Any of 'global_step', 'epoch' and 'step'."""
     found: dict[str, int] = {}
     for place, name in COUNTER_PLACES.items():
-        if (number := _whole_number(at(content, place))) is not None:
+        if (number := whole_number(at(content, place))) is not None:
             found.setdefault(name, number)
-    if "pytorch-lightning_version" in children(content) and "global_step" in found:
-        found["logged_step"] = _logged_step(content, found["global_step"])
     return found

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from awa_torch._checkpoints.files.archives import is_archive
 from awa_torch._checkpoints.files.distributed import INDEX
 from awa_torch._checkpoints.files.names import SNAPSHOT
 from awa_torch._checkpoints.files.own_files import holds_snapshots
@@ -39,6 +40,8 @@ def is_index(path: Path) -> bool:
 def may_hold_weights(path: Path) -> bool:
     if path.name.endswith((".safetensors", ".pt", ".pth", ".ckpt")) or is_index(path):
         return True
+    if path.suffix == ".zip":
+        return is_archive(path)
     if not path.name.endswith((*SUFFIXES, ".pkl", ".tar")) or path.name == "training_args.bin":
         return False
     # Other programs use these suffixes too. torch writes a zip file, or once a pickle of its magic number.

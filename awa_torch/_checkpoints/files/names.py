@@ -17,6 +17,10 @@ def _names(path: Path) -> tuple[str, ...]:
     return (path.name, path.parent.name) if SNAPSHOT.match(path.parent.name) else (path.name,)
 
 
+def is_labelled(path: Path, kind: str) -> bool:
+    return any(map(LABELLED[kind].search, _names(path)))
+
+
 def count_in_name(path: Path, kind: str, recorded: Collection[int]) -> int | None:
     """The 'step' or 'epoch' in a name or its folder's. A bare number is either, unless it is `recorded`."""
     for name in _names(path):

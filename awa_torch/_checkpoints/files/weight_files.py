@@ -8,19 +8,25 @@ from typing import Any, NamedTuple
 import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from awa_torch._checkpoints.files.contents import Place, at, children, replaced, survey
 from awa_torch._checkpoints.files.counters import counters
+from awa_torch._checkpoints.files.modules import is_module
 from awa_torch._checkpoints.files.own_files import METADATA, mark
 from awa_torch._checkpoints.files.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
+from awa_torch._checkpoints.libraries import record_of_file
+from awa_torch._checkpoints.libraries.base import Record
+from awa_torch._model.mixing import is_averaged
 
 Spot = tuple[Place, Any]  # a set of weights, and a name in it
 
 
 class Slot(NamedTuple):
     shape: tuple[int, ...] | None  # None for what is not a tensor
+    is_averaged: bool = False
     identity: Hashable = None  # shared by tied tensors
+    is_parameter: bool | None = None  # only a whole module tells
 
 
 class WeightFile(ABC):
@@ -31,20 +37,18 @@ class WeightFile(ABC):
         self.slots: dict[Spot, Slot] = {}
         self.main: Place | None = ()
         self.rest: list[str] = []
-        self.counters: dict[str, int] = {}
+        self.record = Record()
         self.metadata: dict[str, str] = {}
-        self.holds_result = False  # by the state of our callback
 
     def _survey(self, content: Any, key: str | None) -> None:
-        sets, self.main, self.rest = survey(content, key)
-        self.counters = counters(content)
-        callbacks = children(at(content, ("callbacks",))).values()
-        self.holds_result = any(at(state, ("holds_result",)) is True for state in callbacks)
+        self.record = record_of_file(content, self.path)
+        sets, self.main, self.rest = survey(content, key, self.record.main_key)
         for place, values in sets.items():
+            of_module = is_module(at(content, place))
             for name, value in values.items():
                 if isinstance(value, Sealed) and str(name).endswith(("weight", "bias")):
                     raise NeedsCodeError(f"{name!r} is made by {type(value).dotted}")
-                self.slots[place, name] = _slot(value)
+                self.slots[place, name] = _slot(name, value, of_module)
 
     @abstractmethod
     def read(self, spots: Sequence[Spot]) -> list[Any]: ...
@@ -54,41 +58,54 @@ class WeightFile(ABC):
         """A copy of this file with `values` in place of its own."""
 
 
-def _slot(value: object) -> Slot:
+def _slot(name: str, value: object, of_module: bool) -> Slot:
     if not isinstance(value, Tensor):
         return Slot(None)
-    if value.layout != torch.strided or value.is_meta or not value.numel():
-        return Slot(tuple(value.shape))
-    return Slot(tuple(value.shape), (value.data_ptr(), value.dtype, value.shape, value.stride()))
+    shape, identity = tuple(value.shape), None
+    if value.layout == torch.strided and not value.is_meta and value.numel():
+        identity = value.data_ptr(), value.dtype, shape, value.stride()
+    return Slot(
+        shape, is_averaged(name, value), identity, isinstance(value, nn.Parameter) if of_module else None
+    )
 
 
 class TorchFile(WeightFile):
     def __init__(self, path: Path, key: str | None) -> None:
         super().__init__(path)
         with blaming(path):
-            self._survey(load_torch(path), key)
+            self._survey(self._load(), key)
+
+    def _load(self) -> Any:
+        return load_torch(self.path)
+
+    def _save(self, target: Path, content: Any) -> None:
+        write_torch(target, content)
 
     def read(self, spots: Sequence[Spot]) -> list[Any]:
         with blaming(self.path):
-            content = load_torch(self.path)
+            content = self._load()
             sets = {place: children(at(content, place)) for place in {place for place, _ in spots}}
             return [sets[place][name] for place, name in spots]
 
     def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
-        content = load_torch(self.path)
+        content = self._load()
         for place in dict.fromkeys(place for place, _ in values):
             content = replaced(content, place, {name: v for (p, name), v in values.items() if p == place})
-        write_torch(target, content)
+        self._save(target, content)
 
 
 class SafetensorsFile(WeightFile):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with blaming(path), safe_open(path, framework="pt") as opened:
-            names = opened.keys()
-            self.slots = {((), name): Slot(tuple(opened.get_slice(name).get_shape())) for name in names}
+            for name in opened.keys():  # noqa: SIM118
+                header = opened.get_slice(name)
+                is_floating = header.get_dtype().startswith(("F", "BF", "C"))
+                self.slots[(), name] = Slot(
+                    tuple(header.get_shape()), is_floating and not name.endswith("_extra_state")
+                )
             self.metadata = opened.metadata() or {}
-        self.counters = counters(self.metadata)
+        self.record = Record(counters(self.metadata))
 
     def read(self, spots: Sequence[Spot]) -> list[Any]:
         with blaming(self.path), safe_open(self.path, framework="pt") as opened:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from awa_torch._checkpoints.files.archives import Archive
 from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
 from awa_torch._checkpoints.files.layout import SUFFIXES, is_index, part_name
 from awa_torch._checkpoints.files.mixing import Mixture
@@ -25,8 +26,9 @@ class Plan:
 
 def _is_folder(output: Path, newest: Checkpoint) -> bool:
     if newest.path.is_dir():
+        of_archives = [file.path.suffix for file in newest.files if isinstance(file, Archive)]
         # Lightning calls a sharded checkpoint's folder .ckpt.
-        return not output.name.endswith(SUFFIXES) or output.suffix == newest.path.suffix
+        return not output.name.endswith((*SUFFIXES, *of_archives)) or output.suffix == newest.path.suffix
     return not output.name.endswith(SUFFIXES) and not (output.suffix and output.suffix == newest.path.suffix)
 
 
@@ -42,7 +44,7 @@ def check_output(
     is_folder = _is_folder(output, newest)
     if is_folder and not all(checkpoint.path.is_dir() for checkpoint in checkpoints):
         raise ValueError(
-            f"{output}: the inputs are files, so end the output in .safetensors, .pt, .pth or .ckpt."
+            f"{output}: the inputs are files, so end the output as they end, or in .safetensors or .pt."
         )
     if output.suffix == ".ckpt" and newest.path.suffix != ".ckpt":
         raise ValueError(f"{output}: a .ckpt can only be made from .ckpt inputs. Use .pt or .safetensors.")
@@ -83,12 +85,18 @@ def _lists_any(index: Path, shards: Sequence[Path]) -> bool:
     return any(shard.parent == index.parent and shard.name.encode() in index.read_bytes() for shard in shards)
 
 
+def _can_take_form(output: Path, file: WeightFile) -> bool:
+    if isinstance(file, Archive):
+        return output.suffix == file.path.suffix
+    return isinstance(file, TorchFile) and output.suffix != ".safetensors"
+
+
 def plan_output(output: Path | None, template: Checkpoint, unshared: Collection[str]) -> Plan:
     """Without an `output`, the plan for one of the template's own kind."""
     if template.path.is_dir() and (output is None or _is_folder(output, template)):
         return _plan_folder(template, unshared)
     files = list(dict.fromkeys(template.entries[n].file for n in template.names_in(MAIN))) or template.files
-    keeps_form = output is None or (isinstance(files[0], TorchFile) and output.suffix != ".safetensors")
+    keeps_form = output is None or _can_take_form(output, files[0])
     if keeps_form and len(files) == 1:
         held = dict.fromkeys(entry.group for entry in template.entries.values() if entry.file is files[0])
         plan = Plan([group for group in held if group not in unshared], list(files[0].rest), files=files)

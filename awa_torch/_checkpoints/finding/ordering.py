@@ -15,7 +15,7 @@ from torch import Tensor
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.contents import children
 from awa_torch._checkpoints.files.names import LABELLED, NUMBER, SNAPSHOT
-from awa_torch._checkpoints.finding.folders import ALIAS
+from awa_torch._checkpoints.finding.folders import ALIAS, BEST
 
 _ENDS_A_RUN = re.compile(r"(?<![a-z])(last|latest|final)(?![a-z])", re.IGNORECASE)
 _SAMPLED_ENTRIES, _SAMPLED_ELEMENTS = 16, 256
@@ -55,6 +55,12 @@ def _recorded_alike(one: Checkpoint, other: Checkpoint) -> bool:
     return all(one.counters[name] == other.counters[name] for name in shared)
 
 
+def _vagueness(checkpoint: Checkpoint) -> tuple[bool, ...]:
+    """Of two copies, the one whose name says more about its place in the run stands for both."""
+    name = checkpoint.path.name
+    return checkpoint.path.is_symlink(), bool(ALIAS.search(name)), bool(BEST.search(name))
+
+
 def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoint]:
     """Each checkpoint that has the weights and the step of another, with the better named of the two."""
     by_sample = defaultdict(list)
@@ -69,7 +75,7 @@ def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoin
     copies = {}
     for suspects in by_sample.values():
         originals: dict[bytes, list[Checkpoint]] = defaultdict(list)
-        suspects.sort(key=lambda c: (c.path.is_symlink(), bool(ALIAS.search(c.path.name))))
+        suspects.sort(key=_vagueness)
         for checkpoint in suspects if len(suspects) > 1 else ():
             same = originals[_digest(checkpoint, names[checkpoint], None)]
             if original := next((other for other in same if _recorded_alike(other, checkpoint)), None):

@@ -82,7 +82,7 @@ def by_name(table: Table, paths: Mapping[Checkpoint, Sequence[Path]]) -> Matches
 
 def _logged_count(checkpoint: Checkpoint, kind: str) -> int | None:
     """The 'step' or 'epoch' under which a log should have the checkpoint."""
-    for counter in ("logged_step", "global_step", "step") if kind == "step" else ("epoch",):
+    for counter in ("logged_step", "global_step", "step") if kind == "step" else ("logged_epoch", "epoch"):
         if counter in checkpoint.counters:
             return checkpoint.counters[counter]
     return count_in_name(checkpoint.path, kind, checkpoint.counters.values())
@@ -106,13 +106,21 @@ def _shift(table: Table, steps: Collection[float], counts: Mapping[Checkpoint, i
     return other if shifted > expected and (starts_at_zero or not expected) else 0
 
 
+def _indexes_of(table: Table, column: str) -> dict[str, list[str]]:
+    """The columns of steps and of epochs. Those that only other rows fill, as training's may, are left out."""
+    every = {kind: names for kind in ("step", "epoch") if (names := table.indexes(kind))}
+    filled = {name for row in table.rows if column in row.cells for name in row.cells}
+    usable = {kind: [name for name in names if name in filled] for kind, names in every.items()}
+    return {kind: names for kind, names in usable.items() if names} or every
+
+
 def by_count(table: Table, column: str, checkpoints: Sequence[Checkpoint]) -> Matches:
-    for kind in ("step", "epoch"):
-        counts = {c: count for c in checkpoints if (count := _logged_count(c, kind)) is not None}
-        if counts and table.indexes(kind):
+    indexes = _indexes_of(table, column)
+    for kind in indexes:
+        if counts := {c: count for c in checkpoints if (count := _logged_count(c, kind)) is not None}:
             break
     else:
-        kind = "step" if table.indexes("step") else "epoch"
+        kind = next(iter(indexes), "epoch")
         raise ValueError(
             f"{checkpoints[0].path}: neither records its {kind} nor has one in its name, so it has no row in "
             f"{table.path}. Give the table a 'checkpoint' column."
@@ -125,7 +133,7 @@ def by_count(table: Table, column: str, checkpoints: Sequence[Checkpoint]) -> Ma
                 "them apart. Leave one out, or give the table a 'checkpoint' column."
             )
     # W&B's own step counts calls to log, so the trainer's is preferred.
-    index = max(table.indexes(kind), key=lambda name: "global" in plain(name))
+    index = max(indexes[kind], key=lambda name: "global" in plain(name))
     if table.columns.count(index) > 1:
         raise ValueError(f"{table.path}: keep one {index!r} column, not several.")
     rows = _rows_by_count(table, index, column)

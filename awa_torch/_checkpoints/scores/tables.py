@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from awa_torch._checkpoints.files.json_files import parse_values
 from awa_torch._checkpoints.files.text_files import UNDECODED, TooLargeError, read_text
+from awa_torch._checkpoints.libraries import LIBRARIES
 from awa_torch._checkpoints.scores.columns import index_kind, looks_like_a_measure, plain
 
 MOST_BYTES = 32 * 1024 * 1024
@@ -161,8 +162,7 @@ def _json_table(text: str, path: Path) -> Table:
     records = records if isinstance(records, list) else [records]
     if len(records) > MOST_ROWS:
         raise _over_limit(path)
-    trained = [n for n, record in enumerate(records, 1) if isinstance(record, dict) and "loss" in record]
-    rows = []
+    numbered = {}
     for number, record in enumerate(records, 1):
         if isinstance(record, list) and len(record) == 3:  # as TensorBoard exports a scalar
             record = dict(zip(("Wall time", "Step", "Value"), record, strict=True))
@@ -170,11 +170,11 @@ def _json_table(text: str, path: Path) -> Table:
             raise ValueError(
                 f'{path}, record {number}: not an object such as {{"step": 100, "eval_loss": 0.5}}.'
             )
-        if "train_runtime" in record:
-            # What a Trainer evaluates after this summary may be the best model, logged under the last step.
-            if not trained or trained[-1] <= number:
-                break
-            continue
+        numbered[number] = record
+    for library in LIBRARIES:
+        numbered = library.mend_log(numbered)
+    rows = []
+    for number, record in numbered.items():
         cells = {key: _cleaned(value) for key, value in record.items() if isinstance(value, str)}
         rows.append(Row(f"record {number}", {key: cell for key, cell in cells.items() if cell}))
     best = state.get("bestmetric")

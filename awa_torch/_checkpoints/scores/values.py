@@ -7,6 +7,8 @@ from pathlib import Path
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.text_files import UNDECODED
+from awa_torch._checkpoints.libraries import LIBRARIES
+from awa_torch._checkpoints.libraries.base import run_of
 from awa_torch._checkpoints.scores import matching
 from awa_torch._checkpoints.scores.columns import (
     choose_column,
@@ -25,11 +27,11 @@ from awa_torch._directions import Mode
 class Scores:
     """`mode` is None if the user did not say, and it is not evident, whether lower or higher is better."""
 
-    table: Table
+    source: Path  # the table or, for scores that checkpoints record, their folder
     column: str
     measure: str  # the column's name, or for TensorBoard's 'Value' that of its tag
     mode: Mode | None
-    how: str
+    origin: str  # such as "the column 'val_loss' of metrics.csv, matched by 'step'"
     values: dict[Checkpoint, float] = field(default_factory=dict)
     unscored: list[str] = field(default_factory=list)
 
@@ -52,17 +54,13 @@ class Scores:
         return scaled, "0 (worst) to 1 (best)"
 
 
-def find_table(checkpoints: Sequence[Checkpoint]) -> Path:
-    """The log that a Trainer, Lightning or timm keeps with the newest checkpoint."""
-    newest = checkpoints[-1].path
-    folder = newest.absolute().parent
-    run = folder.parent if folder.name == "checkpoints" else folder
+def find_table(newest: Checkpoint) -> Path | None:
+    """The log that the library keeps with this checkpoint."""
+    named = [newest.path.parent / newest.record.log] if newest.record.log else []
+    usual = [log for library in LIBRARIES for log in library.logs(newest.path)]
     # A later test or validation adds a smaller event file to that of the fit.
-    events = sorted(run.glob("*.tfevents.*"), key=lambda path: -path.stat().st_size)
-    for path in (newest / "trainer_state.json", run / "metrics.csv", run / "summary.csv", *events):
-        if path.is_file():
-            return path
-    raise ValueError(f"{newest}: no log of its run lies with it. Name a table with --scores.")
+    events = sorted(run_of(newest.path).glob("*.tfevents.*"), key=lambda path: -path.stat().st_size)
+    return next(filter(Path.is_file, [*named, *usual, *events]), None)
 
 
 def run_folder(table: Table) -> Path:
@@ -97,7 +95,7 @@ def _value(table: Table, column: str, row: Row, mark: str | None) -> float:
         raise ValueError(f"{table.at(row)}: the {column} {cell!r} {error}.") from None
 
 
-def _check_one_scale(scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
+def _check_one_scale(table: Table, scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
     """Fractions and one percentage, as when a person forgets its sign."""
     large = [checkpoint for checkpoint, value in scores.values.items() if value > 1]
     fractions = sum(0 < value <= 1 for value in scores.values.values())
@@ -109,7 +107,7 @@ def _check_one_scale(scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
     row = rows[large[0]]
     if "%" not in row.cells[scores.column]:
         raise ValueError(
-            f"{scores.table.at(row)}: the {scores.column} {row.cells[scores.column]!r} is outside [0, 1], "
+            f"{table.at(row)}: the {scores.column} {row.cells[scores.column]!r} is outside [0, 1], "
             "where others lie. Write all on one scale, or add % to each percentage."
         )
 
@@ -194,7 +192,9 @@ def read_scores(
     column, measure = _measure(table, monitor or next(iter(trainers), None), is_log)
     table.check_decoded([column])
     matches = named or matching.by_count(table, column, list(paths))
-    scores = Scores(table, column, measure, mode or _direction(measure, trainers.get(column)), matches.how)
+    tag = "" if measure == column else f" ({measure})"
+    origin = f"the column {column!r}{tag} of {table.path}, matched {matches.how}"
+    scores = Scores(table.path, column, measure, mode or _direction(measure, trainers.get(column)), origin)
     mark = _decimal_mark(table, column)
     found = {checkpoint: rows for checkpoint, rows in matches.rows.items() if rows}
     for checkpoint in paths:
@@ -213,5 +213,5 @@ def read_scores(
                     f"{table.at(other)}: {checkpoint.path} is listed twice, with another {column} than in "
                     f"{first.where}. Delete one of the two."
                 )
-    _check_one_scale(scores, {checkpoint: rows[0] for checkpoint, rows in found.items()})
+    _check_one_scale(table, scores, {checkpoint: rows[0] for checkpoint, rows in found.items()})
     return scores
