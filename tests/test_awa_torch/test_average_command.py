@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,7 +7,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from awa_torch._checkpoints.command import main
-from checkpoints import Calls, averaged, refusal, run, state
+from checkpoints import Calls, averaged, refusal, run, save, state
 from toys import assert_same_state
 
 NAMES = ["step-2.pt", "step-9.pt", "step-10.pt"]
@@ -169,3 +170,28 @@ def test_sharded_hugging_face_folders(capsys):
     shard = sorted(Path("run/checkpoint-50").glob("model-*"))[1]
     shard.unlink()
     assert f"{shard}: this shard is missing" in refusal("run", output="again")
+
+
+@pytest.mark.parametrize("result", ["value", "torch.tensor(value)", "[value]"])
+def test_one_metric_of_the_whole_set_can_rank_but_not_duel(monkeypatch, result):
+    monkeypatch.syspath_prepend(os.getcwd())
+    monkeypatch.delitem(sys.modules, "whole_set", raising=False)
+    Path("whole_set.py").write_text(
+        f"import torch\ndef f1(state):\n    value = 1 / state['w'][0, 0].item()\n    return {result}\n"
+    )
+    assert averaged(*NAMES, "--scorer", "whole_set:f1", "--best", "2") == 1.5
+    for options in ([], ["--race"]):
+        assert "a score for each example" in refusal(*NAMES, "--scorer", "whole_set:f1", *options)
+
+
+@pytest.mark.parametrize(("counter", "said"), [("global_step", "at step 200"), ("epoch", "at epoch 200")])
+def test_a_contest_says_what_it_scored_and_where_in_the_run(monkeypatch, counter, said):
+    monkeypatch.syspath_prepend(os.getcwd())
+    Path("even.py").write_text("def score(state):\n    return [float(state['w'][0, 0] == 2)] * 300\n")
+    for value in (1, 2, 3):
+        save(
+            {"state_dict": state(value), "state_dict_ema": state(0), counter: 100 * value}, f"run/m{value}.pt"
+        )
+    printed = run("run", "--scorer", "even:score", "--race", "--dry-run")
+    assert said in printed
+    assert "the scorer was given state_dict, so what is said here does not cover state_dict_ema" in printed

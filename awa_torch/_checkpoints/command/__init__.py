@@ -88,8 +88,9 @@ def _weights(
         bounded = options.duel == "sign" and not options.best
         with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
             judge = weighting.Judge(
-                checkpoints, groups, roles, score, bounded, bar.update
+                checkpoints, groups, roles, score, bounded, bool(options.best), bar.update
             )
+            selection.notes += judge.notes()
             if not options.best:
                 return weighting.from_contest(judge, baseline, options.race, generator)
             selection.checkpoints = keep_best(checkpoints, judge.mean_scores(), options.best)

@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from awa_torch import baselines
 from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.roles import Roles
+from awa_torch._checkpoints.finding.positions import timeline_of
 from awa_torch._checks import as_floats, check_unit_range
 from awa_torch._messages import describe
 from awa_torch._rules.strategies import bern, peel
@@ -64,11 +66,14 @@ class Judge:
         roles: Roles,
         score: Callable[[dict[str, Any]], Any],
         bounded: bool,
+        ranks_only: bool,
         on_scored: Callable[[], object],
     ) -> None:
         self.count, self.bounded = len(checkpoints), bounded
+        self.timeline = timeline_of(checkpoints)
         self._checkpoints, self._groups, self._roles = checkpoints, groups, roles
         self._score, self._on_scored = score, on_scored
+        self._ranks_only = ranks_only
         self._known: dict[tuple[float, ...], Tensor] = {}
 
     def _state(self, weights: Sequence[float]) -> dict[str, Any]:
@@ -87,11 +92,18 @@ class Judge:
         if (key := tuple(weights.tolist())) not in self._known:
             state = self._state(key)
             try:
-                scores = as_floats(self._score(state), "its result").cpu().double()
-                if self.bounded:
+                result = self._score(state)
+                is_single = isinstance(result, Real) or getattr(result, "ndim", None) == 0
+                scores = as_floats([float(result)] if is_single else result, "its result").cpu().double()
+                if self.bounded and scores.numel() > 1:
                     check_unit_range(scores, "its result")
             except Exception as error:
                 raise ValueError(f"--scorer failed with {describe(error)}") from error
+            if scores.numel() < 2 and not (self._ranks_only and scores.numel()):
+                raise ValueError(
+                    "--scorer must return a score for each example. To choose by one metric of the whole "
+                    "set, such as F1, use --evaluate."
+                )
             if scores.ndim != 1 or any(len(scores) != len(other) for other in self._known.values()):
                 raise ValueError(
                     "--scorer must return one score for each example, for the same examples each time."
@@ -99,6 +111,16 @@ class Judge:
             self._known[key] = scores
             self._on_scored()
         return self._known[key]
+
+    def notes(self) -> list[str]:
+        titles = self._checkpoints[-1].titles
+        if MAIN not in self._groups or len(self._groups) == 1:
+            return []
+        others = ", ".join(titles[group] for group in self._groups if group != MAIN)
+        return [
+            f"Caution: the scorer was given {titles[MAIN]}, so what is said here does not cover {others}. "
+            "To score the file as your code loads it, use --evaluate."
+        ]
 
     def mean_scores(self) -> list[float]:
         """Of each checkpoint alone; the lowest possible where that is NaN."""
@@ -114,7 +136,7 @@ def from_contest(
     singles = torch.eye(n, dtype=torch.float64)
     examples = len(judge.scores(singles[-1]))
     scorer = Scorer(
-        range(1, n + 1),
+        judge.timeline.counts,
         [1] * n,
         examples,
         lambda weights, chosen: 1 - judge.scores(weights)[chosen],
@@ -128,6 +150,5 @@ def from_contest(
     )
     choice = method.choose(scorer)
     proviso = "the scorer's examples are independent draws that did not influence training"
-    return choice.weights, " ".join(
-        [*choice.notes, *choice.warnings, state_guarantee(choice, False, None, proviso).sentence]
-    )
+    sentences = [*choice.notes, *choice.warnings, state_guarantee(choice, False, None, proviso).sentence]
+    return choice.weights, judge.timeline.reworded(" ".join(sentences))
