@@ -1,9 +1,9 @@
 """Average checkpoints a part at a time."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,11 +13,12 @@ from awa_torch._checkpoints.files.roles import (
     Roles,
     is_lora_scale,
     is_mask,
+    is_plain_parameter,
     is_quantized_weight,
     singular_vectors,
     spectral_norms,
 )
-from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix
+from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summing_dtype
 
 # Only one part's float32 sums and mapped input are held beside the output.
 _PARTS = 8
@@ -37,63 +38,103 @@ def _lost_zeros(mean: Tensor, newest: Tensor) -> bool:
     return _PRUNED < before < 1 and before - (1 - int(mean.count_nonzero()) / mean.numel()) > 0.01
 
 
+class UnsoundError(ValueError):
+    """Some checkpoint holds NaN or inf. A mixture without it may still be sound."""
+
+
+class Term(Protocol):
+    """A checkpoint, or the mean of some."""
+
+    @property
+    def path(self) -> Path: ...
+
+    def read(self, names: Collection[str]) -> Iterator[tuple[str, Any]]: ...
+
+
+class Line(NamedTuple):
+    """Moves a mixture B to B + step * (B - origin)."""
+
+    origin: "Mixture"
+    step: float
+
+
 class Mixture:
     """`template`, the newest checkpoint with any weight, gives the output its form and dtypes.
+
+    `terms` are the same weighted sum in fewer files, if there are such.
 
     Attributes:
         treated: The entries that were not simply averaged, by what was done with them.
     """
 
-    def __init__(self, checkpoints: Sequence[Checkpoint], weights: Sequence[float], roles: Roles) -> None:
-        self._terms = [(checkpoint, w) for checkpoint, w in zip(checkpoints, weights, strict=True) if w > 0]
-        self._roles = roles
-        self._floating: dict[str, bool] = {}
-        self.template = self._terms[-1][0]
-        self._sizes = {name: math.prod(entry.shape or ()) for name, entry in self.template.entries.items()}
+    def __init__(
+        self,
+        checkpoints: Sequence[Checkpoint],
+        weights: Sequence[float],
+        roles: Roles,
+        terms: Sequence[tuple[Term, float]] | None = None,
+        line: Line | None = None,
+    ) -> None:
+        used = [(checkpoint, w) for checkpoint, w in zip(checkpoints, weights, strict=True) if w > 0]
+        self._checkpoints = [checkpoint for checkpoint, _ in used]
+        self._terms: Sequence[tuple[Term, float]] = terms or used
+        self._heaviest = max(reversed(used), key=lambda pair: pair[1])[0]
+        self._roles, self._line = roles, line
+        self.template = self._checkpoints[-1]
+        self._sizes = {name: entry.slot.elements for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
         self.treated: dict[str, list[str]] = defaultdict(list)
 
-    def _values(self, checkpoint: Checkpoint, names: Collection[str]) -> Iterator[tuple[str, Any]]:
-        for name, value in checkpoint.read(names):
-            is_floating = is_averaged(name, value)
-            if is_floating and not is_sound(value, is_parameter=False):
-                raise ValueError(f"{checkpoint.path}: {name!r} holds NaN. Leave this checkpoint out.")
-            if self._floating.setdefault(name, is_floating) != is_floating:
-                raise ValueError(
-                    f"{checkpoint.path}: does not match {self._terms[0][0].path}: {name!r} is floating-point in "
-                    "only one of them."
-                )
-            yield name, value
+    def _is_averaged(self, name: str) -> bool:
+        first, *others = self._checkpoints
+        is_floating = first.entries[name].slot.is_averaged
+        if other := next((c for c in others if c.entries[name].slot.is_averaged != is_floating), None):
+            raise ValueError(
+                f"{other.path}: does not match {first.path}: {name!r} is floating-point in only one of them."
+            )
+        return is_floating
+
+    def _values(self, term: Term, names: Collection[str], widened: bool) -> Iterator[tuple[str, Tensor]]:
+        for name, value in term.read(names):
+            yield name, value.to(summing_dtype(value.dtype)) if widened else value
             self.on_progress(self._sizes[name])
 
-    def _each(self, name: str) -> Iterator[tuple[Checkpoint, Any]]:
-        return ((checkpoint, value) for checkpoint, _ in self._terms for _, value in checkpoint.read([name]))
+    def _each(self, name: str) -> Iterator[tuple[Term, Any]]:
+        return ((term, value) for term, _ in self._terms for _, value in term.read([name]))
 
     def _source(self, name: str, among: Collection[str]) -> str:
         """Tensors that are tied in every input are averaged once, and stay tied."""
         first = self.template.entries[name].same_as
-        tied = first in among and all(
-            c.entries[name].same_as == c.entries[first].same_as for c, _ in self._terms
+        inputs = [*self._checkpoints, *(self._line.origin._checkpoints if self._line else ())]
+        tied = first != name and first in among
+        return (
+            first
+            if tied and all(c.entries[name].same_as == c.entries[first].same_as for c in inputs)
+            else name
         )
-        return first if tied else name
+
+    def _check_for_nan(self, name: str) -> None:
+        for term, value in self._each(name):
+            if value.to(summing_dtype(value.dtype)).isnan().any():
+                raise UnsoundError(f"{term.path}: {name!r} holds NaN. Leave this checkpoint out.")
 
     def _check_infinities(self, name: str, mean: Tensor) -> None:
         """Those that every checkpoint has in the same places are meant, as in an attention mask."""
-        holder = next((checkpoint for checkpoint, value in self._each(name) if value.isinf().any()), None)
+        holder = next((term for term, value in self._each(name) if value.isinf().any()), None)
         if holder is None:
-            raise ValueError(f"{self.template.path}: the average of {name!r} overflows its {mean.dtype}.")
+            raise UnsoundError(f"{self.template.path}: the average of {name!r} overflows its {mean.dtype}.")
         if not all(torch.equal(value.isinf(), mean.isinf()) for _, value in self._each(name)):
             worst = max(self._each(name), key=lambda pair: int(pair[1].isinf().sum()))[0]
-            raise ValueError(
+            raise UnsoundError(
                 f"{worst.path}: {name!r} holds inf. Leave this checkpoint out or, if that is no weight, --copy it."
             )
         self.treated["infinite"].append(name)
 
     def _check_constant(self, name: str, newest: Any, why: str) -> None:
-        for checkpoint, value in self._each(name):
+        for term, value in self._each(name):
             if not all(map(torch.equal, _codes(value), _codes(newest))):
-                raise ValueError(f"{checkpoint.path}: {name!r} {why}, and is not as in {self.template.path}.")
+                raise ValueError(f"{term.path}: {name!r} {why}, and is not as in {self.template.path}.")
 
     def _settled(self, name: str, mean: Any, newest: Any) -> Any:
         """The mean, if it is a sound one, or what must stand in its place."""
@@ -115,10 +156,32 @@ class Mixture:
         return mean
 
     def _mixed(self, names: Collection[str]) -> dict[str, Any]:
-        return mix(((self._values(c, names), weight) for c, weight in self._terms), dtype_of=-1)
+        """With the sums in at least float32."""
+        averaged = dict.fromkeys(filter(self._is_averaged, names))
+        terms = (
+            (self._values(term, averaged, not n), weight) for n, (term, weight) in enumerate(self._terms)
+        )
+        means = mix(terms)
+        for name, mean in means.items():
+            if not is_sound(mean, is_parameter=False):
+                self._check_for_nan(name)
+        if self._line:
+            self._extrapolate(means, self._line)
+        others = [name for name in names if name not in averaged]
+        self.on_progress(sum(self._sizes[name] for name in others) * len(self._terms))
+        return means | mix([(self._heaviest.read(others), 1.0)])
+
+    def _extrapolate(self, means: dict[str, Tensor], line: Line) -> None:
+        entries = self.template.entries
+        moving = [name for name in means if is_plain_parameter(name, entries[name].slot.is_parameter)]
+        for name, origin in line.origin._mixed(moving).items():
+            if not torch.equal(means[name], origin):  # what never varied may hold inf
+                means[name].lerp_(origin.to(means[name]), -line.step)
 
     def _recompute_spectral_norms(self, state: dict[str, Any]) -> None:
-        for names in spectral_norms(self.template.entries) if len(self._terms) > 1 else ():
+        for names in (
+            spectral_norms(self.template.entries) if len(self._checkpoints) > 1 or self._line else ()
+        ):
             left, right, weight = names
             if wanted := [n for n in (left, right) if n in state and not self._roles.is_copied(n)]:
                 newest = dict(self.template.read(names))
@@ -127,16 +190,27 @@ class Mixture:
                 state |= {name: v for name, v in zip((left, right), pair, strict=True) if name in wanted}
                 self.treated["recomputed"] += wanted
 
+    def parts(self, names: Collection[str], narrowed: bool) -> Iterator[dict[str, Any]]:
+        """The checked means, a few at a time. They are in the template's dtypes only if `narrowed`."""
+        for part in in_groups(
+            {name: self._sizes[name] for name in names}, sum(self._sizes.values()) / _PARTS
+        ):
+            means = self._mixed(part)
+            for name, newest in self.template.read(part):
+                if narrowed and is_averaged(name, newest):
+                    means[name] = means[name].to(newest.dtype)
+                means[name] = self._settled(name, means[name], newest)
+            yield means
+
     def state(self, names: Collection[str]) -> dict[str, Any]:
         copied = dict.fromkeys(name for name in names if self._roles.is_copied(name))
         state = mix([(self.template.read(copied), 1.0)])
         self.treated["copied"] += copied
         wanted = dict.fromkeys(name for name in names if name not in copied)
         sources = {name: self._source(name, wanted) for name in wanted}
-        sizes = {name: self._sizes[name] for name in sources.values()}
-        for part in in_groups(sizes, sum(self._sizes.values()) / _PARTS):
-            means = self._mixed(part)
-            state |= {name: self._settled(name, means[name], v) for name, v in self.template.read(part)}
+        mixed = dict.fromkeys(sources.values())
+        for part in self.parts(mixed, narrowed=True):
+            state |= part
         self._recompute_spectral_norms(state)
-        self.on_progress(sum(self._sizes[name] for name in names if name not in sizes) * len(self._terms))
+        self.on_progress(sum(self._sizes[name] for name in names if name not in mixed) * len(self._terms))
         return {name: state[sources.get(name, name)] for name in names}

@@ -1,5 +1,7 @@
 """The formats that hold weights, each read a few entries at a time and written again with new values."""
 
+import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
@@ -24,9 +26,14 @@ Spot = tuple[Place, Any]  # a set of weights, and a name in it
 
 class Slot(NamedTuple):
     shape: tuple[int, ...] | None  # None for what is not a tensor
+    itemsize: int = 0
     is_averaged: bool = False
     identity: Hashable = None  # shared by tied tensors
     is_parameter: bool | None = None  # only a whole module tells
+
+    @property
+    def elements(self) -> int:
+        return math.prod(self.shape or ())
 
 
 class WeightFile(ABC):
@@ -65,7 +72,11 @@ def _slot(name: str, value: object, of_module: bool) -> Slot:
     if value.layout == torch.strided and not value.is_meta and value.numel():
         identity = value.data_ptr(), value.dtype, shape, value.stride()
     return Slot(
-        shape, is_averaged(name, value), identity, isinstance(value, nn.Parameter) if of_module else None
+        shape,
+        value.element_size(),
+        is_averaged(name, value),
+        identity,
+        isinstance(value, nn.Parameter) if of_module else None,
     )
 
 
@@ -94,16 +105,19 @@ class TorchFile(WeightFile):
         self._save(target, content)
 
 
+def _slot_in_header(name: str, header: Any) -> Slot:
+    dtype = header.get_dtype()  # such as BF16, F8_E4M3 or BOOL
+    bits = re.search(r"\d+", dtype)
+    is_floating = dtype.startswith(("F", "BF", "C")) and not name.endswith("_extra_state")
+    return Slot(tuple(header.get_shape()), int(bits[0]) // 8 if bits else 1, is_floating)
+
+
 class SafetensorsFile(WeightFile):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with blaming(path), safe_open(path, framework="pt") as opened:
-            for name in opened.keys():  # noqa: SIM118
-                header = opened.get_slice(name)
-                is_floating = header.get_dtype().startswith(("F", "BF", "C"))
-                self.slots[(), name] = Slot(
-                    tuple(header.get_shape()), is_floating and not name.endswith("_extra_state")
-                )
+            names = opened.keys()
+            self.slots = {((), name): _slot_in_header(name, opened.get_slice(name)) for name in names}
             self.metadata = opened.metadata() or {}
         self.record = Record(counters(self.metadata))
 

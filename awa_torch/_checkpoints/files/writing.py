@@ -10,7 +10,7 @@ from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
 from awa_torch._checkpoints.files.layout import SUFFIXES, is_index, part_name
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.weight_files import TorchFile, WeightFile, write_safetensors, write_torch
-from awa_torch._store import atomically
+from awa_torch._store import atomically, readable_size
 
 
 @dataclass
@@ -104,6 +104,29 @@ def plan_output(output: Path | None, template: Checkpoint, unshared: Collection[
         held, plan = {MAIN: None}, Plan([MAIN], left_out=list(files[0].rest))
     plan.left_out[:0] = [title for group, title in template.titles.items() if group not in held]
     return plan
+
+
+def _bytes_in(path: Path) -> int:
+    return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+
+
+def output_bytes(template: Checkpoint, plan: Plan) -> int:
+    if plan.files:
+        return sum(map(_bytes_in, [*plan.paths, *(file.path for file in plan.files)]))
+    names = {template.entries[name].same_as for name in template.names_in(MAIN)}
+    return sum(template.entries[name].slot.elements * template.entries[name].slot.itemsize for name in names)
+
+
+def spare_bytes(output: Path, needed: int) -> int:
+    """What is left beside the output. It is an error if that does not fit."""
+    folder = next(folder for folder in output.absolute().parents if folder.exists())
+    free = shutil.disk_usage(folder).free
+    if free < needed:
+        raise ValueError(
+            f"{output}: needs about {readable_size(needed)}, and its disk has {readable_size(free)} free. "
+            "Choose an --output on another."
+        )
+    return free - needed
 
 
 def _rewrite(file: WeightFile, target: Path, mixture: Mixture, plan: Plan) -> None:
