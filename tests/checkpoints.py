@@ -1,5 +1,7 @@
 """Run awa-average in this process, on files in the current folder."""
 
+import subprocess
+import time
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from pathlib import Path
@@ -60,3 +62,15 @@ def assert_is_mean(model, others, weights=None):
     for name, value in found.items():
         if value.is_floating_point():
             torch.testing.assert_close(value, sum(w * s[name] for w, s in zip(weights, states, strict=True)))
+
+
+def has_ended(pid):
+    """An orphan stays a zombie until the system collects it."""
+    for _ in range(200):
+        status = subprocess.run(
+            ["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, check=False
+        ).stdout
+        if status.strip()[:1] in (b"", b"Z"):
+            return True
+        time.sleep(0.05)
+    return False

@@ -11,9 +11,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from awa_torch._checkpoints.command import report, weighting
+from awa_torch._checkpoints.command.evaluation import import_function
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.roles import Roles
-from awa_torch._checkpoints.files.writing import Plan, check_output, plan_output, write
+from awa_torch._checkpoints.files.writing import (
+    Plan,
+    check_output,
+    output_bytes,
+    plan_output,
+    spare_bytes,
+    write,
+)
 from awa_torch._checkpoints.finding.agreement import compare_settings, unshared_groups
 from awa_torch._checkpoints.finding.positions import parse_span
 from awa_torch._checkpoints.finding.selection import Request, Selection, keep_best, select_checkpoints
@@ -84,7 +92,7 @@ def _weights(
     baseline = None if options.baseline is None else weighting.parse_baseline(options.baseline, count)
     if options.scorer:
         groups = [group for group in checkpoints[-1].titles if group not in unshared]
-        score = weighting.import_scorer(options.scorer)
+        score = import_function("--scorer", options.scorer)
         bounded = options.duel == "sign" and not options.best
         with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
             judge = weighting.Judge(
@@ -102,6 +110,7 @@ def _weights(
 
 
 def _write(options: argparse.Namespace, mixture: Mixture, plan: Plan) -> None:
+    spare_bytes(options.output, output_bytes(mixture.template, plan))
     with tqdm(
         desc="averaging", total=mixture.work, unit_scale=True, leave=False, disable=options.quiet or None
     ) as bar:

@@ -1,8 +1,5 @@
 """The weights of existing checkpoints: from a table of scores, from a tournament, or from a baseline alone."""
 
-import importlib
-import os
-import sys
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -42,18 +39,6 @@ def from_baseline(count: int, baseline: Tensor | None, reason: str) -> tuple[Ten
 
 def from_scores(scores: Sequence[float], baseline: Tensor | None) -> tuple[Tensor, str]:
     return bern(scores) if baseline is None else peel(scores, baseline), _SHARED_SET
-
-
-def import_scorer(name: str) -> Callable[[dict[str, Any]], Any]:
-    module, _, function = name.partition(":")
-    if not module or not function:
-        raise ValueError(f"--scorer {name}: write it as module:function.")
-    sys.path.insert(0, os.getcwd())
-    try:
-        scorer: Callable[[dict[str, Any]], Any] = getattr(importlib.import_module(module), function)
-    except Exception as error:
-        raise ValueError(f"--scorer {name}: cannot be imported ({describe(error)}).") from error
-    return scorer
 
 
 class Judge:

@@ -1,0 +1,138 @@
+"""The user's own evaluation of a candidate file: a function to import, or a command to run."""
+
+import importlib
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import reduce
+from typing import IO, Any
+
+from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
+from awa_torch._messages import describe
+
+_SHOWN_LINES, _SHOWN_BYTES, _SHOWN_WIDTH = 12, 64 * 1024, 300
+_GRACE_SECONDS = 5
+_COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_OF_A_SHELL = re.compile(r"\|\|?|&&?|;|\d?>>?(&\d)?|<")
+
+
+class EvaluationError(ValueError):
+    """The command failed. `last_lines` are what it printed last."""
+
+    def __init__(self, message: str, last_lines: list[str]) -> None:
+        super().__init__(message)
+        self.last_lines = last_lines
+
+
+def import_function(flag: str, name: str) -> Callable[[Any], Any]:
+    module, _, function = name.partition(":")
+    if not module or not function:
+        raise ValueError(f"{flag} {name}: write it as module:function.")
+    sys.path.insert(0, os.getcwd())
+    try:
+        found: Any = reduce(getattr, function.split("."), importlib.import_module(module))
+    except (Exception, SystemExit) as error:  # a script that parses its arguments on import exits
+        raise ValueError(f"{flag} {name}: cannot be imported ({describe(error)}).") from error
+    if not callable(found):
+        raise ValueError(f"{flag} {name}: is no function, but of type {type(found).__name__}.")
+    return found  # type: ignore[no-any-return]
+
+
+def _words(command: str) -> list[str]:
+    def refuse(problem: str) -> ValueError:
+        return ValueError(f"--evaluate-command {command}: {problem}.")
+
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if os.name == "nt":
+        lexer.escape = ""  # backslashes separate folders
+    try:
+        words = list(lexer)
+    except ValueError as error:
+        raise refuse(str(error).lower()) from None
+    if not any("{}" in word for word in words[1:]):
+        raise refuse("has no {} for the path of the checkpoint")
+    if operators := [word for word in words if _OF_A_SHELL.fullmatch(word) and f" {word} " in command]:
+        raise refuse(f"no shell runs it, so {operators[0]} has no meaning. Put the commands in a script")
+    if not shutil.which(words[0]):
+        hint = " To set a variable, begin with env." if "=" in words[0] else ""
+        raise refuse(f"{words[0]} is not found, or may not be run.{hint}".removesuffix("."))
+    return words
+
+
+def _signal_group(process: subprocess.Popen[bytes], number: int) -> bool:
+    """Whether any of the group was left to get it."""
+    process.poll()
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, number)
+        return True
+    return False
+
+
+def _end_with_children(process: subprocess.Popen[bytes]) -> None:
+    if sys.platform == "win32":
+        if process.poll() is None:
+            subprocess.run(
+                ["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False
+            )
+    elif _signal_group(process, signal.SIGTERM):
+        try:
+            # A launcher such as torchrun needs a moment to end the workers that it put in groups of their own.
+            deadline = time.monotonic() + _GRACE_SECONDS
+            while process.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.02)
+        finally:
+            _signal_group(process, signal.SIGKILL)
+    process.wait()
+
+
+def _lines(file: IO[bytes], most_bytes: int) -> list[str]:
+    file.seek(max(0, file.seek(0, os.SEEK_END) - most_bytes))
+    text = _COLOURS.sub("", file.read().decode(errors="replace"))
+    return [line.rstrip() for line in re.split(r"[\r\n]", text) if line.strip()]
+
+
+def _result(line: str) -> Any:
+    """None unless the line is a number, or a JSON object or list."""
+    with suppress(ValueError):
+        return float(line)
+    with suppress(ValueError):
+        if isinstance(content := parse_json(line, "the last line"), dict | list):
+            return content
+    return None
+
+
+class Command:
+    """Called with a path, it runs the command without a shell and returns what its last line says."""
+
+    def __init__(self, command: str) -> None:
+        self._words = _words(command)
+
+    def __call__(self, path: str) -> Any:
+        words = [word.replace("{}", path) for word in self._words]
+        # Files, since a pipe would make us wait for any child that outlives the command.
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+            process = subprocess.Popen(
+                words, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, start_new_session=True
+            )
+            try:
+                code = process.wait()
+            finally:
+                _end_with_children(process)
+            printed = _lines(output, MOST_BYTES)
+            if code == 0 and printed and (result := _result(printed[-1])) is not None:
+                return result
+            shown = [*printed[-_SHOWN_LINES:], *_lines(errors, _SHOWN_BYTES)[-_SHOWN_LINES:]]
+        if code == 0:
+            problem = 'did not print, as its last line, a number or a JSON object such as {"f1": 0.9}'
+        else:
+            problem = f"exited with code {code}" if code > 0 else f"was ended by signal {-code}"
+        raise EvaluationError(f"the command {problem}", [line[:_SHOWN_WIDTH] for line in shown])
