@@ -1,12 +1,16 @@
 """Record a model and read its windows back, with no scoring in between."""
 
+import errno
 import math
+from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch import nn
 
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
+from awa_torch._store.format import atomic
 from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.reading.timeline import Timeline
 from awa_torch._store.recording.recorder import Recording
@@ -21,6 +25,14 @@ def flip_a_bit(path):
     content = bytearray(path.read_bytes())
     content[-2] ^= 8
     path.write_bytes(content)
+
+
+@contextmanager
+def full_disk():
+    """No file of a run can be written. Others can, such as the checkpoints."""
+    with mock.patch.object(atomic, "uuid") as uuid:  # every write begins by naming its scratch folder
+        uuid.uuid4.side_effect = OSError(errno.ENOSPC, "No space left on device")
+        yield
 
 
 class Wave(nn.Module):

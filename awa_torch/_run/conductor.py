@@ -1,7 +1,7 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -33,7 +33,16 @@ from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.runner import LossFailedError
-from awa_torch._store import AverageFiles, Ledger, Recording, check_disk, find_run_dir, locate, shard_dir
+from awa_torch._store import (
+    AverageFiles,
+    Ledger,
+    Recording,
+    check_disk,
+    find_run_dir,
+    load_raw_weights,
+    locate,
+    shard_dir,
+)
 
 _REPEATS_WARNING = (
     f"There is no held-out data and training can repeat examples, so no guarantee holds: {NoGuarantee.REPEATS.value}. "
@@ -166,14 +175,15 @@ class Run:
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
         if saved is None:
-            announcement = check_disk(dirpath, host.state, ledger, plan.last_step, host.ranks)
+            holders = plan.checkpoints_kept if settings.validate_average else None
+            announcement = check_disk(dirpath, host.state, ledger, plan.last_step, host.ranks, holders)
         average = saved.get("average") if isinstance(saved, Mapping) else None
         source = None
         if saved and isinstance(average, Mapping):
             found = host.ranks.from_leader(partial(locate, saved, dirpath, plan.checkpoint))
             source = found and shard_dir(found, host.ranks)
             if average.get("raw"):
-                self._load_raw_weights(source or Path(saved["run_dir"]), average["raw"])
+                load_raw_weights(source or Path(saved["run_dir"]), saved, host.state, host.ranks)
         self.recording = Recording(
             host.state,
             host.ranks,
@@ -201,17 +211,6 @@ class Run:
         else:
             self._files.mark_best(None)
         self._say(f"{announcement} Folder: {self.run_dir}")
-
-    def _load_raw_weights(self, folder: Path, name: str) -> None:
-        """The checkpoint holds an average. Training from that would go on without a sign that anything is amiss."""
-        ranks = self.host.ranks
-        try:
-            ranks.together(partial(AverageFiles(folder, ranks).load, name, self.host.state))
-        except Exception as error:
-            raise OSError(
-                f"This checkpoint holds the running average, and its raw weights cannot be read ({describe(error)}). "
-                "Resume from a raw checkpoint, such as the last; or set dirpath to the folder that holds its run."
-            ) from error
 
     def _say(self, message: str) -> None:
         if self.settings.verbose and self.host.ranks.leads:
@@ -343,12 +342,13 @@ class Run:
         with swap.paused() if swap else nullcontext(), mode:
             return self.recording.state_dict(self._holds_result) | ({"average": average} if average else {})
 
-    def keep_files_for(self, checkpoint: object) -> None:
-        """Call it on every rank before saving there. The averages that it will name stay for as long as it does."""
-        if self._files is not None and (self.live or self._swap):
-            average = self._state_of_average(self._files)
-            names = [average.get("raw"), *average.get("files", {}).values()]
-            self._files.hold(str(checkpoint), list(filter(None, names)))
+    def saving(self, checkpoint: object) -> AbstractContextManager[None]:
+        """Save a checkpoint within this, on every rank. The averages that it names stay for as long as it does."""
+        if self._files is None or not (self.live or self._swap):
+            return nullcontext()
+        average = self._state_of_average(self._files)
+        names = [average.get("raw"), *average.get("files", {}).values()]
+        return self._files.saving(str(checkpoint), list(filter(None, names)))
 
     def store_final(self) -> None:
         """Others are about to replace the weights, and training may or may not go on from theirs."""

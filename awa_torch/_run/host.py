@@ -36,6 +36,7 @@ class Plan:
     streams: bool = False  # training batches will be handed over
     one_pass: bool | None = False  # None where that depends on the length of a stream
     stops_early: bool = False
+    checkpoints_kept: float = math.inf
     has_closing_hooks: bool = False  # in which a model may swap weights in on purpose
 
     can_validate: bool = False  # the host has `validate` and `monitored_metric`

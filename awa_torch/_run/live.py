@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -73,13 +73,7 @@ class LiveAverage:
         return {name for name, layer in self._layers.items() if not layer.training}
 
     def state_dict(self) -> dict[str, Any]:
-        try:
-            running = self._average.save()
-        except OSError as error:
-            self._warn_once(
-                "save", f"The running average could not be saved ({describe(error)}). Training goes on."
-            )
-            return {}
+        running = self._average.save()
         best, value = self._best or (None, None)
         files = {"running": running, "validated": self._validated, "best": best}
         return {
@@ -92,7 +86,7 @@ class LiveAverage:
     def restore(self, saved: Mapping[str, Any] | None, source: Path | None) -> None:
         try:
             if saved and source:
-                self._ranks.together(partial(self._files.adopt, saved["files"].values(), source))
+                self._files.adopt(saved["files"].values(), source)
                 self._ranks.together(
                     partial(self._average.restore, saved["files"]["running"], saved["origin"])
                 )
@@ -102,8 +96,7 @@ class LiveAverage:
             warn(
                 f"The checkpoint's running average cannot be read ({describe(error)}). It starts afresh from here."
             )
-        with suppress(OSError):
-            self._files.mark_best(self._best and self._best[0])
+        self._files.mark_best(self._best and self._best[0])
 
     def needed_files(self) -> list[str]:
         return [name for name in (self._average.file, self._validated, self._best and self._best[0]) if name]
@@ -117,7 +110,7 @@ class LiveAverage:
     def _swap(self, load: Callable[[], None]) -> Swap:
         """Only the raw entries that the average does not track take memory of their own."""
         state = self._state
-        self._ranks.together(self._average.save)
+        self._average.share(self._ranks)
         with state.as_in_training():
             variables, raw = state.variables(), self._average.take_raw_weights()
             for name, entry in state.entries().items():
@@ -145,13 +138,15 @@ class LiveAverage:
     def swap_to_present(self) -> Swap:
         """The average, with each kind of state treated as in a result."""
         state, averaged = self._state, self._average.means.keys() - self._frozen
-        file = self._files.open(self._ranks.together(self._average.save))
+        file = self._files.open(self._average.share(self._ranks))
         with ExitStack() as cleanup:
             with state.as_in_training():
                 raw = {name: entry for name, entry in state.entries().items() if name in averaged}
                 rules, passes = self._settings.state_rules or {}, self._training_data(cleanup).passes
                 treatment = _kinds.Treatment(Trained(state, self._ranks, rules, raw, passes))
-            own = {name: entry.to(raw[name].device) for name, entry in file.read(treatment.adjusted)}
+            own = {
+                name: entry.to(raw[name].device, copy=True) for name, entry in file.read(treatment.adjusted)
+            }
             treatment.adjust(own, is_mean=True)
 
             def load() -> None:
@@ -204,9 +199,10 @@ class LiveAverage:
                     held = {name: entries[name] for name in swap.raw}
                     write = partial(self._files.write, "validated", self._average.step, held, again=True)
                     self._validated = self._ranks.together(write)
+                    self._files.share(self._validated, self._average.step, held)
             if value is not None and self._validated:
                 self._best = self._validated, value
-                self._ranks.together(partial(self._files.mark_best, self._validated))
+                self._files.mark_best(self._validated)
         self.values = validation.logged.values
 
     def _if_best(self, validation: Validation) -> float | None:

@@ -27,6 +27,8 @@ from awa_torch._store.format.manifest import (
 from awa_torch._store.format.schedule import WINDOW_EDGES
 from awa_torch._store.format.tensors import READ_ERRORS, open_if_whole
 
+_AVERAGES = 3  # the running one, the validated one and the best; a checkpoint also has its raw weights
+
 
 def readable_size(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
@@ -51,8 +53,18 @@ def local_dirpath(dirpath: object) -> Path:
     return Path(str(dirpath)).expanduser().absolute()
 
 
-def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: float, ranks: Ranks) -> str:
-    """Return a sentence on the space that the run needs; raise if it is not there."""
+def check_disk(
+    dirpath: Path,
+    state: ModelState,
+    ledger: Ledger,
+    last_step: float,
+    ranks: Ranks,
+    checkpoints: float | None,
+) -> str:
+    """Return a sentence on the space that the run needs; raise if it is not there.
+
+    Where a running average is validated, `checkpoints` is how many the user keeps.
+    """
     means = ledger.kind == "means"
     count = math.ceil(min(ledger.limit, last_step / ledger.every))
     # Each of two checkpoints can hold a sum and the mean that it follows on from.
@@ -74,6 +86,15 @@ def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: floa
     in_passing = 2 if means else 1
     # Beside the snapshots: the base and the result's checkpoint; the final, uniform and adaptive models.
     needed = (count + in_passing + 3) * each + 2 * whole
+    per_checkpoint = ""
+    if checkpoints is not None:
+        needed += _AVERAGES * each
+        if math.isfinite(checkpoints):
+            pinned += (_AVERAGES + 1) * int(checkpoints)
+        else:
+            per_checkpoint = (
+                f" Each checkpoint that you keep may hold on to {readable_size((_AVERAGES + 1) * each)}."
+            )
 
     def free_space() -> int:
         try:
@@ -94,7 +115,7 @@ def check_disk(dirpath: Path, state: ModelState, ledger: Ledger, last_step: floa
         return f"awa: up to {count} snapshots, of a size unknown until the lazy layers have run."
     return (
         f"awa: up to {count} snapshots of {readable_size(each)}; with the results, about {readable_size(needed)} "
-        f"of disk (up to {readable_size(pinned * each)} more while a checkpoint refers to older ones)."
+        f"of disk (up to {readable_size(pinned * each)} more while a checkpoint refers to older ones).{per_checkpoint}"
     )
 
 

@@ -65,6 +65,11 @@ def _may_repeat_examples(loader: object) -> bool:
     return oversampled or bool(getattr(sampler, "replacement", False))
 
 
+def _files_kept_by(saver: object) -> float:
+    best: int = getattr(saver, "save_top_k", 1)
+    return (math.inf if best == -1 else best) + bool(getattr(saver, "save_last", False))
+
+
 class TrainerHost(Host):
     def __init__(
         self,
@@ -104,6 +109,7 @@ class TrainerHost(Host):
             self.plan,
             last_step=min(steps, each * epochs),
             checkpoint=Path(trainer.ckpt_path) if trainer.ckpt_path else None,
+            checkpoints_kept=sum(map(_files_kept_by, trainer.checkpoint_callbacks)),
             validates=self._validates,
             streams=True,
             one_pass=self._one_pass(),

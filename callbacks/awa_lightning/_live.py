@@ -55,9 +55,11 @@ class LiveValidation:
         if self._run is None:
             return save(filepath, *args, **kwargs)
         is_for_average = any(filepath in saver.best_k_models for saver in savers_of_averages(self._trainer))
-        with self._run.averaged(as_validated=True) if is_for_average else nullcontext():
-            if not (args[0] if args else kwargs.get("weights_only")):
-                self._run.keep_files_for(filepath)
+        weights_only = args[0] if args else kwargs.get("weights_only")
+        with (
+            self._run.averaged(as_validated=True) if is_for_average else nullcontext(),
+            nullcontext() if weights_only else self._run.saving(filepath),
+        ):
             return save(filepath, *args, **kwargs)
 
     def _validate(self, validate_raw_weights: Callable[[], Any]) -> Any:

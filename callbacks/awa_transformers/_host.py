@@ -103,6 +103,7 @@ class TrainerHost(Host):
             step=trainer.state.global_step,
             last_step=trainer.state.max_steps,
             stops_early=any("EarlyStop" in cls.__name__ for c in others for cls in type(c).__mro__),
+            checkpoints_kept=(trainer.args.save_total_limit or math.inf) + 1,  # the best is spared
             has_closing_hooks=True,
             can_validate=True,
             validates=self._validation is not None,

@@ -87,6 +87,8 @@ class LiveEvaluation:
     def _save_model(
         self, save: Callable[..., None], output_dir: Any = None, *args: Any, **kwargs: Any
     ) -> None:
-        if not self._trainer.args.save_only_model:
-            self._run.keep_files_for(output_dir or self._trainer.args.output_dir)
-        save(output_dir, *args, **kwargs)
+        settings = self._trainer.args
+        with (
+            nullcontext() if settings.save_only_model else self._run.saving(output_dir or settings.output_dir)
+        ):
+            save(output_dir, *args, **kwargs)

@@ -1,7 +1,9 @@
 """Validating, checkpointing and stopping on the running average."""
 
 import os
+import re
 import signal
+from contextlib import ExitStack, suppress
 
 import lightning.pytorch as pl
 import pytest
@@ -14,8 +16,9 @@ from torch.utils.data import DataLoader
 
 import awa_torch as awa
 from naive import running_average
+from recordings import full_disk
 from regressors import Regressor, lines
-from rigs import Classifier, Trajectory, callback, fit, trainer
+from rigs import Classifier, RaiseAt, Trajectory, callback, fit, trainer
 from toys import MergingAdapter, assert_same_state, batches, state_of
 
 VAL = lines(104, 1)
@@ -226,7 +229,7 @@ def test_stopping_late_costs_nothing_and_old_averages_do_not_pile_up(tmp_path):
     assert loss_of(state_of(model)) == pytest.approx(figures.at[best]["awa/val_loss"])
     assert ours.result.losses["adaptive"] == pytest.approx(figures.at[best]["awa/val_loss"])
     assert ours.finish(Regressor(), made).losses == ours.result.losses
-    assert len(list((ours.run_dir / "averages").iterdir())) <= 6
+    assert len(list((ours.run_dir / "averages").glob("*.safetensors"))) <= 6
 
 
 @pytest.mark.parametrize("mishap", ["Ctrl-C", "SIGTERM", "error"])
@@ -301,3 +304,53 @@ def test_monitoring_the_average_without_the_option_is_refused_before_training(tm
     assert not trajectory.states
     with pytest.raises(ValueError, match="needs a validation_step and a validation loader"):
         trainer(tmp_path, live(method="ema")).fit(Regressor(), lines())
+
+
+@pytest.mark.parametrize("mends", [True, False])
+def test_a_full_disk_changes_neither_the_averages_metrics_nor_its_checkpoints(tmp_path, mends):
+    def watched(name, *others):
+        saver = ModelCheckpoint(tmp_path / name, monitor="awa/val_loss")
+        run(tmp_path, ours := live(), metrics := Figures(), saver, EarlyStopping("awa/val_loss"), *others)
+        return ours, metrics.at, torch.load(min(saver.best_k_models), weights_only=True)["state_dict"]
+
+    _, expected, best = watched("roomy")
+    disk = ExitStack()
+    fill, free = RaiseAt(3, lambda: disk.enter_context(full_disk())), RaiseAt(15 * mends, disk.close)
+    with disk, pytest.warns(awa.AwaWarning) as caught:
+        ours, found, state = watched("full", fill, free)
+    assert sum("in memory" in str(warning.message) for warning in caught) == 1
+    assert found == expected
+    assert_same_state(state, best)
+    assert (ours.run_dir / "averages" / "best.safetensors").exists() == mends
+
+
+def test_preemptions_leave_only_the_averages_that_checkpoints_need(tmp_path):
+    last = tmp_path / "last.ckpt"
+    for step in (8, 14, 20, 26, 32, 0):
+        ours, savers = live(), [ModelCheckpoint(tmp_path, "best", monitor="awa/val_loss")]
+        savers.append(ModelCheckpoint(tmp_path, "last", enable_version_counter=False))
+        with suppress(ZeroDivisionError):
+            resume = last if last.exists() else None
+            run(tmp_path, ours, *savers, RaiseAt(step, lambda: 1 / 0), max_epochs=6, ckpt_path=resume)
+    states = [torch.load(path, weights_only=True)["callbacks"] for path in tmp_path.glob("*.ckpt")]
+    averages = [state["AdaptiveWeightedAveraging"]["average"] for state in states]
+    needed = {name for one in averages for name in (one.get("raw"), *one["files"].values()) if name}
+    assert {path.name for path in (ours.run_dir / "averages").glob("*-*")} == needed
+
+
+def test_the_estimate_covers_the_averages_of_the_checkpoints_that_are_kept(tmp_path, capsys):
+    (model := Regressor()).ballast = torch.nn.Parameter(torch.zeros(20_000))
+    model.error = lambda batch: Regressor.error(model, batch) + (model.ballast - 1).square().mean()
+    saver = ModelCheckpoint(monitor="awa/val_loss", save_top_k=5)
+    run(tmp_path, ours := live(verbose=True), saver, model=model, max_epochs=5)
+    sizes = re.search(r"about ([\d.]+) MB of disk \(up to ([\d.]+) MB more", capsys.readouterr().out)
+    assert float(sizes[1]) < ours.result.details["disk"]["bytes"] / 1e6 < float(sizes[1]) + float(sizes[2])
+
+
+def test_the_last_steps_average_can_be_resumed_once_the_snapshots_are_deleted(tmp_path):
+    run(tmp_path, plain := Trajectory(), max_epochs=2)
+    saver = ModelCheckpoint(tmp_path / "best", monitor="awa/val_loss")
+    run(tmp_path, live(keep_snapshots=False, as_best=False), saver, max_epochs=1)
+    with pytest.warns(awa.AwaWarning, match="no longer in|starts afresh"):
+        run(tmp_path, live(), resumed := Trajectory(), max_epochs=2, ckpt_path=saver.best_model_path)
+    assert_same_state(resumed.last, plain.last)

@@ -21,6 +21,7 @@ MANIFEST = "run.json"
 RESULT = "result.json"
 LOCK = "lock"
 AVERAGES = "averages"  # the folder of the running average's files
+BEST_AVERAGE = f"{AVERAGES}/best.safetensors"
 
 
 def new_run_name() -> str:

@@ -4,11 +4,7 @@ It takes one copy of the trained weights. While the model holds the average, tha
 instead, and the average waits in a file.
 """
 
-import os
-import uuid
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -17,78 +13,12 @@ from torch import Tensor, nn
 from awa_torch._model.mixing import is_averaged, summing_dtype
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store.format.atomic import atomically, link_or_copy
-from awa_torch._store.format.manifest import AVERAGES
-from awa_torch._store.format.tensors import TensorFile, open_if_whole, write_tensors
-
-_BEST = "best.safetensors"
+from awa_torch._store.recording.average_files import AverageFiles
 
 
 def share_up_to(done: Any, steps: int) -> Any:
     """The weight of the first `done` of so many steps."""
     return (done / steps) ** 4
-
-
-def best_average(folder: Path) -> TensorFile | None:
-    return open_if_whole(folder / AVERAGES, _BEST, checked=True)
-
-
-class AverageFiles:
-    """A file goes once neither the present nor a checkpoint that still exists needs it. Making this is a collective."""
-
-    def __init__(self, folder: Path, ranks: Ranks) -> None:
-        self._folder, self._writes = folder / AVERAGES, ranks.writes
-        # Checkpoints of an earlier attempt may name files of the same steps.
-        self._attempt = ranks.from_leader(lambda: uuid.uuid4().hex[:8])
-        self._written: set[str] = set()
-        self._held: dict[str, set[str]] = {}
-
-    def write(self, kind: str, step: int, entries: Mapping[str, Tensor], again: bool = False) -> str:
-        name = f"{kind}-{step:08d}-{self._attempt}.safetensors"
-        if self._writes and (again or name not in self._written):
-            self._folder.mkdir(exist_ok=True)
-            write_tensors(self._folder / name, entries, last=step)
-        self._written.add(name)
-        return name
-
-    def open(self, name: str) -> TensorFile:
-        return TensorFile.open(self._folder / Path(name).name).checked()
-
-    def load(self, name: str, state: ModelState, but: Collection[str] = (), exact: bool = True) -> None:
-        """A few entries at a time, so that the whole file is never in memory."""
-        file = self.open(name)
-        for group in file.groups([entry for entry in file.shapes if entry not in but]):
-            state.load(dict(file.read(group)), exact=exact)
-
-    def adopt(self, names: Iterable[str | None], source: Path) -> None:
-        for name in (Path(name).name for name in names if name):
-            if self._writes and not (self._folder / name).exists():
-                self._folder.mkdir(exist_ok=True)
-                link_or_copy(source / AVERAGES / name, self._folder / name)
-
-    def mark_best(self, name: str | None) -> None:
-        if self._writes and name is None:
-            with suppress(OSError):
-                (self._folder / _BEST).unlink()
-        elif self._writes and name is not None:
-            with atomically(self._folder / _BEST, flushed=False) as scratch:
-                link_or_copy(self._folder / Path(name).name, scratch)
-
-    def hold(self, checkpoint: str, names: Collection[str]) -> None:
-        self._held.pop(checkpoint, None)
-        self._held[checkpoint] = set(names)
-
-    def tidy(self, needed: Collection[str]) -> None:
-        # The latest is spared because it may be half written, and a remote one because it cannot be seen.
-        latest = next(reversed(self._held), None)
-        self._held = {
-            p: names for p, names in self._held.items() if p == latest or "://" in p or os.path.exists(p)
-        }
-        for name in self._written.difference(needed, *self._held.values()):
-            self._written.remove(name)
-            if self._writes:
-                with suppress(OSError):
-                    (self._folder / name).unlink()
 
 
 class RunningAverage:
@@ -159,6 +89,12 @@ class RunningAverage:
     def save(self) -> str:
         self.file = self.file or self._files.write("running", self.step, self.means)
         return self.file
+
+    def share(self, ranks: Ranks) -> str:
+        """Save it where every rank can read it. A collective."""
+        file = ranks.together(self.save)
+        self._files.share(file, self.step, self.means)
+        return file
 
     @torch.no_grad()
     def take_raw_weights(self) -> dict[str, Tensor]:

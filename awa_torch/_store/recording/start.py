@@ -5,15 +5,14 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from awa_torch._messages import describe, warn
+from awa_torch._messages import warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import Manifest, new_run_name, shard_dir, stale_lock_advice, try_lock
+from awa_torch._store.format.manifest import new_run_name, shard_dir, stale_lock_advice, try_lock
 from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import NewerFormatError
-from awa_torch._store.reading.timeline import Timeline
-from awa_torch._store.recording import resume
+from awa_torch._store.recording import raw_weights, resume
 
 
 def find_source(
@@ -38,7 +37,7 @@ def find_source(
         folder = shard_dir(source, ranks)
         ranks.together(lambda: resume.read_manifest(folder))
         if holds_result:
-            _load_raw_weights(folder, ledger, state, ranks)
+            raw_weights.replace_result(folder, ledger, state, ranks)
             holds_result = False
         if ledger.kind != kind:
             raise ValueError(f"they are {ledger.kind}, and this method records {kind}")
@@ -49,7 +48,7 @@ def find_source(
         problem = str(error).rstrip(".")
         warn(f"The checkpoint's snapshots cannot be used: {problem}. Recording starts afresh from here.")
         if holds_result:
-            _warn_of_result("its run cannot be used")
+            raw_weights.warn_of_result("its run cannot be used")
         return None
     return source, ledger
 
@@ -61,26 +60,6 @@ def _check_model(folder: Path, ledger: Ledger, state: ModelState) -> None:
         state.check_fits(base.shapes | trimmed, folder, base.fingerprints)
     elif base:
         state.check_base(base.fingerprints, folder)
-
-
-def _load_raw_weights(folder: Path, ledger: Ledger, state: ModelState, ranks: Ranks) -> None:
-    """The checkpoint was saved after finishing, and training goes on from the weights that it left."""
-    try:
-        timeline = Timeline(folder, ranks, state.variables(), Manifest(ledger), final_only=True)
-        if (final := timeline.final) is None:
-            raise OSError(" ".join(timeline.warnings) or "they were not stored")
-        ranks.together(lambda: state.check_fits(timeline.shapes(final), folder, timeline.fingerprints))
-        state.load(timeline.whole(final))
-        state.adopt()
-    except Exception as error:
-        _warn_of_result(describe(error))
-
-
-def _warn_of_result(cause: str) -> None:
-    warn(
-        f"The checkpoint holds the result of its run, and the raw final weights cannot be put back ({cause}). "
-        "Training goes on from the result, with the optimizer's state of the last step."
-    )
 
 
 def claim_folder(
