@@ -19,7 +19,7 @@ from awa_torch._results.result import Result
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import Data, Host, Plan
 from awa_torch._run.options import Settings, show_options
-from awa_torch._store import local_dirpath, reserve_sum
+from awa_torch._store import local_dirpath
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 
@@ -92,9 +92,6 @@ class Averager:
         self._host = _Loop(model, train_data, plan)
         self._run = Run(settings, self._host)
         self._run.check(holdout_may_come_later=True)
-        # Recording starts after the first step, which should already have to fit beside the running sum.
-        sums = settings.main.snapshots == "means"
-        self._reserved = reserve_sum(self._host.state, settings.sum_device) if sums else None
 
     @property
     def run_dir(self) -> Path | None:
@@ -102,7 +99,7 @@ class Averager:
         return self._run.run_dir
 
     def _start(self, saved: Mapping[str, Any] | None, patience: float) -> None:
-        run, self._reserved = self._run, None
+        run = self._run
         then, now = self._host.state, state_of(self._host.state.model)
         if type(now) is not type(then) or now.sharded != self._host.ranks.sharded:
             raise ValueError(
@@ -152,14 +149,12 @@ class Averager:
 
         Call it again to try other settings, or with `run_dir` to finish an earlier run from its folder.
         """
-        self._reserved = None
         return self._run.finish(run_dir, loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
 
     def load(
         self, which: Literal["final", "uniform", "adaptive"], *, run_dir: str | PathLike[str] | None = None
     ) -> None:
         """Put one of a finished run's models into the model."""
-        self._reserved = None
         self._run.load(which, run_dir)
 
     def state_dict(self) -> dict[str, Any]:

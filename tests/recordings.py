@@ -13,6 +13,7 @@ from awa_torch._model.state import ModelState
 from awa_torch._store.format import atomic
 from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.reading.timeline import Timeline
+from awa_torch._store.recording.placement import Placement
 from awa_torch._store.recording.recorder import Recording
 
 
@@ -53,7 +54,9 @@ class Tape:
         ledger = Ledger(options["kind"], options["every"], options["limit"], step, step)
         plan = options["plan"], options["may_stop"]
         ledger.plan(*plan)
-        device = options.get("sum_device")
+        ledger.sum_every = options.get("sum_every")
+        self.placement = Placement(self.state, Ranks(), options.get("sum_device"), step)
+        device = self.placement.first_device
         self.recording = Recording(self.state, Ranks(), folder, ledger, device, saved, None, *plan)
 
     def put(self, step):
@@ -63,6 +66,7 @@ class Tape:
         for step in range(self.recording.ledger.step + 1, last + 1):
             self.put(step)
             self.recording.step(step)
+            self.recording.place(self.placement, [])
             if checkpoint_every and step % checkpoint_every == 0:
                 self.saved = self.recording.state_dict()
         return self

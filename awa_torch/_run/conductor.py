@@ -36,8 +36,10 @@ from awa_torch._scoring.runner import LossFailedError
 from awa_torch._store import (
     AverageFiles,
     Ledger,
+    Placement,
     Recording,
     check_disk,
+    explain_shortage,
     find_run_dir,
     load_raw_weights,
     locate,
@@ -171,7 +173,14 @@ class Run:
         settings, host, plan = self.settings, self.host, self._plan
         every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
         step = step if isinstance(step, int) and step > 0 else 0  # it may come from a damaged state
-        ledger = Ledger(settings.main.snapshots, every, limit, origin=step, step=step)
+        ledger = Ledger(
+            settings.main.snapshots,
+            every,
+            limit,
+            origin=step,
+            step=step,
+            sum_every=settings.sum_every_n_steps and int(settings.sum_every_n_steps),
+        )
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
         if saved is None:
@@ -184,12 +193,14 @@ class Run:
             source = found and shard_dir(found, host.ranks)
             if average.get("raw"):
                 load_raw_weights(source or Path(saved["run_dir"]), saved, host.state, host.ranks)
+        self._placement = Placement(host.state, host.ranks, settings.sum_device, step)
+        device = self._placement.first_device
         self.recording = Recording(
             host.state,
             host.ranks,
             dirpath,
             ledger,
-            settings.sum_device,
+            device,
             saved,
             plan.checkpoint,
             plan.last_step,
@@ -204,7 +215,7 @@ class Run:
         self._note_holdout()
         self._files = AverageFiles(self.recording.folder, host.ranks)
         if settings.validate_average:
-            self.live = LiveAverage(settings, host, self._files, self.recording.folder, step)
+            self.live = LiveAverage(settings, host, self._files, self.recording.folder, step, device)
             self.live.restore(
                 average if isinstance(average, Mapping) and "files" in average else None, source
             )
@@ -266,9 +277,15 @@ class Run:
             check_replicas(self.host.state, self.host.ranks)
         self.recording.step(step, self._batch)
         if self.live is not None:
-            self.live.add(step)
+            self.live.add(step, self.recording.ledger.sum_every or 1)
+        self.recording.place(self._placement, [self.live.average] if self.live else [])
         if every and step // every > previous // every:
             self._log_curves(self.recording)
+
+    def explain(self, error: BaseException) -> None:
+        """Tell the user if their training has run out of memory while we held some."""
+        copies = self.recording.copies if self.recording else []
+        explain_shortage(error, [*copies, *([self.live.average] if self.live else [])])
 
     def _data_beside_training(self) -> Data:
         data = self.host.data()

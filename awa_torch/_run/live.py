@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from awa_torch import _kinds
@@ -37,11 +38,19 @@ class LiveAverage:
         monitor: The name of the metric that ranks the averages, once it is known.
     """
 
-    def __init__(self, settings: Settings, host: Host, files: AverageFiles, folder: Path, step: int) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        host: Host,
+        files: AverageFiles,
+        folder: Path,
+        step: int,
+        device: torch.device,
+    ) -> None:
         self._settings, self._host, self._state, self._ranks = settings, host, host.state, host.ranks
-        self._files, self._folder = files, folder
+        self._files, self._folder, self._step = files, folder, step
         tracked = _kinds.tracked(host.state, settings.state_rules or {})
-        self._average = RunningAverage(host.state, files, step, tracked, settings.sum_device)
+        self.average = RunningAverage(host.state, files, step, tracked, device)
         owners = {id(b): layer for layer in host.state.model.modules() for b in layer.buffers(recurse=False)}
         variables = host.state.variables()
         self._layers = {
@@ -59,9 +68,10 @@ class LiveAverage:
             warn(message)
         self._warned.add(topic)
 
-    def add(self, step: int) -> None:
+    def add(self, step: int, every: int) -> None:
+        self._step = step
         try:
-            self._average.add(step)
+            self.average.add(step, every)
         except Exception as error:
             self._warn_once(
                 "add", f"The running average missed step {step} ({describe(error)}). Training goes on."
@@ -73,12 +83,12 @@ class LiveAverage:
         return {name for name, layer in self._layers.items() if not layer.training}
 
     def state_dict(self) -> dict[str, Any]:
-        running = self._average.save()
+        running = self.average.save()
         best, value = self._best or (None, None)
         files = {"running": running, "validated": self._validated, "best": best}
         return {
             "files": files,
-            "origin": self._average.origin,
+            "origin": self.average.origin,
             "best_figure": value,
             "figures": self.values,
         }
@@ -88,7 +98,7 @@ class LiveAverage:
             if saved and source:
                 self._files.adopt(saved["files"].values(), source)
                 self._ranks.together(
-                    partial(self._average.restore, saved["files"]["running"], saved["origin"])
+                    partial(self.average.restore, saved["files"]["running"], saved["origin"])
                 )
                 self._validated, self.values = saved["files"]["validated"], dict(saved["figures"])
                 self._best = (best, saved["best_figure"]) if (best := saved["files"]["best"]) else None
@@ -99,20 +109,20 @@ class LiveAverage:
         self._files.mark_best(self._best and self._best[0])
 
     def needed_files(self) -> list[str]:
-        return [name for name in (self._average.file, self._validated, self._best and self._best[0]) if name]
+        return [name for name in (self.average.file, self._validated, self._best and self._best[0]) if name]
 
     def close(self) -> None:
         """Free the memory. The state stays whole."""
         self.state_dict()
-        self._average.means.clear()
+        self.average.means.clear()
         self._files.tidy(self.needed_files())
 
     def _swap(self, load: Callable[[], None]) -> Swap:
         """Only the raw entries that the average does not track take memory of their own."""
         state = self._state
-        self._average.share(self._ranks)
+        self.average.share(self._ranks)
         with state.as_in_training():
-            variables, raw = state.variables(), self._average.take_raw_weights()
+            variables, raw = state.variables(), self.average.take_raw_weights()
             for name, entry in state.entries().items():
                 # Validation may fit a small frozen parameter, as it may a buffer.
                 may_change = not isinstance(variables[name], nn.Parameter) or entry.numel() <= _MOST_FITTED
@@ -137,8 +147,9 @@ class LiveAverage:
 
     def swap_to_present(self) -> Swap:
         """The average, with each kind of state treated as in a result."""
-        state, averaged = self._state, self._average.means.keys() - self._frozen
-        file = self._files.open(self._average.share(self._ranks))
+        self._ranks.together(partial(self.average.add, self._step))  # if it was passed over
+        state, averaged = self._state, self.average.means.keys() - self._frozen
+        file = self._files.open(self.average.share(self._ranks))
         with ExitStack() as cleanup:
             with state.as_in_training():
                 raw = {name: entry for name, entry in state.entries().items() if name in averaged}
@@ -188,7 +199,7 @@ class LiveAverage:
         host, state, settings = self._host, self._state, self._settings
         swap = self.swap_to_present()
         with self._swapping(swap):
-            validate, weights = partial(host.validate, None, None), self._average.means
+            validate, weights = partial(host.validate, None, None), self.average.means
             validation = Validator(host, self._ranks, validate, weights, settings.seed).run()
             if validation.failure is not None:
                 raise validation.failure
@@ -197,9 +208,9 @@ class LiveAverage:
                 with state.as_in_training():
                     entries = state.entries() | dict(validation.written)
                     held = {name: entries[name] for name in swap.raw}
-                    write = partial(self._files.write, "validated", self._average.step, held, again=True)
+                    write = partial(self._files.write, "validated", self.average.step, held, again=True)
                     self._validated = self._ranks.together(write)
-                    self._files.share(self._validated, self._average.step, held)
+                    self._files.share(self._validated, self.average.step, held)
             if value is not None and self._validated:
                 self._best = self._validated, value
                 self._files.mark_best(self._validated)

@@ -37,7 +37,8 @@ class Options:
         max_holdout_examples: The most held-out examples to use. By default all, or 10,000 of a stream.
         batchnorm_examples: Training examples on which BatchNorm statistics are recomputed; 0 averages them.
         state_rules: Patterns of state dict keys, each with "average" or "keep" (as training left it).
-        sum_device: Where the running sum of a search or a race is kept, such as "cpu". By default with the model.
+        sum_device: Where the running sum of a search or a race is kept, such as "cpu". By default with the model,
+            if there is room.
         curves_every_n_steps: Also measure and log the losses during training, this often.
         verbose: Print the disk estimate and the table.
         monitor: A name that validation logs, to score by.
@@ -46,6 +47,8 @@ class Options:
             checkpoint is better by its own monitor.
         keep_snapshots: False deletes them once the result is safely written.
         validate_average: Validate the running average whenever the Trainer validates, and log its metrics.
+        sum_every_n_steps: Sum only every so-many-th iterate. By default each, or every 16th if the sum has no room on
+            the accelerator.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class Options:
         as_best: bool | None = None,
         keep_snapshots: bool = True,
         validate_average: bool = False,
+        sum_every_n_steps: int | None = None,
     ) -> None:
         self.loss_fn = loss_fn
         self.method = method
@@ -94,6 +98,7 @@ class Options:
         self.as_best = as_best
         self.keep_snapshots = keep_snapshots
         self.validate_average = validate_average
+        self.sum_every_n_steps = sum_every_n_steps
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -131,7 +136,7 @@ class Settings(Options):
         check_count(self.max_snapshots, "max_snapshots", 2)
         check_count(self.seed, "seed", 0)
         check_count(self.batchnorm_examples, "batchnorm_examples", 0)
-        for name in ("every_n_steps", "max_holdout_examples", "curves_every_n_steps"):
+        for name in ("every_n_steps", "sum_every_n_steps", "max_holdout_examples", "curves_every_n_steps"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
         if self.curves_every_n_steps and access_to(self.holdout) is Access.ONCE:

@@ -304,6 +304,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
             return
         vars(trainer.strategy).pop("on_train_end", None)
         try:
+            fit.run.explain(exception)
             fit.run.interrupt(fit.steps.count)
         finally:
             self._release(fit)

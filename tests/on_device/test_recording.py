@@ -12,7 +12,6 @@ from awa_torch._model.fingerprints import Fingerprints
 from awa_torch._model.state import ModelState
 from pretend_device import bytes_in_use
 from recordings import Tape, Wave
-from training import uniform
 
 KINDS = pytest.mark.parametrize("kind", ["iterates", "means"])
 
@@ -34,11 +33,12 @@ def test_frozen_weights_reach_the_host_once_and_plain_steps_never_wait(tmp_path,
         before = meter.synchronisations
         tape.put(step)
         tape.recording.step(step, batch=[model.teacher.detach()])
+        tape.recording.place(tape.placement, [])
         waiting += [step] * (meter.synchronisations > before)
     saved = tape.recording.state_dict()
     tape.crash()
     tape = Tape(tmp_path, model=model, saved=saved, kind=kind, every=4).run_to(25).stop()
-    assert waiting == [1, 4, 8, 12, 16, 20]
+    assert waiting == [1, *[2] * (kind == "means"), 4, 8, 12, 16, 20]
     assert 1 < meter.bytes_to_host / sum(p.nbytes for p in model.backbone.parameters()) < 1.02
     assert meter.off_main_thread == 0
     assert tape.window(2, 3, "teacher").tolist() == pytest.approx([12 if kind == "iterates" else 10.5] * 8)
@@ -68,25 +68,40 @@ def large(device):
     return model, sum(p.nbytes for p in model.parameters()), bytes_in_use()
 
 
-def test_the_sum_has_its_memory_before_the_first_step_and_never_needs_it_twice(tmp_path, device, meter):
+def test_the_sum_joins_the_model_after_the_second_step_and_is_never_there_twice(tmp_path, device, meter):
     model, size, before = large(device)
     meter.capacity = before + 1.9 * size
-    averager = awa.Averager(model, tmp_path, method=uniform("means"), verbose=False)
-    assert bytes_in_use() == before + size
-    averager.step()
-    averager.step()
-    averager.finish()
-    tape = Tape(tmp_path, model=model, every=4)
-    assert bytes_in_use() == pytest.approx(before + size, rel=0.1)
-    tape.run_to(9).stop().assert_true_means()
+    tape = Tape(tmp_path, model=model, every=4).run_to(1)
+    assert bytes_in_use() < before + 0.1 * size
+    assert tape.run_to(2).recording.ledger.sum_every == 1
+    assert bytes_in_use() == pytest.approx(before + size, rel=0.05)
+    tape.run_to(9).recording.save_ending()
+    tape.stop().assert_true_means()
+    assert bytes_in_use() < before + 0.1 * size
 
 
-def test_a_sum_that_does_not_fit_goes_wholly_to_the_host(tmp_path, device, meter):
+def test_a_sum_that_would_not_fit_at_the_peak_stays_on_the_host_and_is_sparse(tmp_path, device, meter):
     model, size, before = large(device)
-    meter.capacity = before + 0.9 * size
-    with pytest.warns(awa.AwaWarning, match="does not fit on pretend:0, so it is on the CPU"):
-        tape = Tape(tmp_path, model=model, every=4)
-    tape.run_to(9)
+    meter.capacity = before + 2.2 * size
+    torch.empty(size, dtype=torch.uint8, device=device)
+    with pytest.warns(awa.AwaWarning, match="may need all of pretend:0.*on the CPU, every 16 steps"):
+        tape = Tape(tmp_path, model=model, every=64).run_to(2)
+    meter.bytes_to_host = 0
+    tape.run_to(63, 63)
+    assert meter.bytes_to_host == pytest.approx(3 * size, rel=0.05)
+    assert bytes_in_use() < before + 0.1 * size
+    tape.crash()
+    meter.reset()
+    assert Tape(tmp_path, model=model, saved=tape.saved, every=64).run_to(66).recording.ledger.sum_every == 16
+
+
+@pytest.mark.parametrize(("room", "sum_device"), [(0.9, "pretend:0"), (1.01, None)])
+def test_a_sum_whose_memory_runs_out_goes_wholly_to_the_host(tmp_path, device, meter, room, sum_device):
+    model, size, before = large(device)
+    tape = Tape(tmp_path, model=model, every=4, sum_device=sum_device).run_to(0 if sum_device else 2)
+    meter.capacity = before + room * size + (0 if sum_device else 100_000)
+    with pytest.warns(awa.AwaWarning, match="running sum ran out of memory"):
+        tape.run_to(9)
     assert bytes_in_use() < before + 0.1 * size
     tape.stop().assert_true_means()
 
@@ -97,12 +112,12 @@ def test_mixed_dtypes_keep_the_fused_add(tmp_path, device, monkeypatch):
         nn.Linear(3, 3),
         nn.Conv2d(3, 3, 2).to(torch.bfloat16, memory_format=torch.channels_last),
     )
-    tape = Tape(tmp_path, model=model.to(device), every=4).run_to(1)
+    tape = Tape(tmp_path, model=model.to(device), every=4, sum_device=device).run_to(1)
 
-    def noted(sums, terms):
+    def noted(sums, terms, alpha):
         calls.append({tensor.dtype for tensor in (*sums, *terms)})
         assert [total.stride() for total in sums] == [term.stride() for term in terms]
-        real(sums, terms)
+        real(sums, terms, alpha=alpha)
 
     monkeypatch.setattr(torch, "_foreach_add_", noted)
     first = model.narrow.weight.detach().cpu().float()

@@ -15,6 +15,7 @@ OUR_FILE = re.compile(r"(base|step|mean|sum|final|batch)-\d+(-\d+)?-a\d+\.(safet
 
 _LISTS, _SINGLES = ("snapshots", "joints"), ("carry", "partial", "ending", "final")
 _MOST_DIVERGED = 32
+_LEAST_SUMMED = 4  # iterates between two snapshots
 _planned_edges = lru_cache(16)(PlannedEdges)
 
 
@@ -45,6 +46,8 @@ class Ledger:
     attempt: int = 0
     planned: int | None = None  # the last step, if the snapshots are placed by it
     may_stop: bool = False  # the run is set up to stop early
+    sum_every: int | None = None  # how many steps apart the summed iterates are, once that is settled
+    unsummed: int = 0  # the steps since one was
     base: str | None = None
     snapshots: list[Snapshot] = field(default_factory=list)
     joints: list[Snapshot] = field(default_factory=list)  # ends of chains, which no later mean includes
@@ -89,6 +92,15 @@ class Ledger:
             return edges.is_due(previous - self.origin, step - self.origin)
         interval = self.interval
         return (step - self.origin) // interval > (previous - self.origin) // interval
+
+    def weigh(self, due: bool) -> int:
+        """How many steps the present iterate stands for in the sum; 0 if it is passed over."""
+        weight, stride = self.unsummed + 1, self.sum_every or 1
+        if stride > 1:
+            gap = edges.gap_at(self.step - self.origin) if (edges := self._edges) else self.interval
+            stride = min(stride, gap // _LEAST_SUMMED)
+        self.unsummed = 0 if due or weight >= stride else weight
+        return 0 if self.unsummed else weight
 
     def thinned(self, snapshots: list[Snapshot]) -> list[Snapshot]:
         """Those that the spacing keeps at this step, and the newest."""
@@ -165,7 +177,7 @@ class Ledger:
 
     @classmethod
     def from_dict(cls, content: Any) -> "Ledger":
-        """Version 1 lacks some fields, and their defaults describe it."""
+        """Earlier versions lack some fields, and their defaults describe them."""
         try:
             fields = {**content, "facts": dict(content["facts"])}
             fields.update({key: Snapshot(**content[key]) if content.get(key) else None for key in _SINGLES})
@@ -180,6 +192,7 @@ class Ledger:
         if strays := [name for name in self.files if not OUR_FILE.fullmatch(name)]:
             raise ValueError(f"{strays[0]!r} is not the name of a snapshot file")
         counts = [self.every, self.limit, self.origin, self.step, self.attempt, self.planned or 0]
+        counts += [self.sum_every or 0, self.unsummed]
         counts += [n for record in self.records for n in (record.first, record.last, record.attempt)]
         if not all(type(count) is int and count >= 0 for count in (*counts, *self.diverged)):
             raise ValueError("a count is not a whole number")

@@ -48,6 +48,11 @@ class PlannedEdges:
     def is_due(self, previous: int, position: int) -> bool:
         return bisect_right(self._marks, position) > bisect_right(self._marks, previous)
 
+    def gap_at(self, position: int) -> int:
+        """The distance between the marks on either side."""
+        place = min(bisect_right(self._marks, position - 1), len(self._marks) - 1)
+        return self._marks[place] - (self._marks[place - 1] if place else 0)
+
     def wanted_of(self, positions: Sequence[int]) -> set[int | None]:
         """The step counter can jump past a mark, so the next edge stands for it."""
         return {next((edge for edge in positions if edge >= mark), None) for mark in self._wanted}

@@ -5,7 +5,7 @@ Each file has its own checksum in its header, so it can be checked wherever it i
 
 import json
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -120,6 +120,7 @@ class TensorFile:
     size: int = 1  # how many iterates it is the mean of
     finite: bool = True
     sums: Collection[str] = ()  # entries stored as sums, not yet divided by `size`
+    weights: Sequence[int] = ()  # those of the iterates in the sums, unless all are 1
     latest: Collection[str] = ()  # floating entries that a mean holds as they were at its last step
     whole: bool = True  # False for a base that was rebuilt from the entries that had not moved
     fingerprints: dict[str, str | None] = field(default_factory=dict)  # of the frozen base, in place of it

@@ -26,7 +26,7 @@ class Iterates:
         """Forget the steps so far, and free their memory."""
         self._staging = {}
 
-    def add(self, step: int) -> bool:
+    def add(self, step: int, weight: int) -> bool:
         """Take in the present iterate, and say whether `snapshot` must be called even if none is due."""
         return False
 

@@ -16,7 +16,8 @@ from awa_torch._store.format.tensors import TensorFile, open_if_whole, write_ten
 from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import fetched
 from awa_torch._store.recording.iterates import Entries, Iterates
-from awa_torch._store.recording.running_sum import RunningSum, reserve_sum
+from awa_torch._store.recording.placement import CPU, warn_of_moving
+from awa_torch._store.recording.running_sum import RunningSum
 from awa_torch._store.recording.writer import Job, Writer
 from awa_torch._store.space import trim_base
 
@@ -87,13 +88,21 @@ class Means(Iterates):
     """An error or an interrupt can leave the sum or the mean half updated. The next call then starts it anew."""
 
     def __init__(
-        self, ledger: Ledger, base: Base, writer: Writer, state: ModelState, device: str | torch.device | None
+        self, ledger: Ledger, base: Base, writer: Writer, state: ModelState, device: torch.device | None
     ) -> None:
         super().__init__(ledger, base, writer)
         self._folder, self._state = writer.folder, state
-        self._sum, self._mean = reserve_sum(state, device), _Mean()
+        self._sum, self._mean = RunningSum(state, device), _Mean()
         self._frozen: dict[str, nn.Parameter] = {}  # the parameters that are not summed
         self._sum_is_torn, self._mean_is_torn = True, False
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return self._sum.sums
+
+    def move(self, device: torch.device | None) -> None:
+        with self._writer.guard():
+            self._sum.move(device)
 
     def reset(self) -> None:
         self._sum, self._mean, self._frozen = RunningSum(self._state, self._sum.device), _Mean(), {}
@@ -133,6 +142,7 @@ class Means(Iterates):
             self._new_sum(entries, saved.shapes.keys() - saved.sums, saved.sums)
             total = self._sum
             total.count, total.first, total.last = saved.size, saved.first, saved.last
+            total.weights = list(saved.weights or [1] * saved.size)
             for name, value in saved.read(saved.sums):
                 total.sums[name].copy_(value)
             self._catch_up([name for name in total.sums if name not in saved.sums], entries)
@@ -152,27 +162,37 @@ class Means(Iterates):
         self._sum.include(names, entries)
         self._frozen = {name: frozen for name, frozen in self._frozen.items() if name not in self._sum.sums}
 
-    def add(self, step: int) -> bool:
+    def add(self, step: int, weight: int) -> bool:
+        if not weight:
+            return False
         self._mend()
         self._sum_is_torn = True
         if thawed := [name for name, parameter in self._frozen.items() if parameter.requires_grad]:
             entries = self._state.entries()
             self._include(thawed, entries)
             self._catch_up(thawed, entries)
-        self._sum.add(step)
+        self._sum.add(step, weight)
         self._sum_is_torn = False
         return self._sum.count >= _LONGEST_SUM
 
     def _moving(self, entries: Entries) -> dict[str, Tensor]:
         """The sums, or else the present values, of the entries that have moved, even if only to come back."""
-        total = self._sum
+        try:
+            strayed = self._strayed(entries)
+        except torch.OutOfMemoryError:
+            self._sum.move(CPU)
+            warn_of_moving("The running sum")
+            strayed = self._strayed(entries)
+        self._base.note_moved(strayed)
+        return {name: self._sum.sums.get(name, entry) for name, entry in self._base.moving(entries).items()}
+
+    def _strayed(self, entries: Entries) -> list[str]:
         strayed = {}
-        for name, value in total.sums.items():
+        for name, value in self._sum.sums.items():
             if not self._base.moves(name):
-                mean = value / total.count
+                mean = value / self._sum.count
                 strayed[name] = ~torch.isclose(mean, entries[name].to(mean), rtol=1e-4, atol=0).all()
-        self._base.note_moved(name for name, found in fetched(strayed).items() if found)
-        return {name: total.sums.get(name, entry) for name, entry in self._base.moving(entries).items()}
+        return [name for name, found in fetched(strayed).items() if found]
 
     def _mean_file(self) -> tuple[Snapshot, Job]:
         """The record of the mean, and the job that writes it."""
@@ -198,7 +218,8 @@ class Means(Iterates):
         values = self._moving(entries)
         self._sum_is_torn = True
         for name in values.keys() & total.sums.keys():
-            values[name].div_(total.count)
+            # CUDA would multiply by a plain number's reciprocal, and the result would depend on where the sum is.
+            values[name].div_(values[name].new_full((), total.count))
         scales = _peaks({name: value for name, value in values.items() if _can_sum(name, value)})
         if not all(math.isfinite(scale) for name, scale in scales.items() if name in self._base.parameters):
             return False
@@ -260,6 +281,8 @@ class Means(Iterates):
         if total.count and not ledger.partial:
             values, file = self._moving(entries), ledger.file_name("sum", total.first, total.last)
             header: dict[str, Any] = {"first": total.first, "last": total.last, "size": total.count}
+            if len(total.weights) < total.count:
+                header["weights"] = total.weights
             sums = [name for name in values if name in total.sums]
             write_tensors(self._folder / file, values, self._base.parameters, **header, sums=sums)
             ledger.partial = Snapshot(total.first, total.last, ledger.attempt, file)

@@ -20,9 +20,19 @@ from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import WeightFingerprint, before_optimizer_steps
 from awa_torch._store.recording.iterates import Entries, Iterates
 from awa_torch._store.recording.means import Means
+from awa_torch._store.recording.placement import Copy, Placement
 from awa_torch._store.recording.resume import rewind
 from awa_torch._store.recording.start import claim_folder, find_source
 from awa_torch._store.recording.writer import Job, Writer
+
+
+@torch.no_grad()
+def _outside_autograd(work: Callable[..., None], *arguments: Any) -> None:
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False):  # or the tensors made here could not be updated outside it
+            _outside_autograd(work, *arguments)
+    else:
+        work(*arguments)
 
 
 class Recording:
@@ -37,7 +47,7 @@ class Recording:
         ranks: Ranks,
         dirpath: Path,
         ledger: Ledger,
-        sum_device: str | torch.device | None,
+        sum_device: torch.device | None,
         saved: Mapping[str, Any] | None = None,
         checkpoint: Path | None = None,
         last_step: float = math.inf,
@@ -59,6 +69,7 @@ class Recording:
                 settings = ledger.every, ledger.limit, last_step, may_stop
                 manifest = ranks.together(lambda: rewind(*source, self.folder, ranks, settings))
             self.ledger, self._pins = manifest.ledger, manifest.pins
+            self.ledger.sum_every = ledger.sum_every or self.ledger.sum_every
             self._writer, self._base = Writer(self.folder), Base(self.folder, state)
             self.unsaved_batches = self._writer.unsaved_batches
             parts = self.ledger, self._base, self._writer
@@ -72,6 +83,18 @@ class Recording:
         return self._writer.last_failure
 
     @property
+    def copies(self) -> list[Copy]:
+        """Its running sum, if it has one."""
+        return [self._snapshots] if isinstance(self._snapshots, Means) else []
+
+    def place(self, placement: Placement, others: list[Copy]) -> None:
+        """Call it after each step. Once, it is a collective."""
+        if placement.is_due(self.ledger.step):
+            self._exclusively(
+                self.ledger.step, _outside_autograd, placement.settle, self.ledger, [*self.copies, *others]
+            )
+
+    @property
     def changed_since_last_step(self) -> bool:
         """Whether `close` found other weights than the last step left. Only ranks that write can tell."""
         return self._ranks.writes and not self.open and self.ledger.final_differs
@@ -81,7 +104,7 @@ class Recording:
         if not self._ranks.writes:
             self.ledger.step = step
         elif step > self.ledger.step:
-            self._work(self._step, step, batch if self._ranks.leads else None, step=step)
+            self._exclusively(step, self._step, step, batch if self._ranks.leads else None)
 
     def state_dict(self, holds_result: bool = False) -> dict[str, Any]:
         """Plain data that refers to the snapshots, so checkpoints stay small and load weights-only.
@@ -112,17 +135,14 @@ class Recording:
             self._snapshots.close(Manifest(self.ledger, self._pins).files)
             self._writer.close()
 
-    @torch.no_grad()
-    def _work(self, work: Callable[..., None], *arguments: Any, step: int | None = None) -> None:
-        if not self._ranks.writes:
-            return
-        if torch.is_inference_mode_enabled():
-            with torch.inference_mode(False):  # or the tensors made here could not be updated outside it
-                self._work(work, *arguments, step=step)
-            return
+    def _work(self, work: Callable[..., None], *arguments: Any) -> None:
+        if self._ranks.writes:
+            self._exclusively(self.ledger.step, _outside_autograd, work, *arguments)
+
+    def _exclusively(self, step: int, work: Callable[..., None], *arguments: Any) -> None:
         with self._mutex:
             try:
-                self._busy_with = step or self.ledger.step
+                self._busy_with = step
                 work(*arguments)
             finally:
                 self._busy_with = None
@@ -163,43 +183,48 @@ class Recording:
         if problem := self._base.misfit(entries):
             warn(f"The model changed by step {self.ledger.step} ({problem}); earlier snapshots are left out.")
             self.ledger.forget_snapshots()
-            self.ledger.origin = max(origin, 0)
+            self.ledger.origin, self.ledger.unsummed = max(origin, 0), 0
             self._begin(entries)
         return bool(problem)
 
     def _step(self, step: int, batch: Any) -> None:
-        previous = self.ledger.step
-        due = self.ledger.advance(step)
-        self._batch, full = batch, False
-        with self._writer.guard():
-            full = self._add(previous)
-        if due or full:
-            with self._writer.guard():
-                self._snapshot(previous, due)
+        ledger, previous, self._batch = self.ledger, self.ledger.step, batch
+        due = ledger.advance(step)
+        weight = ledger.weigh(due) if ledger.kind == "means" else 0
+        if due or weight or ledger.base is None or self._base.frozen:
+            _outside_autograd(self._record, previous, due, weight)
         if self._fingerprint:
             with self._writer.guard():
                 self._fingerprint.note()
 
-    def _add(self, previous: int) -> bool:
+    def _record(self, previous: int, due: bool, weight: int) -> None:
+        full = False
+        with self._writer.guard():
+            full = self._add(previous, weight)
+        if due or full:
+            with self._writer.guard():
+                self._snapshot(previous, due)
+
+    def _add(self, previous: int, weight: int) -> bool:
         if self.ledger.base is None:
             self._begin(self._state.entries())
         if self._base.thawed:  # since the optimizer's step, or with no optimizer to give notice
             with self._writer.guard():
                 self._base.store_thawed()
-            self._restart_if_changed(self._state.entries(), previous)
+            weight = 1 if self._restart_if_changed(self._state.entries(), previous) else weight
         try:
-            return self._snapshots.add(self.ledger.step)
+            return self._snapshots.add(self.ledger.step, weight)
         except Exception:
             if not self._restart_if_changed(self._state.entries(), previous):
                 raise
-            return self._snapshots.add(self.ledger.step)
+            return self._snapshots.add(self.ledger.step, 1)
 
     def _snapshot(self, previous: int, due: bool) -> None:
         self._writer.wait()  # for the memory that it writes from
         entries = self._state.entries()
         self._base.compare(entries)
         if self._restart_if_changed(entries, previous):
-            self._snapshots.add(self.ledger.step)
+            self._snapshots.add(self.ledger.step, 1)
         jobs = self._snapshots.snapshot(entries, self._batch, due)
         if due:
             # Training has moved on, so the newest checkpoint is on disk.

@@ -14,6 +14,9 @@ from awa_torch._model.mixing import is_averaged, summing_dtype
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.recording.average_files import AverageFiles
+from awa_torch._store.recording.placement import CPU, warn_of_moving
+
+_LEAST_ITERATES = 64
 
 
 def share_up_to(done: Any, steps: int) -> Any:
@@ -29,7 +32,12 @@ class RunningAverage:
     """
 
     def __init__(
-        self, state: ModelState, files: AverageFiles, step: int, also: Collection[str], device: Any = None
+        self,
+        state: ModelState,
+        files: AverageFiles,
+        step: int,
+        also: Collection[str],
+        device: torch.device | None,
     ) -> None:
         self._state, self._files, self._also, self._device = state, files, also, device
         self.origin = self.step = step
@@ -38,8 +46,31 @@ class RunningAverage:
         self._holds_raw_weights = False
         self._include()
 
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return self.means
+
+    def move(self, device: torch.device | None) -> None:
+        self._device, entries = device, self._state.entries()
+        try:
+            for name in self.means.keys() & entries.keys():
+                self.means[name] = self.means[name].to(device or entries[name].device)
+        except torch.OutOfMemoryError:
+            self._retreat()
+
+    def _retreat(self) -> None:
+        self.move(CPU)
+        warn_of_moving("The running average")
+
     def _include(self, names: Collection[str] = ()) -> None:
         """Start the means that are missing, from the present weights."""
+        try:
+            self._start_means(names)
+        except torch.OutOfMemoryError:
+            self._retreat()
+            self._start_means(names)
+
+    def _start_means(self, names: Collection[str]) -> None:
         variables, entries = self._state.variables(), self._state.entries()
         parameters = {name: v for name, v in variables.items() if isinstance(v, nn.Parameter)}
         for name, entry in entries.items():
@@ -60,11 +91,12 @@ class RunningAverage:
         self._include(stored.shapes)
         for name, mean in stored.read([name for name in stored.shapes if name in self.means]):
             self.means[name].copy_(mean)
-        self.origin, self.file, self._holds_raw_weights = origin, file, False
+        self.origin, self.step, self.file, self._holds_raw_weights = origin, stored.last, file, False
 
     @torch.no_grad()
-    def add(self, step: int) -> None:
-        if step <= self.step:
+    def add(self, step: int, every: int = 1) -> None:
+        """With `every`, steps are passed over once the run is long enough for that to matter little."""
+        if step - self.step < max(min(every, (step - self.origin) // _LEAST_ITERATES), 1):
             return
         if self._holds_raw_weights and self.file is not None:
             try:
@@ -76,14 +108,23 @@ class RunningAverage:
             self._include()
         share = 1 - share_up_to(self.step - self.origin, step - self.origin)
         alike: tuple[list[Tensor], list[Tensor]] = [], []
-        for mean, weight in zip(self.means.values(), self._read(), strict=True):
+        weights, unlike = dict(zip(self.means, self._read(), strict=True)), []
+        for name, weight in weights.items():
+            mean = self.means[name]
             if (mean.dtype, mean.device) == (weight.dtype, weight.device):
                 alike[0].append(mean)
                 alike[1].append(weight)
             else:
-                mean.lerp_(weight.to(mean), share)
+                unlike.append(name)
         if alike[0]:
             torch._foreach_lerp_(*alike, share)
+        for name in unlike:
+            try:
+                weight = weights[name].to(self.means[name])
+            except torch.OutOfMemoryError:
+                self._retreat()
+                weight = weights[name].to(self.means[name])
+            self.means[name].lerp_(weight, share)
         self.step, self.file = step, None
 
     def save(self) -> str:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from awa_torch._messages import warn
 from awa_torch._model.mixing import in_groups, summing_dtype
 from awa_torch._model.state import ModelState
+from awa_torch._store.recording.placement import CPU, warn_of_moving
 
 # An accelerator fuses an add only within one dtype, so narrow tensors are first widened, this much at a time.
 _WIDENED_ELEMENTS = 1 << 22
@@ -23,18 +23,18 @@ class _Group:
     moves: bool  # the sums are on another device than the model
     widened: list[Tensor] | None = None
 
-    def add(self, tensors: list[Tensor]) -> None:
+    def add(self, tensors: list[Tensor], weight: int) -> None:
         terms = [tensors[place] for place in self.places]
         if self.moves:
             for total, term in zip(self.sums, terms, strict=True):
-                total.add_(term.to(total.device))
+                total.add_(term.to(total.device), alpha=weight)
         elif self.widened is not None:
             torch._foreach_copy_(self.widened, terms)
-            torch._foreach_add_(self.sums, self.widened)
+            torch._foreach_add_(self.sums, self.widened, alpha=weight)
         elif len(terms) == 1:
-            self.sums[0].add_(terms[0])
+            self.sums[0].add_(terms[0], alpha=weight)
         else:
-            torch._foreach_add_(self.sums, terms)
+            torch._foreach_add_(self.sums, terms, alpha=weight)
 
 
 def _widening_groups(sums: Mapping[str, Tensor], places: Mapping[str, int]) -> list[_Group]:
@@ -56,26 +56,30 @@ class RunningSum:
         self._state, self.device = state, device
         self.sums: dict[str, Tensor] = {}
         self.count = self.first = self.last = 0
+        self.weights: list[int] = []  # of the iterates in it, which add up to `count`
         self._read = state.reader([])
         self._groups: list[_Group] = []
 
     def include(self, names: list[str], entries: Mapping[str, Tensor]) -> None:
         """Start further sums, at zero. If that fails, nothing has changed."""
-        if not names:
-            return
+        if names:
+            self._place(names, entries)
+
+    def move(self, device: torch.device | None) -> None:
+        self.device = device
+        self._place([], self._state.entries())
+
+    def _place(self, names: list[str], entries: Mapping[str, Tensor]) -> None:
         with suppress(torch.OutOfMemoryError):
             self._allocate(names, entries)
             return
         # All of it moves, since the part that fits would leave training no room.
-        self.device = torch.device("cpu")
-        warn(
-            f"The running sum does not fit on {entries[names[0]].device}, so it is on the CPU, which is slower. "
-            'sum_device="cpu" accepts that.'
-        )
+        self.device = CPU
+        warn_of_moving("The running sum")
         self._allocate(names, entries)
 
     def _allocate(self, names: list[str], entries: Mapping[str, Tensor]) -> None:
-        sums = {name: total.to(self.device or total.device) for name, total in self.sums.items()}
+        sums = {name: total.to(self.device or entries[name].device) for name, total in self.sums.items()}
         for name in names:
             dtype = summing_dtype(entries[name].dtype)
             sums[name] = torch.zeros_like(entries[name], dtype=dtype, device=self.device)
@@ -93,31 +97,23 @@ class RunningSum:
                 )
         self._read, self._groups, self.sums = self._state.reader(list(sums)), groups, sums
 
-    def add(self, step: int) -> None:
+    def add(self, step: int, weight: int) -> None:
         tensors = self._read()
         for group in self._groups:
-            group.add(tensors)
+            group.add(tensors, weight)
         if self.count == 0:
-            self.first = step
+            self.first = step - weight + 1
         self.last = step
-        self.count += 1
+        self.count += weight
+        self.weights.append(weight)
 
     def catch_up(self, name: str, value: Tensor) -> None:
-        """Add `value` once for each step so far. A product would round unlike an uninterrupted run's sum."""
+        """Add `value` as each step so far would have. A product would round unlike an uninterrupted run's sum."""
         value = value.to(self.sums[name].device)
-        for _ in range(self.count):
-            self.sums[name].add_(value)
+        for weight in self.weights:
+            self.sums[name].add_(value, alpha=weight)
 
     def reset(self) -> None:
-        self.count = 0
+        self.count, self.weights = 0, []
         for group in self._groups:
             torch._foreach_zero_(group.sums)
-
-
-def reserve_sum(state: ModelState, device: str | torch.device | None) -> RunningSum:
-    """Hold the sum's place on an accelerator from before the first step, until the returned object is dropped."""
-    total = RunningSum(state, None if device is None else torch.device(device))
-    if (total.device or state.device).type != "cpu":
-        variables, entries = state.variables(), state.entries()
-        total.include([name for name in entries if getattr(variables[name], "requires_grad", False)], entries)
-    return total

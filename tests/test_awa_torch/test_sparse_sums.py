@@ -1,0 +1,63 @@
+"""With sum_every_n_steps, each summed iterate stands for the steps since the one before."""
+
+import math
+from itertools import pairwise
+
+import pytest
+import torch
+from torch import nn
+
+from recordings import Tape, Wave, wavy
+from toys import Clock, advance, record
+from training import uniform
+
+
+def test_a_snapshot_is_the_mean_of_every_kth_iterate_and_of_its_last(tmp_path):
+    tape = Tape(tmp_path, every=22, sum_every=5).run_to(47).stop()
+    assert [(s.first, s.last, s.size) for s in tape.timeline.segments] == [
+        (1, 22, 22),
+        (23, 44, 22),
+        (47, 47, 1),
+    ]
+    for place, start in enumerate((0, 22)):
+        steps = [start + min(5 * math.ceil(step / 5), 22) for step in range(1, 23)]
+        torch.testing.assert_close(tape.window(place, place + 1), torch.stack([*map(wavy, steps)]).mean(0))
+
+
+@pytest.mark.parametrize("plan", [math.inf, 1500])
+def test_no_snapshot_has_under_four_iterates_unless_it_has_fewer_steps(tmp_path, plan):
+    ledger = Tape(tmp_path, plan=plan, sum_every=16).stop().recording.ledger
+    summed, edges = [], [0]
+    for step in range(1, 1501):
+        due = ledger.advance(step)
+        summed += [step] * bool(ledger.weigh(due))
+        edges += [step] * due
+    for start, stop in pairwise(edges):
+        assert sum(start < step <= stop for step in summed) >= min(4, stop - start)
+    assert len(summed) < 500
+    assert max(later - earlier for earlier, later in pairwise(summed)) == 16
+
+
+@pytest.mark.parametrize("checkpoint", [25, 27, 40])
+def test_it_resumes_bit_for_bit_with_the_stored_spacing(tmp_path, checkpoint):
+    def path(step):
+        model.late.data.fill_(0.1 if step < 33 else step / 7)
+        return wavy(step)
+
+    model, options = Wave(), {"every": 20, "path": path}
+    model.late = nn.Parameter(torch.zeros(3))
+    straight = Tape(tmp_path, model=model, sum_every=3, **options).run_to(70).stop()
+    (broken := Tape(tmp_path, model=model, sum_every=3, **options).run_to(checkpoint, checkpoint)).crash()
+    resumed = Tape(tmp_path, model=model, saved=broken.saved, **options).run_to(70).stop()
+    resumed.assert_same_as(straight)
+    assert torch.equal(resumed.window(1, 2, "late"), straight.window(1, 2, "late"))
+
+
+def test_the_option_reaches_the_sum(tmp_path):
+    options = {"method": uniform("means"), "every_n_steps": 16, "sum_every_n_steps": 4}
+    averager = record(model := Clock(), tmp_path, 20, **options)
+    advance(averager, model, range(21, 33))
+    averager.finish()
+    assert model.time.item() == pytest.approx(18)  # the mean of 4, 8, ... 32
+    with pytest.raises(ValueError, match="sum_every_n_steps"):
+        record(model, tmp_path, 0, sum_every_n_steps=0)
