@@ -180,6 +180,7 @@ def _register():
     torch.autograd.set_multithreading_enabled(
         False
     )  # a backward pass must not count as another thread's work
+    torch.accelerator.empty_cache = lambda: None  # accelerate calls it, and it needs a real allocator
     kernels = torch.library.Library("aten", "IMPL")
     for name in _FACTORIES:
         packet, _, overload = name.partition(".")

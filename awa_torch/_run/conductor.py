@@ -173,14 +173,8 @@ class Run:
         settings, host, plan = self.settings, self.host, self._plan
         every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
         step = step if isinstance(step, int) and step > 0 else 0  # it may come from a damaged state
-        ledger = Ledger(
-            settings.main.snapshots,
-            every,
-            limit,
-            origin=step,
-            step=step,
-            sum_every=settings.sum_every_n_steps and int(settings.sum_every_n_steps),
-        )
+        ledger = Ledger(settings.main.snapshots, every, limit, origin=step, step=step)
+        ledger.sum_every = settings.sum_every_n_steps and int(settings.sum_every_n_steps)
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
         if saved is None:
@@ -445,9 +439,15 @@ class Run:
     @contextmanager
     def guarding_result(self, warning: str) -> Iterator[None]:
         """Give the warning if what runs inside replaces the model's weights."""
-        before = fingerprints_of(self.host.state)
+
+        def look() -> dict[str, tuple[object, ...]]:
+            with suppress(Exception):  # a check must not cost the user their script's ending
+                return fingerprints_of(self.host.state)
+            return {}
+
+        before = look()
         yield
-        after = fingerprints_of(self.host.state)
+        after = look()
         if any(after.get(name, marks) != marks for name, marks in before.items()):
             warn(warning)
 

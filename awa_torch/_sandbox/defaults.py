@@ -25,15 +25,15 @@ def reseed(seed: int, device: torch.device) -> None:
     np.random.seed(seed % 2**32)
     if device.type != "cpu":
         backend = torch.get_device_module(device)
-        with backend.device(device) if hasattr(backend, "device") else nullcontext():
-            backend.manual_seed(seed)
+        getattr(backend, "manual_seed_all", backend.manual_seed)(seed)
 
 
 @contextmanager
 def own_randomness(seed: int, device: torch.device) -> Iterator[None]:
     """Data sets and modules draw from the global generators, which belong to the user's training."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    accelerators = [] if device.type == "cpu" else [device]
+    # A model may be spread over all the devices of its kind. Their generators' states are on the host.
+    accelerators = [] if device.type == "cpu" else range(torch.get_device_module(device).device_count())
     try:
         with torch.random.fork_rng(accelerators, device_type=device.type if accelerators else "cuda"):
             reseed(derived_seed(seed), device)

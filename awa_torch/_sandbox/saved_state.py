@@ -107,9 +107,9 @@ def _is_readable(tensor: Tensor) -> bool:
 
 
 def _rewrite(tensor: Tensor, value: Tensor) -> None:
-    if _is_readable(tensor) and not torch.equal(tensor, value):
+    if _is_readable(tensor) and not torch.equal(Tensor.to(tensor, value.device), value):
         with torch.inference_mode(tensor.is_inference()), torch.no_grad():
-            (tensor if tensor.shape == value.shape else tensor.resize_as_(value)).copy_(value)
+            (tensor if tensor.shape == value.shape else tensor.resize_(value.shape)).copy_(value)
 
 
 def _rewinder(value: Any) -> Callable[[], object] | None:
@@ -187,7 +187,12 @@ class SavedState:
             and _is_readable(tensor)
         ):
             # A subclass's own clone() may need what detach() drops.
-            self._undoings.append(partial(_rewrite, tensor, Tensor.clone(Tensor.detach(tensor))))
+            plain = Tensor.detach(tensor)
+            # Buffers may hold a whole quantised model, and an accelerator has no room for a second.
+            moves = most > _MOST_ELEMENTS and plain.device.type != "cpu"
+            self._undoings.append(
+                partial(_rewrite, tensor, Tensor.cpu(plain) if moves else Tensor.clone(plain))
+            )
 
     def _note_contents(self, container: Any) -> None:
         self._undoings.append(partial(_refill, container, _contents(container)))

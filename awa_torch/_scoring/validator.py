@@ -1,5 +1,6 @@
 """Run a whole validation of the model in the sandbox, and see what it does to the model."""
 
+import traceback
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import TypeAlias
@@ -28,6 +29,17 @@ Validate: TypeAlias = Callable[[Callable[[], None]], LoggedMetrics]
 
 class SwappedWeightsError(UnmeasurableError):
     """Validation measures other weights than the model's."""
+
+
+def _without_locals(error: Exception) -> Exception:
+    """Its frames hold the activations of the pass that failed."""
+    seen: list[BaseException] = []
+    cause: BaseException | None = error
+    while cause is not None and cause not in seen:
+        traceback.clear_frames(cause.__traceback__)
+        seen.append(cause)
+        cause = cause.__cause__ or cause.__context__
+    return error
 
 
 class Validator:
@@ -87,7 +99,7 @@ class Validator:
             except UnmeasurableError:
                 raise  # no other candidate would fare better
             except Exception as error:
-                return Validation(failure=error)
+                return Validation(failure=_without_locals(error))
             changed = self._changed(before)
             if self._is_another_model(changed):
                 changed -= self._sizes.keys()

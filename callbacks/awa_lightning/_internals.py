@@ -10,6 +10,7 @@ from torch import Tensor
 from awa_lightning._namespaces import namespace_of
 from awa_torch._seam import Host, Patches, check_private_names, with_fresh_workers
 
+_TESTED = "lightning==2.6.6"
 _LOOP = "fit_loop.epoch_loop.val_loop"
 _NAMES = [
     *(f"{_LOOP}.{name}" for name in ("_combined_loader", "_max_batches", "_data_source.instance")),
@@ -33,7 +34,12 @@ _NAMES = [
 
 
 def check_internals(trainer: Any) -> None:
-    check_private_names(trainer, _NAMES, "lightning==2.6.6")
+    check_private_names(trainer, _NAMES, _TESTED)
+    check_private_names(_data_connectors(trainer), ["_DataHookSelector"], _TESTED)
+
+
+def _data_connectors(trainer: Any) -> Any:
+    return import_module(type(trainer._data_connector).__module__)
 
 
 def real_loop(trainer: Any) -> Any:
@@ -100,7 +106,7 @@ def stand_in_loop(trainer: Any, host: Host, loader: Any, place: int, most_batche
     """Put an evaluation loop whose metrics go nowhere in the place of the real one."""
     module, lightning = trainer.lightning_module, namespace_of(trainer.lightning_module).__name__
     states = import_module(f"{lightning}.trainer.states")
-    hooks = import_module(f"{lightning}.trainer.connectors.data_connector")._DataHookSelector
+    hooks = _data_connectors(trainer)._DataHookSelector
     role = {"fn": states.TrainerFn.FITTING, "stage": states.RunningStage.VALIDATING}
     loop = type(real_loop(trainer))(trainer, *role.values(), verbose=False, inference_mode=False)
     logs, patches = trainer._logger_connector, host.patches

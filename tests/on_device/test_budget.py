@@ -14,6 +14,7 @@ from torch import nn
 import awa_torch as awa
 import pretend_device
 from awa_torch._model import state
+from awa_torch._sandbox.defaults import own_randomness
 from awa_transformers import AdaptiveWeightedAveraging
 from rigs import Classifier, RaiseAt, callback, fit
 from toys import batches, blobs
@@ -140,7 +141,13 @@ def test_under_lightning(tmp_path, device, monkeypatch, network, options):
 
 
 class Arguments(hf.TrainingArguments):
-    device = None
+    """The Trainer knows no pretend device."""
+
+    place = None
+
+    @property
+    def device(self):
+        return self.place or super().device
 
 
 class WithLoss(nn.Module):
@@ -156,7 +163,7 @@ def trainer_on(folder, device, model, *callbacks):
     rows = [{"inputs": inputs, "labels": label} for inputs, label in blobs(24)]
     quiet = {"disable_tqdm": True, "report_to": "none", "save_strategy": "no", "dataloader_pin_memory": False}
     arguments = Arguments(folder, max_steps=6, eval_strategy="epoch", use_cpu=True, max_grad_norm=0, **quiet)
-    arguments.device, model = device, model.to(device)
+    arguments.place, model = device, model.to(device)
     made = hf.Trainer(
         model, arguments, None, rows, rows[:8], callbacks=list(callbacks), optimizers=(adam(model), None)
     )
@@ -183,7 +190,9 @@ def test_in_a_plain_loop(tmp_path, device, options):
     def train(options):
         optimizer = adam(model := wide().to(device))
         if options is not None:
-            averager = awa.Averager(model, tmp_path, holdout=batches(8, 1), verbose=False, **options)
+            averager = awa.Averager(
+                model, tmp_path, loss_fn=awa.losses.brier, holdout=batches(8, 1), verbose=False, **options
+            )
         for inputs, labels in batches(48):
             optimizer.zero_grad()
             cross_entropy(model, (inputs.to(device), labels.to(device))).mean().backward()
@@ -215,3 +224,37 @@ def test_their_own_shortage_gets_a_note_if_we_hold_memory(tmp_path, device, host
         train()
     said = [*getattr(caught.value, "__notes__", ()), *(str(warning.message) for warning in recwarn)]
     assert any('271 kB of the accelerator\'s memory. Pass sum_device="cpu"' in text for text in said)
+
+
+def test_a_failed_validation_gives_its_memory_back(tmp_path, device, meter):
+    class Failing(Module):
+        def on_validation_start(self):
+            starts.append(None)
+
+        def validation_step(self, batch, index):
+            activations = torch.zeros(1 << 20, device=self.device)
+            held.append(pretend_device.bytes_in_use() // activations.nbytes)
+            if len(starts) == 3 + 2:  # the second candidate's
+                run_out_of_memory()
+            super().validation_step(batch, index)
+
+    held, starts = [], []
+    with pytest.warns(awa.AwaWarning, match="a longer batch|1 of the"):
+        lightning_fit(tmp_path, device, quantised, callback(**SEARCH), model=Failing())
+    assert len(held) > 6
+    assert set(held) == {1}
+
+
+def test_the_generators_of_all_devices_are_put_back(device, meter, monkeypatch):
+    states = ["first", "second"]
+    backend = {
+        "device_count": lambda: 2,
+        "get_rng_state": states.__getitem__,
+        "set_rng_state": lambda state, number: states.__setitem__(number, state),
+        "manual_seed_all": lambda seed: states.__setitem__(slice(None), [seed, seed]),
+    }
+    for name, function in backend.items():
+        monkeypatch.setattr(torch.get_device_module(device), name, function)
+    with own_randomness(0, device):
+        assert states[0] == states[1]
+    assert states == ["first", "second"]

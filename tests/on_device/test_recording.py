@@ -87,8 +87,9 @@ def test_a_sum_that_would_not_fit_at_the_peak_stays_on_the_host_and_is_sparse(tm
     with pytest.warns(awa.AwaWarning, match="may need all of pretend:0.*on the CPU, every 16 steps"):
         tape = Tape(tmp_path, model=model, every=64).run_to(2)
     meter.bytes_to_host = 0
-    tape.run_to(63, 63)
+    tape.run_to(62)
     assert meter.bytes_to_host == pytest.approx(3 * size, rel=0.05)
+    tape.run_to(63, 63)
     assert bytes_in_use() < before + 0.1 * size
     tape.crash()
     meter.reset()

@@ -330,3 +330,9 @@ def test_lightnings_private_names_are_checked_before_training(tmp_path, monkeypa
     with pytest.raises(RuntimeError, match=r"no Trainer\._logger_connector\.renamed"):
         run(tmp_path, Regressor(), trajectory := Trajectory())
     assert not trajectory.states
+
+
+def test_a_renamed_private_class_is_found_before_training(tmp_path, monkeypatch):
+    monkeypatch.delattr("lightning.pytorch.trainer.connectors.data_connector._DataHookSelector")
+    with pytest.raises(RuntimeError, match="_DataHookSelector, which awa-torch needs"):
+        _internals.check_internals(trainer(tmp_path))
