@@ -1,5 +1,6 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -427,6 +428,8 @@ class Run:
         self.run_dir, self._holds_result = stored.run_dir, True
         with self._swapping(), self.host.validating():
             result = stored.publish(finished)
+            if self.host.state.device.type != "cpu":
+                gc.collect()  # cycles left by finishing would hold the model's tensors after it leaves the device
         self._say(f"\n{result}")
         if log and self.host.ranks.leads:
             try:

@@ -258,3 +258,14 @@ def test_the_generators_of_all_devices_are_put_back(device, meter, monkeypatch):
     with own_randomness(0, device):
         assert states[0] == states[1]
     assert states == ["first", "second"]
+
+
+def test_nothing_of_ours_is_left_on_the_device_after_a_fit(tmp_path, device, meter):
+    gc.collect()
+    before = pretend_device.bytes_in_use()
+    gc.disable()
+    try:
+        lightning_fit(tmp_path, device, quantised, callback(**SEARCH))
+        assert pretend_device.bytes_in_use() < before + 0.1 * quantised().qweight.nbytes
+    finally:
+        gc.enable()
