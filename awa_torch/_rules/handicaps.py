@@ -15,7 +15,7 @@ from awa_torch._rules.strategies import random_fractions
 Array: TypeAlias = np.ndarray[Any, Any]
 
 FEWEST_UNITS = 8
-_DRAWS = 2000
+_FEWEST_DRAWS, _MOST_DRAWS = 2000, 200_000
 _TOLERANCE = 0.01  # of each mass
 _COOLING = 4
 _MOST_STEPS = 200  # at one temperature
@@ -36,11 +36,14 @@ def handicap_chances(scores: Array, masses: Array, sizes: Array, generator: torc
     means = scores @ shares
     # root.T @ root is the covariance of the means. For equal shares, 1 / (1 - share) is the usual n / (n - 1).
     _, root = np.linalg.qr(((scores - means[:, None]) * shares / np.sqrt(1 - shares)).T)
-    errors = _draw_errors(root, max(1 / (shares @ shares) - 1, 1), generator)
+    # A cold fit gives each candidate at least one draw's chance, which must be small beside the challengers' mass.
+    needed = 4 * len(masses) / max(1 - masses.max(), _ROUNDING)
+    draws = int(np.clip(needed, _FEWEST_DRAWS, _MOST_DRAWS))
+    errors = _draw_errors(root, max(1 / (shares @ shares) - 1, 1), draws, generator)
 
     # Cool a step at a time, each fit starting from the last. Any temperature that was fitted keeps the promise.
     handicaps = np.zeros(len(masses))  # in units of score
-    for temperature in _temperatures(root):
+    for temperature in _temperatures(root)[: None if needed <= _MOST_DRAWS else 1]:
         offsets = _fit((errors + handicaps) / temperature + np.log(masses), masses)
         if offsets is None:
             break
@@ -49,11 +52,11 @@ def handicap_chances(scores: Array, masses: Array, sizes: Array, generator: torc
     return chances
 
 
-def _draw_errors(root: Array, degrees: float, generator: torch.Generator | None) -> Array:
+def _draw_errors(root: Array, degrees: float, draws: int, generator: torch.Generator | None) -> Array:
     """(draws, candidates) from a Student t."""
     random = np.random.default_rng(int(random_fractions((), generator) * 2**53))
-    normal = random.standard_normal((_DRAWS, len(root))) @ root
-    errors: Array = normal / np.sqrt(random.chisquare(degrees, (_DRAWS, 1)) / degrees)
+    normal = random.standard_normal((draws, len(root))) @ root
+    errors: Array = normal / np.sqrt(random.chisquare(degrees, (draws, 1)) / degrees)
     return errors
 
 

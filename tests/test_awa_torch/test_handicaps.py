@@ -80,3 +80,14 @@ def test_only_the_exact_race_marks_long_shots(exact):
     marked, losses = [], np.random.default_rng(0).random((32, 20))
     Race().choose(table_scorer(losses, bounded=exact, mark_long_shot=marked.append))
     assert bool(marked) == exact
+
+
+def test_a_small_mass_is_not_inflated_by_the_finite_number_of_draws(monkeypatch):
+    """The chance of 23 challengers with 0.001 between them, over fresh errors, at the handicaps that were fitted."""
+    fits, fit = [], handicaps._fit
+    monkeypatch.setattr(handicaps, "_fit", lambda *given: fits.append((given[0], fit(*given))) or fits[-1][1])
+    masses, scores = np.array([0.001 / 23] * 23 + [0.999]), np.random.default_rng(0).normal(size=(24, 400))
+    handicaps.handicap_chances(scores, masses, np.ones(400), seeded())
+    logits, offsets = [pair for pair in fits if pair[1] is not None][-1]
+    fresh = np.random.default_rng(1).multivariate_normal(logits.mean(0), np.cov(logits.T), 100_000)
+    assert 1 - handicaps._softmax(fresh + offsets)[:, -1].mean() < 0.002
