@@ -144,12 +144,17 @@ class Averager:
         method: str | Method | None = None,
         combine: Literal["average", "select"] | None = None,
         holdout: Iterable[Any] | None = None,
+        rivals: Mapping[str, Any] | None = None,
     ) -> Result:
         """Put the result into the model. If this raises, the model keeps its weights.
 
         Call it again to try other settings, or with `run_dir` to finish an earlier run from its folder.
+        `rivals` names other models to measure, such as {"ema": ema_model}: modules, state dicts or files. Under
+        the search, one that measures best becomes the result.
         """
-        return self._run.finish(run_dir, loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
+        return self._run.finish(
+            run_dir, rivals, loss_fn=loss_fn, method=method, combine=combine, holdout=holdout
+        )
 
     def load(
         self, which: Literal["final", "uniform", "adaptive"], *, run_dir: str | PathLike[str] | None = None

@@ -1,5 +1,6 @@
 """Whether a lower or a higher value of a metric is better."""
 
+import math
 import re
 from typing import Literal, TypeAlias
 
@@ -77,3 +78,7 @@ def is_loss(name: str) -> bool:
 def is_better(value: float, other: float, mode: Mode) -> bool:
     """By more than the rounding of float32. NaN is neither better nor worse."""
     return (other - value if mode == "min" else value - other) > 1e-6 * min(abs(value), abs(other))
+
+
+def is_tie(value: float, other: float) -> bool:
+    return math.isclose(value, other, rel_tol=1e-6)

@@ -1,6 +1,12 @@
 """How the library tells users that something needs their attention."""
 
+import os
+import sys
+import traceback
 import warnings
+
+_OURS = {"awa_torch", "awa_lightning", "awa_transformers"}
+_BENEATH_ALL = {"torch", "numpy", "safetensors", "filelock", "fsspec", *sys.stdlib_module_names}
 
 
 class AwaWarning(UserWarning):
@@ -12,4 +18,15 @@ def warn(message: str) -> None:
 
 
 def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
+    """With the place that raised it, where that is the user's code or a library of theirs."""
+    text = f"{type(error).__name__}: {error}" if str(error) else type(error).__name__
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package in _OURS:
+            break
+        if package not in _BENEATH_ALL:
+            code = frame.f_code
+            return (
+                f"{text.rstrip('.')} (raised in {code.co_name}, {os.path.basename(code.co_filename)}:{line})"
+            )
+    return text

@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from awa_lightning import AdaptiveWeightedAveraging
+from awa_torch.methods import Search
 from toys import batches, mlp, state_of
 
 METHODS = ["online_to_batch", "tournament", "search"]
@@ -51,6 +52,13 @@ class Trajectory(pl.Callback):
         return self.states[max(self.states)]
 
 
+class KeepsRawMetrics(pl.Callback):
+    """After the fit, the Trainer's own are the result's."""
+
+    def on_train_end(self, trainer, module):
+        trainer.raw_metrics = dict(trainer.callback_metrics)
+
+
 class RaiseAt(pl.Callback):
     def __init__(self, step, action):
         self.step, self.action = step, action
@@ -64,6 +72,11 @@ def callback(**options):
     return AdaptiveWeightedAveraging(**{"verbose": False} | options)
 
 
+def returning_means(method):
+    """The method in the form whose result is the mean by `Result.weights`."""
+    return Search(extrapolate=False) if method == "search" else method
+
+
 def trainer(folder, *callbacks, **options):
     quiet = {
         "logger": False,
@@ -72,7 +85,7 @@ def trainer(folder, *callbacks, **options):
         "enable_model_summary": False,
     }
     defaults = {"default_root_dir": folder, "max_epochs": 2, "accelerator": "cpu", **quiet}
-    return pl.Trainer(callbacks=list(callbacks), **defaults | options)
+    return pl.Trainer(callbacks=[*callbacks, KeepsRawMetrics()], **defaults | options)
 
 
 def fit(folder, *callbacks, model=None, train=None, val="default", ckpt_path=None, **options):

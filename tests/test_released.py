@@ -92,7 +92,7 @@ def test_a_trainers_checkpoint_from_the_middle_of_a_run_resumes(tmp_path):
         torch.testing.assert_close(dict(trainer.model.classifier.named_parameters()), expected[which])
 
 
-SEARCH = awa.methods.Search()
+SEARCH = awa.methods.Search(extrapolate=False)
 
 
 def assert_as_released(ours, model, folder, part=lambda model: model):

@@ -119,7 +119,7 @@ def main(strategy, folder):
                 for key in ("steps", "weights", "scores", "losses", "selected_step", "notes")
             },
             "kind": result.guarantee_kind,
-            "logged": float(made.callback_metrics.get(result.measure, math.nan)),
+            "logged": float(getattr(made, "raw_metrics", {}).get(result.measure, math.nan)),
             "averaged": float(made.callback_metrics.get("awa/val_loss", math.nan)),
             "best": getattr(made.checkpoint_callback, "best_model_path", None),
         }

@@ -34,6 +34,7 @@ class ValidationEvaluator:
     ) -> None:
         self._validate = validate
         self.validations: dict[Hashable, Validation] = {}
+        self._optional: set[Hashable] = set()
         self.on_validation: Callable[[], object] | None = None
         self.metric, self.first = self._first_with_a_value(pick_metric, trials)
         units = self.first.units.get(self.metric.name)
@@ -53,6 +54,7 @@ class ValidationEvaluator:
 
     def _validation_of(self, candidate: Candidate) -> Validation:
         if candidate.key not in self.validations:
+            self._optional.update([candidate.key] if candidate.optional else [])
             self.validations[candidate.key] = self._validate(candidate)
             if self.on_validation is not None:
                 self.on_validation()
@@ -64,8 +66,8 @@ class ValidationEvaluator:
         name = self.metric.name
         return [
             describe(one.failure) if one.failure else f"{name} is {one.logged.values.get(name, 'missing')}"
-            for one in self.validations.values()
-            if not math.isfinite(one.value(name))
+            for key, one in self.validations.items()
+            if key not in self._optional and not math.isfinite(one.value(name))
         ]
 
     @property

@@ -1,17 +1,22 @@
 """From snapshots, an evaluator and a method to the model that is handed back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
 from awa_torch._checks import as_simplex
+from awa_torch._choosing.advice import advice_on
+from awa_torch._choosing.comparison import loss_of
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Rival, Snapshots, Units
+from awa_torch._choosing.line import gains, points_on_line
 from awa_torch._choosing.scorer import NotAMeanError, is_squashed, scorer_for
 from awa_torch._choosing.subset import AsOneUnit
-from awa_torch._directions import is_better
+from awa_torch._directions import is_better, is_tie
 from awa_torch._rules import strategies
-from awa_torch.methods import Choice, Method
+from awa_torch.methods import Choice, Method, Scorer
 from awa_torch.methods._guarantee import Guarantee, no_guarantee, state_guarantee
 
 
@@ -21,9 +26,10 @@ class Outcome:
 
     Attributes:
         choice: The method's answer.
-        weights: Those that make the `candidate`, unless it is a `rival`.
+        weights: Those of the mean that the `candidate` is, or is most like.
         summary: What it is, in plain words.
         drawn: The number of the snapshot that was selected by a draw, if one was.
+        advice: What the choice suggests about the run.
     """
 
     choice: Choice
@@ -33,11 +39,14 @@ class Outcome:
     guarantee: Guarantee
     drawn: int | None = None
     rival: Rival | None = None
+    advice: str | None = None
 
     def replaced_by(self, rival: Rival, note: str) -> "Outcome":
         choice = replace(self.choice, weights=rival.weights, notes=[*self.choice.notes, note])
-        guarantee = no_guarantee(f"this is {rival.summary}, which measured better on the same data")
-        return Outcome(choice, rival.weights, rival.candidate, rival.summary, guarantee, rival=rival)
+        guarantee = no_guarantee(f"this is {rival.summary}, which measured best on the same data")
+        return Outcome(
+            choice, rival.weights, rival.candidate, rival.summary, guarantee, None, rival, self.advice
+        )
 
 
 def choose(
@@ -55,7 +64,7 @@ def choose(
         assert evaluator is not None
         outcome = _by_method(snapshots, AsOneUnit(evaluator), method, seed, select)
     if evaluator is not None and method._admits_rivals:
-        outcome = _against_rivals(outcome, rivals, evaluator)
+        outcome = _against_rivals(outcome, rivals, evaluator, snapshots.final)
     return outcome
 
 
@@ -63,12 +72,37 @@ def _by_method(
     snapshots: Snapshots, evaluator: Evaluator | None, method: Method, seed: int, select: bool
 ) -> Outcome:
     scorer = scorer_for(method, snapshots, evaluator, seed)
-    choice = method.choose(scorer)
+    choice = method._choose_before_line(scorer) if method._extrapolates else method.choose(scorer)
     as_simplex(choice.weights, f"{type(method).__name__}'s Choice.weights", len(scorer))
     drawn = strategies.select(choice.weights, scorer.generator) if select and not choice.as_scored else None
     weights = choice.weights if drawn is None else scorer.only(drawn)
     guarantee = _guarantee(method, choice, evaluator, drawn is not None)
-    return Outcome(choice, weights, snapshots.mix(weights), scorer.describe(weights), guarantee, drawn)
+    outcome = Outcome(choice, weights, snapshots.mix(weights), scorer.describe(weights), guarantee, drawn)
+    if evaluator is not None and method._extrapolates:
+        return _along_line(outcome, snapshots, evaluator, scorer)
+    return outcome
+
+
+def _along_line(outcome: Outcome, snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer) -> Outcome:
+    line = points_on_line(snapshots, evaluator, scorer, outcome.weights)
+    better, notes = gains(line), list(outcome.choice.notes)
+    sound = (p for p in better if not p.harms and not snapshots.fault(p.candidate, outcome.weights))
+    chosen, summary = next(sound, line[0]), outcome.summary
+    if chosen.step:
+        way = "further along the run's direction" if chosen.step > 0 else "back towards the run's start"
+        summary += f", moved {abs(chosen.step):g} {way}"
+    if better and better[0].harms:
+        notes.append(
+            f"A model further along the run's direction had a better {evaluator.metric.name}, but was left out "
+            f"as its {better[0].harms} was over 1% worse."
+        )
+    entries = [
+        {"step": p.step, "loss": p.loss if math.isfinite(p.loss) else None, "harms": p.harms} for p in line
+    ]
+    details = outcome.choice.details | {"step": chosen.step, "line": entries}
+    choice = replace(outcome.choice, details=details, notes=notes)
+    advice = advice_on(snapshots, evaluator, scorer, outcome.weights, line)
+    return replace(outcome, choice=choice, candidate=chosen.candidate, summary=summary, advice=advice)
 
 
 def _guarantee(method: Method, choice: Choice, evaluator: Evaluator | None, selected: bool) -> Guarantee:
@@ -82,10 +116,15 @@ def _guarantee(method: Method, choice: Choice, evaluator: Evaluator | None, sele
     return Guarantee(kind, sentence)
 
 
-def _against_rivals(chosen: Outcome, rivals: Sequence[Rival], evaluator: Evaluator) -> Outcome:
-    outcome = chosen
+def _against_rivals(
+    chosen: Outcome, rivals: Sequence[Rival], evaluator: Evaluator, final: Candidate
+) -> Outcome:
+    outcome, loss = chosen, partial(loss_of, evaluator)
     for rival in rivals:
-        value, leading = (evaluator.score(model).value for model in (rival.candidate, outcome.candidate))
-        if is_better(value, leading, evaluator.metric.mode):
-            outcome = chosen.replaced_by(rival, f"It beats the best of the snapshots ({chosen.summary}).")
+        own, leading = loss(rival.candidate), loss(outcome.candidate)
+        # A best-so-far metric gives every model the record, which the best checkpoint earned.
+        holds_record = rival.keeps_ties and is_tie(own, leading) and is_tie(own, loss(final))
+        if (math.isfinite(own) and is_better(own, leading, "min")) or holds_record:
+            note = f"The best of the snapshots was the {chosen.summary.removeprefix('the ')}."
+            outcome = chosen.replaced_by(rival, note)
     return outcome

@@ -20,10 +20,12 @@ class Candidate(NamedTuple):
     Attributes:
         key: Candidates with one key are the same model.
         load: Puts it where the evaluator looks for it: into the user's model, or into a file.
+        optional: If it cannot be scored it is left out, and nothing needs mending.
     """
 
     key: Hashable
     load: Callable[[], Any]
+    optional: bool = False
 
 
 class Snapshots(Protocol):
@@ -43,8 +45,15 @@ class Snapshots(Protocol):
     final: Candidate
     ends_with_final: bool
 
-    def mix(self, weights: Tensor) -> Candidate:
-        """The mean by a probability vector. No work is done until it is loaded."""
+    def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
+        """The mean by a probability vector. No work is done until it is loaded.
+
+        Given `parameters`, which add up to 1 but may be negative, the trained parameters are mixed by those instead.
+        """
+
+    def fault(self, candidate: Candidate, weights: Tensor) -> str | None:
+        """What is broken in that mean, whatever it scores."""
+        return None
 
     def mark_long_shot(self, weights: Tensor) -> None:
         """That mean is unlikely to win, and so worth less work."""
@@ -57,12 +66,14 @@ class Rival(NamedTuple):
         name: Labels its row in the table.
         summary: What it is, in plain words.
         weights: The mean of snapshots that is most like it.
+        keeps_ties: It wins where the metric cannot tell it from either the choice or the final iterate.
     """
 
     name: str
     summary: str
     candidate: Candidate
     weights: Tensor
+    keeps_ties: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from awa_torch._kinds.adalora import PrunedRanks
 from awa_torch._kinds.batchnorm import BatchNorm
+from awa_torch._kinds.bounds import Bounds
 from awa_torch._kinds.buffers import Buffers
 from awa_torch._kinds.caches import Caches
 from awa_torch._kinds.constraints import Constraints
@@ -29,7 +31,9 @@ KINDS: list[type[Kind]] = [
     SpectralNorms,
     BatchNorm,
     Buffers,
+    Bounds,
     PrunedZeros,
+    PrunedRanks,
     Constraints,
     MergingAdapters,
     QuantisedLayers,
@@ -60,9 +64,19 @@ class Treatment:
             names = names.difference(self._kinds[-1].claimed)
         self.kept_always = {name for kind in self._kinds for name in kind.kept_always}
         self.adjusted = {name for kind in self._kinds for name in kind.adjusted}
+        self.undecided = {name for kind in self._kinds for name in kind.undecided}
         self.looks_ahead = bool(self.kept_always) or any(kind.looks_ahead for kind in self._kinds)
         self.refits = any(kind.refits for kind in self._kinds)
         self.kept_in_means = self.kept_always.union(*(kind.kept_in_means for kind in self._kinds))
+
+    def average_undecided(self) -> None:
+        for kind in self._kinds:
+            kind.kept_in_means = set(kind.kept_in_means) - self.undecided
+        self.kept_in_means, self.undecided = self.kept_in_means - self.undecided, set()
+
+    def limit(self, entries: dict[str, Tensor]) -> None:
+        for kind in self._kinds:
+            kind.limit(entries)
 
     def probe(self, forward: Callable[[], Any]) -> None:
         for kind in self._kinds:

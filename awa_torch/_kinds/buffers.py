@@ -7,7 +7,7 @@ from itertools import combinations
 import torch
 from torch import Tensor, nn
 
-from awa_torch._kinds.kind import Kind, Trained, note_on_kept
+from awa_torch._kinds.kind import Kind, Trained, is_metric, note_on_kept
 from awa_torch._model.encoding import is_dtensor, is_table
 from awa_torch._model.layout import holder_of
 from awa_torch._model.mixing import is_averaged
@@ -106,12 +106,27 @@ def _following(trained: Trained, names: Collection[str]) -> set[str]:
     return statistics | drifting | beside
 
 
+def _undecided(trained: Trained, kept: Collection[str]) -> set[str]:
+    """Of the buffers that do not evidently follow the weights, those that a mean would not evidently spoil."""
+    final, paths = trained.final, trained.layout.paths
+    vectors = [n for n in kept if n in paths and is_averaged(n, final[n]) and final[n].numel() > 1]
+    holders = {name: holder_of(trained.state.model, paths[name]) for name in vectors}
+    smooth = {
+        name
+        for name, holder in holders.items()
+        if final[name].isfinite().all() and not _is_whole(final[name])
+        if not (is_metric(holder) or hasattr(type(holder), "calculate_qparams"))
+    }
+    return smooth - _growing(trained, smooth, allow_steady=True)
+
+
 class Buffers(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
         weights = {name for name in names if _is_weight(trained, name)}
         others, sums = set(names) - weights, _sums(trained, weights)
         self.claimed = others | sums
         self.kept_in_means = self.claimed - _following(trained, others)
+        self.undecided = _undecided(trained, others & self.kept_in_means) if trained.progress else ()
 
     def notes(self) -> list[str]:
         return note_on_kept(self.kept_in_means)

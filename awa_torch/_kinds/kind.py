@@ -52,6 +52,7 @@ class Kind:
         claimed: Entries that later kinds are not offered.
         kept_always: Entries that every candidate takes from the final iterate.
         kept_in_means: Entries that every mean of several iterates takes from it.
+        undecided: Those of them that validation may show to be better averaged.
         adjusted: Entries that `adjust` may change.
         looks_ahead: Whether `adjust` changes single iterates by what training did later.
         refits: Whether `refit` has anything to do.
@@ -60,6 +61,7 @@ class Kind:
     claimed: Collection[str] = ()
     kept_always: Collection[str] = ()
     kept_in_means: Collection[str] = ()
+    undecided: Collection[str] = ()
     adjusted: Collection[str] = ()
     looks_ahead = refits = False
 
@@ -81,6 +83,9 @@ class Kind:
 
     def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
         """Change a candidate's entries before they are loaded."""
+
+    def limit(self, entries: dict[str, Tensor]) -> None:
+        """Change extrapolated parameters, which lack what any mean of the iterates has. It comes before `adjust`."""
 
     def refit(self, rough: bool) -> dict[str, Tensor]:
         """Entries measured on the mean that the model holds. It may leave buffers changed."""

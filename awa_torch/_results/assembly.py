@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from awa_torch._choosing.choose import Outcome
-from awa_torch._choosing.interfaces import Candidate, Snapshots
+from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
 from awa_torch._choosing.scorer import uniform_weights
 from awa_torch._results.result import ROWS, Result
 from awa_torch._results.table import Table
@@ -15,10 +15,13 @@ from awa_torch.methods import Method
 from awa_torch.methods._guarantee import no_guarantee
 
 
-def models_to_compare(snapshots: Snapshots, outcome: Outcome) -> dict[str, Candidate]:
+def models_to_compare(
+    snapshots: Snapshots, outcome: Outcome, rivals: Sequence[Rival] = ()
+) -> dict[str, Candidate]:
     """The rows of the table."""
-    uniform = snapshots.mix(uniform_weights(snapshots))
-    return {"final": snapshots.final, "uniform": uniform, "adaptive": outcome.candidate}
+    own = {"final": snapshots.final, "uniform": snapshots.mix(uniform_weights(snapshots))}
+    others = {rival.name: rival.candidate for rival in rivals}
+    return own | others | {"adaptive": outcome.candidate._replace(optional=False)}
 
 
 def result_of(
@@ -28,6 +31,9 @@ def result_of(
     details = choice.details | {"first_steps": list(snapshots.first_steps), "sizes": list(snapshots.sizes)}
     if table.metric.own and table.logged:
         details |= {"own_measure": True, "figures": table.logged}
+    if outcome.advice:
+        details["advice"] = outcome.advice
+    unscored = [f"The {name} has no row, as it could not be scored." for name in table.left_out]
     return Result(
         method=method.name,
         summary=outcome.summary,
@@ -43,7 +49,7 @@ def result_of(
         guarantee=outcome.guarantee.sentence,
         guarantee_kind=outcome.guarantee.kind,
         run_dir=run_dir,
-        notes=list(notes),
+        notes=[*notes, *unscored],
         details=details,
         measure=table.metric.name,
         mode=table.metric.mode,

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from awa_torch._results.report import heading_of
 from awa_torch._results.result import Result
 
 
@@ -64,7 +65,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     figures = {"awa/weights": weights_figure(result)}
     if all(map(math.isfinite, result.losses.values())):
         figures["awa/losses"] = losses_figure(result)
-    figures |= candidate_figures(result.details, result._heading, result.mode)
+    figures |= candidate_figures(result.details, heading_of(result), result.mode)
     for tag, figure in figures.items():
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

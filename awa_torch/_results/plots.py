@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from awa_torch._results.report import heading_of
 from awa_torch._results.result import Result
 from awa_torch.methods._plots import CHOSEN, OTHER
 
@@ -16,7 +17,7 @@ def losses_figure(result: Result) -> Figure:
     labels = [f"{name}  {loss:.4g}" for name, loss in result.losses.items()]
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
     axes.set_xlabel(
-        f"{result._heading}, with the standard error of its difference from final", parse_math=False
+        f"{heading_of(result)}, with the standard error of its difference from final", parse_math=False
     )
     axes.set_ylim(len(labels) - 0.5, -0.5)
     figure.suptitle(f"Measured on {result.measured_on}", fontsize=10, wrap=True)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,19 +10,18 @@ import torch
 from torch import Tensor
 
 from awa_torch._directions import Mode
-from awa_torch._store import RESULT, find_run_dir, read_json, readable_size, write_json
+from awa_torch._results.report import report_of
+from awa_torch._store import RESULT, find_run_dir, read_json, write_json
 from awa_torch.methods._guarantee import Kind
 
 ROWS = ("final", "uniform", "adaptive")
-BEST = "best checkpoint"
-_MOST_OTHER_METRICS = 4
 _VECTORS = ("weights", "scores", "baseline")
 _TABLES = ("losses", "differences", "standard_errors")
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The outcome of a run. `print(result)` gives the table.
+    """The outcome of a run. `print(result)` gives the report.
 
     Attributes:
         method: The method's name.
@@ -33,7 +31,7 @@ class Result:
         scores: The score of each snapshot; NaN where it has none.
         baseline: The weights before any scores were seen.
         selected_step: The step that `combine="select"` drew, else None.
-        losses: The `measure` of "final", "uniform", "adaptive" and any compared methods; NaN without data.
+        losses: The `measure` of "final", "uniform", "adaptive", any rivals and compared methods; NaN without data.
         differences: Each of `losses` minus that of the final iterate.
         standard_errors: The standard error of each difference.
         measured_on: The examples behind `losses`.
@@ -69,52 +67,8 @@ class Result:
     mode: Mode = "min"
     unchanged: bool = False
 
-    @property
-    def _heading(self) -> str:
-        return self.measure + (" (higher is better)" if self.mode == "max" else "")
-
-    def _rows(self) -> list[list[str]]:
-        logged: dict[str, dict[str, float]] = self.details.get("figures", {})
-        others = [name for name in logged.get("final", {}) if name != self.measure][:_MOST_OTHER_METRICS]
-        values = self.losses | ({BEST: logged[BEST][self.measure]} if BEST in logged else {})
-        rows = [["model", self._heading, "difference from final", *others]]
-        for name, value in values.items():
-            difference = "" if name == "final" else _difference(value, values["final"])
-            if difference and not math.isnan(error := self.standard_errors.get(name, math.nan)):
-                difference += f" +/- {error:.2g}"
-            own = logged.get(name, {})
-            rows.append(
-                [name, f"{value:.4g}", difference, *(f"{own[n]:.4g}" if n in own else "" for n in others)]
-            )
-        return rows
-
-    def _sentences(self) -> list[str]:
-        sentences = [
-            f"adaptive ({self.method}): {self.summary}.",
-            f"Measured on {self.measured_on}.",
-            self.guarantee,
-        ]
-        if (disk := self.details.get("disk")) is None:
-            return [*sentences, *self.notes]
-        freeing = f"awa_torch.delete_snapshots({str(self.run_dir)!r}) frees its snapshots"
-        size = f"The run's folder takes {readable_size(disk['bytes'])}"
-        return [
-            *sentences,
-            *self.notes,
-            f"{size}; {freeing if disk['snapshots'] else 'its snapshots are deleted'}.",
-        ]
-
     def __str__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        widths[1], sides = max(widths[1], 9), "<><" + ">" * _MOST_OTHER_METRICS
-        table = [
-            "  ".join(
-                f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=False)
-            ).rstrip()
-            for row in rows
-        ]
-        return "\n".join([*table, *self._sentences()])
+        return report_of(self)
 
     def _record(self) -> dict[str, Any]:
         """The fields but `run_dir`, as JSON data."""
@@ -144,13 +98,6 @@ class Result:
         content.setdefault("unchanged", "unchanged" in stored.get("details", ()))  # up to format 3
         content["checkpoint_path"] = content["checkpoint_path"] and run_dir / content["checkpoint_path"]
         return cls(run_dir=run_dir, **content)
-
-
-def _difference(value: float, other: float) -> str:
-    """That of the two values as they are printed."""
-    if not (math.isfinite(value) and math.isfinite(other)):
-        return ""
-    return f"{float(Decimal(f'{value:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
 
 
 def _as_json(value: Any) -> Any:

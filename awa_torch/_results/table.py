@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor
 
+from awa_torch._choosing.comparison import scores_of, standard_error
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Metric, Metrics
-from awa_torch._directions import is_better
+from awa_torch._directions import is_better, is_tie
 
 
 class Table:
@@ -15,10 +15,14 @@ class Table:
 
     def __init__(self, evaluator: Evaluator | None, models: Mapping[str, Candidate]) -> None:
         self._evaluator, self.metric = evaluator, evaluator.metric if evaluator else Metric("loss")
-        self.rows = {
-            name: evaluator.score(model) if evaluator else Metrics(math.nan, None)
-            for name, model in models.items()
-        }
+        self.rows: dict[str, Metrics] = {}
+        self.left_out: list[str] = []
+        for name, model in models.items():
+            row = Metrics(math.nan, None) if evaluator is None else scores_of(evaluator, model)
+            if model.optional and not math.isfinite(row.value):
+                self.left_out.append(name)
+            else:
+                self.rows[name] = row
 
     def value(self, name: str) -> float:
         return self.rows[name].value
@@ -26,21 +30,18 @@ class Table:
     def difference(self, name: str) -> float:
         return self.value(name) - self.value("final")
 
-    def _gaps(self, name: str) -> Tensor | None:
-        own, final = self.rows[name].losses, self.rows["final"].losses
-        return None if own is None or final is None else own - final
-
     def standard_error(self, name: str) -> float:
-        if self._evaluator is None or (gaps := self._gaps(name)) is None or len(gaps) < 2:
+        if self._evaluator is None:
             return math.nan
-        if (sizes := self._evaluator.units.sizes) is None:
-            sizes = torch.ones_like(gaps)
-        shares = sizes / sizes.sum()
-        spread = (shares * (gaps - shares @ gaps)).square().sum()
-        return math.sqrt(spread * len(gaps) / (len(gaps) - 1))
+        return standard_error(self.rows[name], self.rows["final"], self._evaluator.units)
 
     def is_worse(self, name: str) -> bool:
         return is_better(self.value("final"), self.value(name), self.metric.mode)
+
+    def ties_on(self, name: str) -> bool:
+        """Whether that logged metric has one value in every row."""
+        first, *others = (row.logged.get(name, math.nan) for row in self.rows.values())
+        return all(is_tie(first, other) for other in others)
 
     @property
     def logged(self) -> dict[str, dict[str, float]]:
@@ -53,7 +54,10 @@ class Table:
 
     @property
     def all_tie(self) -> bool:
-        return all(gap is not None and not gap.any() for gap in map(self._gaps, self.rows))
+        final, rows = self.rows["final"].losses, self.rows.values()
+        return final is not None and all(
+            row.losses is not None and torch.equal(row.losses, final) for row in rows
+        )
 
     @property
     def measured_on(self) -> str:

@@ -22,12 +22,15 @@ from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas, fingerprints_of
 from awa_torch._patches import do_nothing
 from awa_torch._results.logs import chart_together, log_curves, log_result
+from awa_torch._results.report import BEST
 from awa_torch._results.result import Result
 from awa_torch._run.finishing import Finished
 from awa_torch._run.host import Data, Host
 from awa_torch._run.live import LiveAverage
 from awa_torch._run.metric_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
+from awa_torch._run.rival_states import read_rivals
+from awa_torch._run.rivals import RUNNING
 from awa_torch._run.stored import StoredRun
 from awa_torch._run.swap import Swap, settle_optimizers
 from awa_torch._sandbox.modes import modes_preserved
@@ -154,8 +157,9 @@ class Run:
             self.checks_metric = False
             if self.host.ranks.leads:
                 warn(
-                    f"Going by {of_what}, the model will keep its trained weights. {error} Training need not be "
-                    "repeated: set the callback's attributes afterwards, and call its finish()."
+                    f"Going by {of_what}, there is a problem. {error} If that is still so at the end, nothing is "
+                    "averaged. Training need not be repeated: set the callback's attributes afterwards, and call "
+                    "its finish()."
                 )
 
     def _note_holdout(self) -> None:
@@ -394,7 +398,9 @@ class Run:
         own = self.recording.run_dir if self.recording else self.run_dir
         return own is not None and own.resolve() == run_dir.resolve()
 
-    def finish(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> Result:
+    def finish(
+        self, run_dir: str | PathLike[str] | None = None, rivals: object = None, **changes: Any
+    ) -> Result:
         """Put the result into the model, with any `changes` of option. If this raises, it keeps its weights."""
         stored = self._stored(run_dir, **changes)
         is_open = self.recording is not None and self.recording.open
@@ -404,10 +410,12 @@ class Run:
             logged = len(Result.read(stored.run_dir).steps) > 1
         if self._busy:
             raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
+        rows = [BEST, RUNNING, *Settings.of(self.settings, **changes).compared]
+        given = self.host.ranks.together(partial(read_rivals, rivals, self.host.state, rows))
         if self.live is not None:
             self.live.close()
         with self._swapping(), self.host.validating():
-            finished = stored.finish(recording)
+            finished = stored.finish(recording, given)
         return self._hand_back(stored, finished, log=not logged)
 
     def end(self) -> Result:

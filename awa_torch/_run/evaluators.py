@@ -1,7 +1,7 @@
 """Pick the evaluators of a stopped run, once."""
 
 import math
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Hashable, Iterator, Sequence, Sized
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -60,6 +60,7 @@ class Evaluators:
             snapshots.final,
             *map(snapshots.mix, map(snapshots.only, earlier)),
         ]
+        self._hosts_values: dict[Hashable, dict[str, float]] = {}
         self.metric = UNCONFIRMED
         self.main: Evaluator | None = None
         self.holdout: Evaluator | None = None
@@ -123,10 +124,14 @@ class Evaluators:
         """What the host's validation gives on its own data, whatever the models were scored by."""
         if self.is_hosts_own and self.holdout is not None:
             return dict(self.holdout.score(candidate).logged)
-        if self._host.plan.can_validate and self._data.validation is not None:
-            with suppress(SwappedWeightsError):
-                return self._validator(partial(self._host.validate, None, None))(candidate).logged.values
-        return {}
+        if not self._host.plan.can_validate or self._data.validation is None:
+            return {}
+        if candidate.key not in self._hosts_values:
+            self._hosts_values[candidate.key] = {}
+            with suppress(UnmeasurableError):
+                validation = self._validator(partial(self._host.validate, None, None))(candidate)
+                self._hosts_values[candidate.key] = validation.logged.values
+        return self._hosts_values[candidate.key]
 
     def _validator(self, validate: Validate) -> Validator:
         host, loader = self._host, self._examples.holdout

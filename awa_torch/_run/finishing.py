@@ -2,29 +2,31 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
-from tqdm.auto import tqdm
 
 from awa_torch._choosing.choose import Outcome, choose
-from awa_torch._choosing.interfaces import Candidate
-from awa_torch._choosing.scorer import scorer_for
+from awa_torch._choosing.comparison import loss_of
+from awa_torch._choosing.interfaces import Candidate, Evaluator
+from awa_torch._choosing.scorer import uniform_weights
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._results.assembly import models_to_compare, result_of
-from awa_torch._results.result import BEST, ROWS, Result
+from awa_torch._results.result import Result
 from awa_torch._results.table import Table
 from awa_torch._run.classifier_check import NotAClassifierError
 from awa_torch._run.evaluators import Evaluators
-from awa_torch._run.host import BestCheckpoint, Data, Host, runner_of
+from awa_torch._run.host import BestCheckpoint, Data, Handover, Host, runner_of
 from awa_torch._run.options import Settings
-from awa_torch._run.rivals import best_running_average, stay_with_best
+from awa_torch._run.progress import show_progress
+from awa_torch._run.rival_states import Tensors
+from awa_torch._run.rivals import Rivals, stay_with_best
 from awa_torch._run.scoring_data import ScoringData
 from awa_torch._sandbox import sandbox
 from awa_torch._sandbox.defaults import derived_seed, reseed
@@ -39,6 +41,10 @@ from awa_torch.methods import Final, Method
 from awa_torch.methods._base import NothingUsableError
 
 _EXAMPLES_TO_CHECK = 16
+_NO_HOOKS = (
+    "This run's batches went through its data module's transfer hooks, which are not at hand. Pass datamodule=, "
+    "the Trainer that has them, or loaders whose batches are ready for the model."
+)
 
 # Stores the model under a name. It is also told which entries validation wrote.
 Keep = Callable[[str, Collection[str]], None]
@@ -51,15 +57,14 @@ class Finished:
     Attributes:
         by_own_metric: It was scored by a metric of the user's own validation.
         incomplete: Some candidates could not be scored, so it may be worth finishing again.
-        hosts_values: What the host's validation gives it on its own data, if that has run.
+        hand_over: Makes the `Handover` of the result, once that has its checkpoint.
     """
 
     result: Result
     warnings: list[str]
     by_own_metric: bool = False
     incomplete: bool = False
-    best: BestCheckpoint | None = None
-    hosts_values: Mapping[str, float] = field(default_factory=dict)
+    hand_over: Callable[[Result], Handover] | None = None
 
 
 def snapshots_of(
@@ -83,6 +88,17 @@ def _seed_of_run(seed: int, host: Host, last_step: int) -> int:
     return derived_seed(seed, last_step, host.ranks.gather(firsts)[0])
 
 
+def _check_same_data(evaluator: Evaluator, final: Candidate, run_dir: Path) -> None:
+    """Batches that are not ready for the model show in its score, and would give a broken result."""
+    with suppress(FileNotFoundError):
+        stored, name = Result.read(run_dir), evaluator.metric.name
+        earlier = stored.losses["final"] if stored.measure == name else math.nan
+        if abs((now := evaluator.score(final).value) - earlier) > 0.25 * abs(earlier):
+            raise ValueError(
+                f"The final iterate's {name} is {now:.4g} on these batches, and was {earlier:.4g}. {_NO_HOOKS}"
+            )
+
+
 class Finishing:
     """One pass over a stopped run. `run` is the whole of it, and the other methods are its steps."""
 
@@ -99,47 +115,68 @@ class Finishing:
         self._warnings, self._notes = list(timeline.warnings), list[str]()
         if examples.provenance.epoch is not None:
             host.last_epoch = examples.provenance.epoch
-        if examples.provenance.batch_hooks and not data.batch_hooks:
-            self._warnings.append(
-                "This run's batches went through its data module's transfer hooks, which are not at hand. Pass "
-                "the Trainer that has them, or loaders whose batches are ready for the model."
-            )
+        self._lacks_hooks = bool(examples.provenance.batch_hooks) and not data.batch_hooks
+        if self._lacks_hooks:
+            self._warnings.append(_NO_HOOKS)
 
     def run(
-        self, run_dir: Path, keep: Keep, best: BestCheckpoint | None, held: Callable[[], None], bar: bool
+        self, run_dir: Path, keep: Keep | None, given: Mapping[str, Tensors], held: Callable[[], None]
     ) -> Finished:
-        """`keep` is called while the model holds "uniform" and "adaptive". `held` loads what it held at first."""
-        settings, snapshots, evaluators = self._settings, self._snapshots, self._evaluators
-        keep_final_because = self._prepare()
+        """Without `keep` it is a preview, of which the host learns nothing. `held` loads what the model held."""
+        settings, host, snapshots, evaluators = self._settings, self._host, self._snapshots, self._evaluators
+        best = host.ranks.gather(host.best_checkpoint())[0] if keep else None
+        rivals = Rivals(host, self._timeline, snapshots, given, best, held)
+        keep_final_because = self._prepare(run_dir)
         method = Final() if keep_final_because else settings.main
         others = {n: m for n, m in settings.compared.items() if evaluators.holdout or not m.needs_examples}
-        if bar and self._host.ranks.leads:
-            self._show_progress(method, others)
+        if keep and host.plan.shows_progress and host.ranks.leads:
+            show_progress(self._runner, evaluators, snapshots, method, others, rivals.all, self._cleanup)
 
-        rivals = best_running_average(self._host, self._timeline, snapshots)
         seed, select = self._runner.seed, settings.combine == "select"
-        outcome = choose(snapshots, evaluators.main, method, rivals, seed, select)
-        values = self._hosts_values(outcome, best)
-        if best is not None:
-            chosen, outcome = (
-                outcome,
-                stay_with_best(outcome, best, values.get(best.monitor, math.nan), snapshots, held),
-            )
-            values = values if outcome is chosen else best.values
+        self._settle_buffers(method)
+        outcome = choose(snapshots, evaluators.main, method, rivals.all, seed, select)
+        if best and rivals.best:
+            best = replace(best, values=self._values_of(rivals.best.candidate, best))
+            if best.in_model and outcome.rival is not rivals.best:
+                value = evaluators.hosts_values(outcome.candidate).get(best.monitor, math.nan)
+                outcome = stay_with_best(outcome, rivals.best, best, value)
         compared = {n: choose(snapshots, evaluators.holdout, m, (), seed, select) for n, m in others.items()}
-        models = models_to_compare(snapshots, outcome) | {n: one.candidate for n, one in compared.items()}
-        table = self._measure(models)
+        models = models_to_compare(snapshots, outcome, rivals.all if evaluators.report else ())
+        table = self._measure(models | {name: other.candidate for name, other in compared.items()})
+        values = evaluators.hosts_values(outcome.candidate) if keep and not keep_final_because else {}
         self._runner.bar = None
-        self._load_result(outcome, table, models["uniform"], keep)
+        self._load_result(outcome, table, models["uniform"], keep, rivals.changed_by(outcome.candidate))
 
         warnings = [*self._warnings, *self._warnings_on(outcome, table)]
-        notes = [*warnings, *self._notes_on(outcome, compared, table, keep_final_because)]
+        notes = [*warnings, *rivals.notes, *self._notes_on(outcome, compared, table, keep_final_because)]
         result = result_of(settings.main, snapshots, outcome, table, run_dir, notes)
-        details = self._details(result, compared, best, values, bool(keep_final_because))
-        result = replace(result, details=details, unchanged=bool(keep_final_because))
-        return Finished(result, warnings, evaluators.metric.own, bool(self._failures), best, values)
+        unchanged = bool(keep_final_because) and outcome.rival is None
+        result = replace(
+            result, details=self._details(result, compared, best, values, unchanged), unchanged=unchanged
+        )
+        hand_over = partial(
+            Handover,
+            values=values,
+            best=best,
+            as_best=settings.as_best if settings.main._ranks_averages else bool(settings.as_best),
+            is_best=rivals.best is not None and outcome.candidate.key == rivals.best.candidate.key,
+            monitor_ties=best is not None and evaluators.is_hosts_own and table.ties_on(best.monitor),
+        )
+        return Finished(result, warnings, evaluators.metric.own, bool(self._failures), hand_over)
 
-    def _prepare(self) -> str | None:
+    def _values_of(self, candidate: Candidate, best: BestCheckpoint) -> dict[str, float]:
+        """What was recorded for the best checkpoint may be stale, so its row in the table comes first."""
+        fresh = self._evaluators.hosts_values(candidate) if self._evaluators.is_hosts_own else {}
+        return fresh if math.isfinite(fresh.get(best.monitor, math.nan)) else best.values
+
+    def _settle_buffers(self, method: Method) -> None:
+        """By the mean of the whole run, over which they move most, and which the search scores anyway."""
+        # A method with a promise must not have its data used twice.
+        if (evaluator := self._evaluators.main) is not None and method._admits_rivals:
+            weights = uniform_weights(self._snapshots)
+            self._notes += self._snapshots.settle_buffers(weights, partial(loss_of, evaluator))
+
+    def _prepare(self, run_dir: Path) -> str | None:
         """Pick the evaluators. Returns the reason to keep the final iterate, if there is one."""
         reason = self._host.plan.keep_final_because
         if len(self._timeline) < 2:
@@ -158,29 +195,10 @@ class Finishing:
             elif not reason:
                 reason = "there is nothing to score by"
                 self._warnings.append(f"The model keeps its trained weights: {error}.")
+        if self._lacks_hooks and self._evaluators.report is not None:
+            _check_same_data(self._evaluators.report, self._snapshots.final, run_dir)
         self._snapshots.probe(self._short_pass())
         return reason
-
-    def _show_progress(self, method: Method, others: Mapping[str, Method]) -> None:
-        evaluators, runner = self._evaluators, self._runner
-        unit = "model" if evaluators.validating else "example"
-        runner.bar = self._cleanup.enter_context(tqdm(desc="awa: scoring", unit=unit, total=0, leave=False))
-        for evaluator in evaluators.validating:
-            evaluator.on_validation = partial(runner.advance, 1)
-        if not evaluators.validating:
-            work = [(method, evaluators.main), *((other, evaluators.holdout) for other in others.values())]
-            rows = evaluators.report.units.count * (len(ROWS) + len(others)) if evaluators.report else 0
-            runner.bar.reset(rows + sum(m._work(scorer_for(m, self._snapshots, e, 0)) for m, e in work))
-
-    def _hosts_values(self, outcome: Outcome, best: BestCheckpoint | None) -> dict[str, float]:
-        """They may cost a validation, which is only worth it to weigh the result against the best checkpoint."""
-        settings = self._settings
-        weighed = best and (best.step is not None or settings.as_best or settings.main._ranks_averages)
-        return (
-            self._evaluators.hosts_values(outcome.candidate)
-            if weighed or self._evaluators.is_hosts_own
-            else {}
-        )
 
     def _measure(self, models: dict[str, Candidate]) -> Table:
         try:
@@ -196,25 +214,28 @@ class Finishing:
     def _failures(self) -> list[str]:
         return [cause for evaluator in self._evaluators.validating for cause in evaluator.failures]
 
-    def _load_result(self, outcome: Outcome, table: Table, uniform: Candidate, keep: Keep) -> None:
+    def _load_result(
+        self, outcome: Outcome, table: Table, uniform: Candidate, keep: Keep | None, changed: Collection[str]
+    ) -> None:
         host, validating = self._host, self._evaluators.validating
 
-        def complete(name: str, model: Candidate) -> None:
+        def complete(name: str, model: Candidate, changed: Collection[str] = ()) -> None:
             written = {key: value for one in validating for key, value in one.written(model).items()}
             if written:
                 host.state.load(written, host.ranks)
-            host.ranks.together(partial(keep, name, written))
+            if keep is not None:
+                host.ranks.together(partial(keep, name, {*written, *changed}))
 
         if validating and math.isfinite(table.value("final")) and not math.isfinite(table.value("adaptive")):
-            raise UnsoundResultError(f"The chosen model is broken: it has no value ({self._failures[-1]}).")
+            causes = "".join(f" ({cause})" for cause in self._failures[-1:])
+            raise UnsoundResultError(f"The chosen model is broken: it has no value{causes}.")
         uniform.load()
         complete("uniform", uniform)
-        if outcome.rival is None:
-            self._snapshots.load_checked(outcome.weights, self._short_pass())
-        else:
-            self._snapshots.load_final()
+        if outcome.rival is not None:
             outcome.candidate.load()
-        complete("adaptive", outcome.candidate)
+        elif fault := self._snapshots.fault(outcome.candidate, outcome.weights):
+            raise UnsoundResultError(f"The chosen model is broken: {fault}.")
+        complete("adaptive", outcome.candidate, changed)
 
     def _short_pass(self) -> Callable[[], object] | None:
         """A call that runs the model on a few examples, if there are any."""
@@ -280,17 +301,15 @@ class Finishing:
         values: Mapping[str, float],
         unchanged: bool,
     ) -> dict[str, Any]:
-        details, is_hosts_own = dict(result.details), self._evaluators.is_hosts_own
+        details = dict(result.details)
         if self._evaluators.metric.own:
-            details["is_hosts_own"] = is_hosts_own
+            details["is_hosts_own"] = self._evaluators.is_hosts_own
         if best is not None:
             known = {"recorded": best.value, "result": values.get(best.monitor, math.nan)}
             details["best_checkpoint"] = {"path": best.path, "monitor": best.monitor, "mode": best.mode}
             details["best_checkpoint"] |= {
                 name: value for name, value in known.items() if math.isfinite(value)
             }
-            if is_hosts_own and result.measure in best.values:
-                details["figures"] = details["figures"] | {BEST: best.values}
         if compared:
             details["compared"] = {
                 label: {"summary": other.summary, "guarantee": other.guarantee.sentence}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +71,8 @@ class BestCheckpoint:
     monitor: str  # the metric that chose it, by its name in validation
     mode: Mode
     values: dict[str, float]  # as recorded for it
-    step: int | None = None  # given if the model now holds it, and must end no worse
+    step: int | None = None
+    in_model: bool = False  # the host has loaded it, so the model must end no worse
 
     @property
     def value(self) -> float:
@@ -85,21 +86,30 @@ class Handover:
     Attributes:
         values: What the host's validation gives it on its own data, if that has run.
         as_best: The user wants it to be the best checkpoint: always, never, or (None) unless `best` is better.
+        is_best: It is that checkpoint.
+        monitor_ties: The checkpoint's monitor gives it, the result and the final iterate one value.
+        result_files, raw_files: For the host to fill with its files that hold the result, and raw weights.
     """
 
     result: Result
     values: Mapping[str, float]
     best: BestCheckpoint | None
     as_best: bool | None
+    is_best: bool = False
+    monitor_ties: bool = False
+    result_files: list[str] = field(default_factory=list)
+    raw_files: list[str] = field(default_factory=list)
 
     def why_not_best(self) -> str | None:
         """The reason to leave the best checkpoint as it is, as a clause. It is empty where none was asked for."""
         if self.as_best is False:
             return ""
-        if self.as_best or (best := self.best) is None or not math.isfinite(best.value):
+        if self.as_best or self.is_best or (best := self.best) is None or not math.isfinite(best.value):
             return None
         if not math.isfinite(value := self.values.get(best.monitor, math.nan)):
             return f", as validation gives the result no {best.monitor} to compare"
+        if self.monitor_ties:
+            return f", as {best.monitor} is the same for every model, like a best-so-far value"
         if not is_better(best.value, value, best.mode):
             return None
         return (
@@ -153,8 +163,12 @@ class Host:
     def best_checkpoint(self) -> BestCheckpoint | None:
         return None
 
+    def loader_of(self, best: BestCheckpoint) -> Callable[[], None] | None:
+        """A call that loads it into the model, unless it is a plain file of a state dict."""
+        return None
+
     def hand_over(self, handover: Handover) -> list[str]:
-        """Pass the result on to whatever follows. Returns notes on what still has raw weights."""
+        """Pass the result on to whatever follows. Returns notes for the report."""
         return []
 
     def save(self, stem: Path) -> Path | None:

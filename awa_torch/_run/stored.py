@@ -1,6 +1,6 @@
 """Finish a run from its folder, and load its models back, without ever putting the weights at risk."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -17,8 +17,9 @@ from awa_torch._model.checksums import check_replicas
 from awa_torch._results.assembly import unchanged_result
 from awa_torch._results.result import ROWS, Result
 from awa_torch._run.finishing import Finished, Finishing, snapshots_of
-from awa_torch._run.host import Data, Handover, Host, runner_of
+from awa_torch._run.host import Data, Host, runner_of
 from awa_torch._run.options import Settings
+from awa_torch._run.rival_states import Tensors
 from awa_torch._run.rivals import running_weights
 from awa_torch._run.swap import saving_within, settle_optimizers
 from awa_torch._sandbox import isolated, sandbox
@@ -95,11 +96,18 @@ class StoredRun:
             finally:
                 restore()
 
-    def _choose(self, data: Data, timeline: Timeline, restore: Callable[[], None], final: bool) -> Finished:
+    def _choose(
+        self,
+        data: Data,
+        timeline: Timeline,
+        restore: Callable[[], None],
+        rivals: Mapping[str, Tensors],
+        final: bool,
+    ) -> Finished:
         """Leave the result in the model. Only a `final` one is stored."""
 
         def keep(name: str, written: Collection[str]) -> None:
-            if final and self._ranks.writes and timeline.last is not None:
+            if self._ranks.writes and timeline.last is not None:
                 shapes = timeline.shapes(timeline.last)
                 changed = with_companions({*timeline.varying, *written}, shapes, self._state)
                 entries = self._state.copy({key: shapes[key] for key in changed})
@@ -109,8 +117,7 @@ class StoredRun:
         with isolated(host, self._settings.seed), ExitStack() as cleanup:
             cleanup.enter_context(saving_within(host, partial(self._holding, restore)))
             finishing = Finishing(self._settings, host, data, timeline, cleanup)
-            best = self._ranks.gather(host.best_checkpoint())[0] if final else None
-            return finishing.run(self.run_dir, keep, best, restore, final and host.plan.shows_progress)
+            return finishing.run(self.run_dir, keep if final else None, rivals, restore)
 
     @contextmanager
     def _as_if_stopped(self, recording: Recording) -> Iterator[tuple[Timeline, Callable[[], None]]]:
@@ -130,7 +137,7 @@ class StoredRun:
     def preview(self, data: Data, recording: Recording) -> Finished:
         """The result if training stopped now."""
         with self._as_if_stopped(recording) as (timeline, restore):
-            return self._choose(data, timeline, restore, final=False)
+            return self._choose(data, timeline, restore, {}, final=False)
 
     def average_so_far(self, data: Data, recording: Recording) -> dict[str, Tensor]:
         """The entries of the mixture of snapshots that is nearest to the running average."""
@@ -142,13 +149,13 @@ class StoredRun:
             ExitStack() as cleanup,
         ):
             snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
-            snapshots.load(running_weights(timeline, timeline.segments[-1].last))
+            snapshots.mix(running_weights(timeline, timeline.segments[-1].last)).load()
             for warning in snapshots.treatment.warnings():
                 if self._ranks.leads:
                     warn(warning)
             return self._state.copy()
 
-    def finish(self, recording: Recording | None) -> Finished:
+    def finish(self, recording: Recording | None, rivals: Mapping[str, Tensors]) -> Finished:
         """Leave the result in the model. If that fails, it keeps what it held."""
         settle_optimizers(self._host)
         if recording is not None:
@@ -160,11 +167,11 @@ class StoredRun:
             raise ValueError(f"The snapshots in {self.run_dir} were deleted, so it cannot be finished again.")
         restore = self._backup() if recording is None else self._from_disk(recording, timeline)
         try:
-            finished = self._choose(self._host.data(), timeline, restore, final=True)
+            finished = self._choose(self._host.data(), timeline, restore, rivals, final=True)
         except UnsoundResultError as error:
             assert timeline.last is not None
             self._state.load(timeline.whole(timeline.last), self._ranks)
-            if (best := self._host.best_checkpoint()) and best.step is not None:
+            if (best := self._host.best_checkpoint()) and best.in_model:
                 restore()
             message = (
                 f"{error} The model keeps its trained weights. If it has state that must not be averaged, "
@@ -211,7 +218,7 @@ class StoredRun:
 
     def publish(self, finished: Finished) -> Result:
         """Write the result and pass it on. The model already holds it, so a step that fails is only a warning."""
-        host, settings, result, problems = self._host, self._settings, finished.result, list[str]()
+        host, result, problems = self._host, finished.result, list[str]()
 
         def attempt(what: str, work: Callable[[], T]) -> T | None:
             try:
@@ -231,11 +238,11 @@ class StoredRun:
         stem = self.run_dir / f"result-{label}{'' if result.selected_step is None else '-select'}"
         path = attempt(f"write the result's checkpoint to {self.run_dir}", partial(host.save, stem))
         result = replace(result, checkpoint_path=path)
-        if not result.unchanged:
-            as_best = settings.as_best if settings.main._ranks_averages else bool(settings.as_best)
-            handover = Handover(result, finished.hosts_values, finished.best, as_best)
+        if finished.hand_over is not None and not result.unchanged:
+            handover = finished.hand_over(result)
             notes = attempt("pass the result on to the Trainer", partial(host.hand_over, handover))
-            result = replace(result, notes=[*result.notes, *(notes or ())])
+            details = result.details | {"files": {"result": handover.result_files, "raw": handover.raw_files}}
+            result = replace(result, notes=[*result.notes, *(notes or ())], details=details)
         report = write_report(snapshots=True)
         failed = bool(problems) or result.unchanged or finished.incomplete
         if not self._settings.keep_snapshots and not any(self._ranks.gather(failed)):

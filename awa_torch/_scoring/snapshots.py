@@ -1,6 +1,6 @@
 """Put any mixture of a run's snapshots into the model, exactly as it would be returned."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from awa_torch._choosing.interfaces import Candidate
+from awa_torch._directions import is_better
 from awa_torch._kinds import Treatment
-from awa_torch._kinds.kind import StateRules, Trained
+from awa_torch._kinds.kind import StateRules, Trained, listed
 from awa_torch._model.checksums import changed_by_eval
 from awa_torch._model.mixing import is_sound
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._scoring.soundness import Peaks, UnsoundResultError, fault, watch
+from awa_torch._scoring.soundness import Peaks, fault, watch
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._store import Timeline
 
@@ -46,11 +47,12 @@ class RunSnapshots:
         self.first_steps: Sequence[int] = [segment.first for segment in timeline.segments]
         self.sizes: Sequence[int] = [segment.size for segment in timeline.segments]
         self.ends_with_final = timeline.ends_with_final
-        last = self.mix(self.only(len(timeline) - 1))
-        self.final = Candidate(last.key if self.ends_with_final else "final", self.load_final)
         # Measured once for each mixture, so that the model returned is the model scored.
-        self._refitted: dict[tuple[float, ...], dict[str, Tensor]] = {}
+        self._refitted: dict[Hashable, dict[str, Tensor]] = {}
         self._long_shots: set[tuple[float, ...]] = set()
+        self._averaged: frozenset[str] = frozenset()  # the undecided buffers, once validation prefers that
+        self._holds_rival = False
+        self._forward: Callable[[], Any] | None = training.one_pass
 
         # Rounding errors from what eval() rewrites must not add up from one candidate to the next.
         self._rewritten = set(changed_by_eval(state))
@@ -66,6 +68,15 @@ class RunSnapshots:
             name: final[name] for name in final.keys() & unvarying | self.treatment.kept_always
         }
         self._for_means = self._for_iterates | {name: final[name] for name in self.treatment.kept_in_means}
+        variables = state.variables()
+        self._trained = [
+            name
+            for name in varying
+            if isinstance(variable := variables.get(name), nn.Parameter) and variable.requires_grad
+            if name not in self._for_means
+        ]
+        last = self.mix(self.only(len(timeline) - 1))
+        self.final = Candidate(last.key if self.ends_with_final else "final", self.load_final)
 
     def _final(self) -> dict[str, Tensor]:
         assert self._timeline.last is not None
@@ -74,17 +85,50 @@ class RunSnapshots:
     def only(self, index: int) -> Tensor:
         return (torch.arange(len(self._timeline), device="cpu") == index).double()
 
-    def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
-        mixture = self._timeline.mixture(self.only(index), names)
+    def _mixture(self, weights: Tensor, names: Collection[str]) -> dict[str, Tensor]:
+        mixture = self._timeline.mixture(weights, names) if names else {}
         return {name: mixture[name] for name in names}
 
-    def mix(self, weights: Tensor) -> Candidate:
-        return Candidate(tuple(weights.round(decimals=12).tolist()), partial(self.load, weights))
+    def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
+        return self._mixture(self.only(index), names)
+
+    def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
+        return self._mix(weights, parameters if self._trained else None, self._averaged)
+
+    def _mix(self, weights: Tensor, parameters: Tensor | None, averaged: frozenset[str]) -> Candidate:
+        is_mean = parameters is not None or not self._is_one_iterate(weights)
+        shares = [tuple(one.round(decimals=12).tolist()) for one in (weights, parameters) if one is not None]
+        key = *shares, averaged if is_mean else None
+        return Candidate(key, partial(self._load, key, weights, parameters, averaged, is_mean))
 
     def probe(self, forward: Callable[[], Any] | None) -> None:
+        """`forward` runs the model on a few held-out examples."""
         if forward is not None:
+            self._forward = forward
             self.load_final()
             self.treatment.probe(forward)
+
+    def settle_buffers(self, weights: Tensor, loss: Callable[[Candidate], float]) -> list[str]:
+        """Average the undecided buffers from now on, if the mean by `weights` is the better for it. Returns notes."""
+        undecided = frozenset(self._ranks.gather(self.treatment.undecided)[0])
+        if not undecided or self._is_one_iterate(weights):
+            return []
+        averaged = self._mix(weights, None, undecided)._replace(optional=True)
+        if not is_better(loss(averaged), loss(self.mix(weights)), "min"):
+            return []
+        self._averaged = undecided
+        self.treatment.average_undecided()
+        return [f"Validation was better with these buffers averaged, so they are: {listed(undecided)}."]
+
+    def outside(self, key: Hashable, load: Callable[[], object]) -> Candidate:
+        """A model from elsewhere. What `load` leaves alone is the final iterate's."""
+
+        def load_over_final() -> None:
+            self.load_final()
+            self._holds_rival = True
+            load()
+
+        return Candidate(key, load_over_final, optional=True)
 
     def mark_long_shot(self, weights: Tensor) -> None:
         """Most such candidates go out at once, so theirs are rougher statistics. One that wins keeps them."""
@@ -92,26 +136,45 @@ class RunSnapshots:
 
     def load_final(self) -> None:
         self._state.load(self._final(), self._ranks)
+        self._holds_rival = False
 
     def _is_one_iterate(self, weights: Tensor) -> bool:
         used = weights.nonzero().flatten().tolist()
         return len(used) == 1 and self._timeline.segments[used[0]].size == 1
 
-    def _entries(self, weights: Tensor) -> dict[str, Tensor]:
-        is_mean = not self._is_one_iterate(weights)
-        entries = self._timeline.mixture(weights) | (self._for_means if is_mean else self._for_iterates)
+    def _entries(
+        self, weights: Tensor, parameters: Tensor | None, averaged: frozenset[str], is_mean: bool
+    ) -> dict[str, Tensor]:
+        if parameters is None:
+            entries = dict(self._timeline.mixture(weights))
+        else:
+            moved = self._mixture(parameters, self._trained)
+            self.treatment.limit(moved)
+            entries = (
+                self._mixture(weights, [name for name in self._timeline.varying if name not in moved]) | moved
+            )
+        kept = self._for_means if is_mean else self._for_iterates
+        entries |= {name: entry for name, entry in kept.items() if not (is_mean and name in averaged)}
         self.treatment.adjust(entries, is_mean)
         return entries
 
-    def load(self, weights: Tensor) -> None:
-        entries = self._entries(weights)
-        if self._is_one_iterate(weights):
+    def _load(
+        self,
+        key: Hashable,
+        weights: Tensor,
+        parameters: Tensor | None,
+        averaged: frozenset[str],
+        is_mean: bool,
+    ) -> None:
+        if self._holds_rival:  # it may differ in entries that never varied
+            self.load_final()
+        entries = self._entries(weights, parameters, averaged, is_mean)
+        if not is_mean:
             self._state.load(entries, self._ranks)
             return
-        key = tuple(weights.tolist())
         self._state.load(entries | self._refitted.get(key, {}), self._ranks, exact=False)
         if self.treatment.refits and key not in self._refitted:
-            self._refitted[key] = self.treatment.refit(rough=key in self._long_shots)
+            self._refitted[key] = self.treatment.refit(rough=tuple(weights.tolist()) in self._long_shots)
             # That may have moved any buffer.
             variables = self._state.variables()
             again = {
@@ -121,16 +184,14 @@ class RunSnapshots:
             }
             self._state.load(again | self._refitted[key], self._ranks, exact=False)
 
-    def load_checked(self, weights: Tensor, forward: Callable[[], Any] | None) -> None:
-        """Load the result, or raise if it is broken. `forward` runs the model on one batch, if there is any."""
-        forward = forward or self._training.one_pass
-        is_final = self._is_one_iterate(weights) and bool(weights[-1])
-        problem = None if is_final or forward is None else self._fault_in_outputs(weights, forward)
+    def fault(self, candidate: Candidate, weights: Tensor) -> str | None:
+        """It leaves the candidate in the model."""
+        forward, is_final = self._forward, candidate.key == self.mix(self.only(len(self.steps) - 1)).key
+        problem = None if is_final or forward is None else self._fault_in_outputs(candidate, weights, forward)
         self.load_final()  # a forward pass may have moved entries that training never did
-        self.load(weights)
-        for found in self._ranks.gather(problem or (None if is_final else self._fault_in_entries())):
-            if found:
-                raise UnsoundResultError(f"The chosen model is broken: {found}.")
+        candidate.load()
+        found = self._ranks.gather(problem or (None if is_final else self._fault_in_entries()))
+        return next(filter(None, found), None)
 
     def _fault_in_entries(self) -> str | None:
         variables, entries = self._state.variables(), self._state.entries()
@@ -140,14 +201,16 @@ class RunSnapshots:
                 return f"{name!r} is not finite"
         return None
 
-    def _fault_in_outputs(self, weights: Tensor, forward: Callable[[], Any]) -> str | None:
+    def _fault_in_outputs(
+        self, candidate: Candidate, weights: Tensor, forward: Callable[[], Any]
+    ) -> str | None:
         def peaks(load: Callable[[], None]) -> Peaks:
             load()
             return watch(self._state.model, forward)
 
-        final, result = peaks(self.load_final), peaks(partial(self.load, weights))
+        final, result = peaks(self.load_final), peaks(candidate.load)
         if not any(self._ranks.gather(fault(result, final))):
             return None
         used = weights.nonzero().flatten().tolist()
         indices = sorted({used[len(used) * quarter // 4] for quarter in (1, 2, 3)})
-        return fault(result, final, [peaks(partial(self.load, self.only(index))) for index in indices])
+        return fault(result, final, [peaks(self.mix(self.only(index)).load) for index in indices])

@@ -26,7 +26,7 @@ class Window(NamedTuple):
     mass: float
 
 
-def snapshots_in(scorer: Scorer, start: int, end: int) -> tuple[int, int]:
+def snapshots_in(scorer: Scorer, start: float, end: float) -> tuple[int, int]:
     """The first snapshot of a window and the one after its last. Its edges move to the nearest between snapshots."""
     edges = torch.tensor([0, *scorer.sizes], device="cpu").cumsum(0)
     first, stop = (int((32 * edges - edges[-1] * edge).abs().argmin()) for edge in (start, end))

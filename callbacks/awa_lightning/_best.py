@@ -8,6 +8,7 @@ from typing import Any
 
 import lightning.pytorch as pl
 
+from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import AVERAGE_PREFIX
 from awa_torch._seam import BestCheckpoint, Handover, warn
@@ -82,7 +83,7 @@ def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[
                 f"The best checkpoint still holds raw weights: saving the result as one failed ({error!r})."
             )
             warn(notes[-1])
-    elif any(saver.best_model_path for saver in usable):
+    elif not handover.is_best and any(saver.best_model_path for saver in usable):
         notes.append(
             f"The Trainer's best checkpoint holds {held}{reason}; as_best=True would make it this result."
         )
@@ -96,11 +97,13 @@ def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[
                 f"Any file that {type(saver).__name__} exports beside its checkpoints holds raw weights. Export the "
                 "model again, or load the result from its checkpoint_path."
             )
-    if any(saver.last_model_path for saver in _savers(trainer)):
-        notes.append(
-            "The last checkpoint holds raw weights, for resuming. To predict, load the result from its "
-            "checkpoint_path instead."
-        )
+    holding = {str(s.best_model_path) for s in usable if is_ours(s.best_model_path)}
+    holding |= {handover.best.path} if handover.best and handover.is_best else set()
+    handover.result_files.extend(sorted(holding))
+    averages = {str(path) for saver in savers_of_averages(trainer) for path in saver.best_k_models}
+    handover.raw_files.extend(
+        sorted({os.path.basename(path) for path in raw_files(trainer) - holding - averages})
+    )
     return notes
 
 

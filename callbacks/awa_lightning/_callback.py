@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +13,7 @@ import lightning.pytorch as pl
 from torch import Tensor
 
 from awa_lightning._best import is_ours, raw_files
+from awa_lightning._datamodule import loader_from, using
 from awa_lightning._handoff import Handoff
 from awa_lightning._host import TrainerHost
 from awa_lightning._internals import attach_modules_callbacks, logged_so_far
@@ -157,21 +158,31 @@ class AdaptiveWeightedAveraging(Options, Callback):
         combine: Literal["average", "select"] | None = None,
         holdout: Iterable[Any] | None = None,
         train_data: Iterable[Any] | None = None,
+        datamodule: pl.LightningDataModule | None = None,
+        rivals: Mapping[str, Any] | None = None,
     ) -> Result:
         """Finish from the snapshots on disk: after an interruption, or again with other settings.
 
         `trainer` defaults to the one that last ran `model`, and supplies the precision and any loaders not
         passed here. If this raises, the model keeps its weights. With several ranks, call it on each.
+        A `datamodule` supplies its transfer hooks, and its loaders where none are passed.
+        `rivals` names other models to measure, such as {"ema": ema_model}: modules, state dicts or files. Under
+        the search, one that measures best becomes the result.
         """
         if self._fit is not None:
             raise RuntimeError("Training is still going on. Call finish() once fit() has returned or raised.")
         settings = self._settings(loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
         found, trainer = self._which_run(run_dir), _trainer_for(model, trainer)
-        host, own = TrainerHost(trainer, model, self.monitor, train_data), found == self._run_dir
-        host.can_resume_from_result = partial(self._mark_as_result, own)
-        run = Run(settings, host, found)
-        run.unsaved_batches = self._unsaved_batches if own else {}
-        self._result, self._run_dir = run.finish(), found
+        with using(datamodule, trainer):
+            if datamodule is not None:
+                holdout = settings.holdout if settings.holdout is not None else loader_from(datamodule, "val")
+                train_data = train_data if train_data is not None else loader_from(datamodule, "train")
+                settings = Settings.of(settings, holdout=holdout)
+            host, own = TrainerHost(trainer, model, self.monitor, train_data), found == self._run_dir
+            host.can_resume_from_result = partial(self._mark_as_result, own)
+            run = Run(settings, host, found)
+            run.unsaved_batches = self._unsaved_batches if own else {}
+            self._result, self._run_dir = run.finish(rivals=rivals), found
         return self._result
 
     def averaged(self) -> AbstractContextManager[None]:
@@ -245,7 +256,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         run = Run(self._settings(), host)
         logged, self._sanity_check = self._sanity_check, None
         run.check(validation_batch=logged and logged.first_batch)
-        if logged and logged.values:  # many modules log nothing in it
+        if logged and self.monitor in logged.values:  # many modules log less in it
             run.check_metric(logged, "the sanity check")
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))

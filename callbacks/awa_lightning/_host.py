@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
+import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DistributedSampler, RandomSampler
@@ -32,6 +33,7 @@ from awa_torch._seam import (
     Handover,
     Host,
     LoggedMetrics,
+    Patches,
     Plan,
     SavedState,
     Settings,
@@ -219,5 +221,26 @@ class TrainerHost(Host):
         save_checkpoint(self._trainer, stem.with_suffix(".ckpt"), weights_only=True)
         return stem.with_suffix(".ckpt")
 
+    def _log(self, values: Mapping[str, float]) -> None:
+        """Sweeps rank their trials by the Trainer's last values, so those must be the result's."""
+        trainer = self._trainer
+        known = {
+            name: torch.tensor(value) for name, value in values.items() if name in trainer.callback_metrics
+        }
+        loggable = {name: value for name, value in known.items() if name in trainer.logged_metrics}
+        trainer.callback_metrics.update(known)
+        trainer.logged_metrics.update(loggable)
+        trainer.progress_bar_metrics.update(
+            {n: values[n] for n in known.keys() & trainer.progress_bar_metrics.keys()}
+        )
+        for logger in trainer.loggers if loggable else ():
+            logger.log_metrics({name: values[name] for name in loggable}, step=trainer.global_step)
+            logger.save()
+
     def hand_over(self, handover: Handover) -> list[str]:
+        with self.patches.lifted(), (patches := Patches()).scope():
+            patches.set(
+                self._trainer.state, stage=None
+            )  # or reading the metrics would ask a loop for its own
+            self._log(handover.values)
         return hand_over(self._trainer, handover, self.can_resume_from_result())

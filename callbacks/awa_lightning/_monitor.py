@@ -36,9 +36,16 @@ def _only_loss(names: list[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _loss_among(logged: LoggedMetrics, known: list[str], returned: str) -> str | None:
-    # A metric that is also logged at each step has two names.
-    names = [n for n in known if loader_of(n) == 0 and n.replace("_epoch", "") not in set(known) - {n}]
+def _distinct(known: list[str]) -> list[str]:
+    """Those of the first loader. A metric that is also logged at each step has two names."""
+    return [n for n in known if loader_of(n) == 0 and n.replace("_epoch", "") not in set(known) - {n}]
+
+
+def _lone(logged: LoggedMetrics, names: list[str]) -> str | None:
+    return names[0] if len(names) == 1 and logged.direction(names[0]) else None
+
+
+def _loss_among(logged: LoggedMetrics, names: list[str], returned: str) -> str | None:
     only = _only_loss(names)
     if returned not in logged.values or (only and _USUAL_LOSS.fullmatch(_plain(only))):
         return only
@@ -75,14 +82,15 @@ def _refusal(monitor: str | None, known: list[str], step: str) -> UnmeasurableEr
 def monitored_metric(
     logged: LoggedMetrics, monitor: str | None, mode: Mode | None, watched: Mapping[str, Mode], step: str
 ) -> tuple[str, Mode]:
-    """`monitor`, else the first name that is `watched` and logged, else the loss."""
+    """`monitor`, else the first name that is `watched` and logged, else the loss, else the only metric."""
     returned = returned_name(step)
     known = [name for name in logged.values if name != returned]
     if monitor:
         forms = (monitor, f"{monitor}/dataloader_idx_0", _plain(monitor))
         name = next((form for form in forms if form in known), None)
     else:
-        name = next((name for name in watched if name in known), None) or _loss_among(logged, known, returned)
+        name, names = next((name for name in watched if name in known), None), _distinct(known)
+        name = name or _loss_among(logged, names, returned) or _lone(logged, names)
     if name is None:
         raise _refusal(monitor, known, step)
     if (mode := mode or watched.get(name) or logged.direction(name)) is None:

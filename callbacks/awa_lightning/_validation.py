@@ -60,7 +60,7 @@ class MetricRecorder:
     def __init__(self, module: pl.LightningModule) -> None:
         self._logged, self._returned = LoggedMetrics(), returned_name(step_name(module))
         self._values: dict[str, list[tuple[int, Any, float]]] = defaultdict(list)
-        self._size = 0
+        self._size, self._lengths = 0, set[int]()
         self.steps = 0
 
     def before_step(self, batch: Any) -> None:
@@ -68,8 +68,16 @@ class MetricRecorder:
         if not isinstance(batch, Iterator):  # a step may fetch its own batches
             self._size = self._logged.record_batch(batch)
             self._logged.examples += self._size
+            self._lengths = (
+                {len(p) for p in batch if isinstance(p, list | tuple)}
+                if isinstance(batch, list | tuple)
+                else set()
+            )
 
     def record(self, name: str, value: Any, weight: float = 0) -> None:
+        if weight in self._lengths:  # a batch of lists, whose size the module has declared
+            self._logged.examples += int(weight) - self._size
+            self._size = int(weight)
         # A tensor that the module goes on to edit in place must count as it is now.
         kept = Tensor.clone(Tensor.detach(value)) if isinstance(value, Tensor) else value
         self._values[name].append((self.steps, kept, weight or self._size))

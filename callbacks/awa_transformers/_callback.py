@@ -1,6 +1,6 @@
 """The callback, which maps the Trainer's events onto a run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -129,10 +129,13 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         method: str | Method | None = None,
         combine: Literal["average", "select"] | None = None,
         holdout: Iterable[Any] | None = None,
+        rivals: Mapping[str, Any] | None = None,
     ) -> Result:
         """Put the result into the Trainer's model: after an interruption, or again with other settings.
 
         If this raises, the model keeps its weights. With several ranks, call it on each.
+        `rivals` names other models to measure, such as {"ema": ema_model}: modules, state dicts or files. Under
+        the search, one that measures best becomes the result.
         """
         self._stop_recording()
         host, found = self._host(), Run.find(run_dir or self.run_dir or self._root)
@@ -142,7 +145,7 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             # A Trainer that has not trained hands the model to its engine at the first evaluation.
             host.validate(settings.holdout, 1, lambda: None)
             host = self._host()
-        self.result, self.run_dir = Run(settings, host, found).finish(), found
+        self.result, self.run_dir = Run(settings, host, found).finish(rivals=rivals), found
         return self.result
 
     def averaged(self) -> AbstractContextManager[None]:

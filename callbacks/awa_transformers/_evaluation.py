@@ -72,6 +72,9 @@ def monitored_metric(
     primary = prefixed(getattr(evaluator, "primary_metric", None) or "")
     if not monitor and not trainer.args.metric_for_best_model and primary in logged.values:
         return primary, "max" if evaluator.greater_is_better else "min"
+    lone = next(iter(logged.values)) if len(logged.values) == 1 else ""
+    if not monitor and not trainer.args.metric_for_best_model and (stated := mode_of(lone)):
+        return lone, stated
     remedy = "Pass one of them as monitor. A metric that a callback adds is out of reach."
     if name.endswith("_loss") and not logged.values:
         remedy = (

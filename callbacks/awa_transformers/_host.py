@@ -38,7 +38,7 @@ from awa_transformers._evaluation import (
     of_any_model,
     prefixed,
 )
-from awa_transformers._internals import SAVE_CHECKPOINT
+from awa_transformers._internals import LOAD_BEST, SAVE_CHECKPOINT
 from awa_transformers._live import goes_by_average
 from awa_transformers._reporting import Integrations
 
@@ -185,8 +185,36 @@ class TrainerHost(Host):
         values = {of_any_model(n): v for n, v in values.items() if n.startswith(AVERAGE_PREFIX) == averaged}
         mode: Mode = "max" if args.greater_is_better else "min"
         monitor = of_any_model(args.metric_for_best_model)
-        in_model = step if self.holds_best_checkpoint else None
-        return BestCheckpoint(state.best_model_checkpoint, monitor, mode, values, in_model)
+        return BestCheckpoint(
+            state.best_model_checkpoint, monitor, mode, values, step, self.holds_best_checkpoint
+        )
+
+    def loader_of(self, best: BestCheckpoint) -> Callable[[], None]:
+        """The Trainer's own way, which knows shards, adapters and renamed keys."""
+        trainer, folder = self._trainer, Path(best.path)
+        # Where it finds no weights, it only logs that.
+        if not any(file for pattern in ("*.safetensors", "*model*.bin") for file in folder.rglob(pattern)):
+            raise FileNotFoundError("its weights are missing")
+        if any(
+            config.peft_type == "ADALORA" for config in getattr(trainer.model, "peft_config", {}).values()
+        ):
+            raise ValueError("loading it would resize AdaLoRA's layers")
+        if trainer.is_deepspeed_enabled:
+            raise ValueError("loading it would replace DeepSpeed's state")
+
+        def load() -> None:
+            model = self.state.model
+            modes = {module: module.training for module in model.modules()}
+            trainable = {parameter: parameter.requires_grad for parameter in model.parameters()}
+            try:
+                getattr(type(trainer), LOAD_BEST)(trainer)
+            finally:  # loading an adapter sets these
+                for module, is_training in modes.items():
+                    module.training = is_training
+                for parameter, trains in trainable.items():
+                    parameter.requires_grad_(trains)
+
+        return load
 
     def save(self, stem: Path) -> Path | None:
         if not (hasattr(self.state.model, "save_pretrained") or self.ranks.sharded):
@@ -228,13 +256,13 @@ class TrainerHost(Host):
         # A search for hyperparameters then evaluates the model that it is handed.
         vars(trainer)["objective"] = None
         notes = []
-        if args.save_strategy != "no":
-            best = ", the best checkpoint among them," if trainer.state.best_model_checkpoint else ""
-            held = "raw weights or running averages" if goes_by_average(trainer) else "raw weights"
-            notes.append(
-                f"The Trainer's checkpoints{best} hold {held}; load the result from its checkpoint_path, "
-                "or call save_model()."
-            )
+        if handover.best and handover.is_best:
+            handover.result_files.append(handover.best.path)
+        names = {folder.name for folder in Path(args.output_dir or "").glob("checkpoint-*")}
+        names -= {Path(path).name for path in handover.result_files}
+        handover.raw_files.extend(sorted(names, key=lambda name: (len(name), name)))
+        if handover.raw_files and goes_by_average(trainer):
+            notes.append("Those of the Trainer's checkpoints that were once its best hold running averages.")
         if args.push_to_hub:
             notes.append(
                 "What was pushed during training holds raw weights; push_to_hub() uploads the result."

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import awa_torch as awa
-from rigs import METHODS, Classifier, Trajectory, callback, fit, trainer
+from rigs import METHODS, Classifier, Trajectory, callback, fit, returning_means, trainer
 from toys import Endless, assert_same_state, batches, blobs, mlp
 
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -119,13 +119,23 @@ def test_the_tournament_returns_the_model_that_it_scored(tmp_path):
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 @pytest.mark.parametrize("epochs", [1, 2])
 def test_precisions(tmp_path, method, precision, epochs):
-    ours, trajectory = callback(method=method, max_snapshots=64, loss_fn=awa.losses.brier), Trajectory()
+    ours = callback(method=returning_means(method), max_snapshots=64, loss_fn=awa.losses.brier)
+    trajectory = Trajectory()
     model, _ = fit(
         tmp_path, ours, trajectory, model=Classifier(batchnorm=True), precision=precision, max_epochs=epochs
     )
     weights = [state["net.0.weight"] for state in trajectory.states.values()]
     exact = sum(w * value.double() for w, value in zip(ours.result.weights, weights, strict=True))
     torch.testing.assert_close(model.net[0].weight.data, exact.to(weights[0].dtype))
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+def test_a_model_on_the_line_is_returned_as_it_was_scored(tmp_path, precision):
+    model, ours = Classifier(batchnorm=True, lr=0.01), callback(method="search")
+    _, made = fit(tmp_path, ours, model=model, precision=precision)
+    assert ours.result.details["step"] > 0
+    (again,) = made.validate(model, batches(160, seed=1), verbose=False)
+    assert again["val_loss"] == ours.result.losses["adaptive"] < ours.result.losses["final"]
 
 
 @each_method
@@ -245,7 +255,8 @@ def test_a_loss_that_fails_at_the_end_costs_nothing(tmp_path, method, fault, cau
     def loss(module, batch):
         return awa.losses.zero_one(module, batch) + (fault() if module.global_step else 0)
 
-    ours, trajectory, expected = callback(method=method, loss_fn=loss), Trajectory(), callback(method=method)
+    ours, trajectory = callback(method=method, loss_fn=loss), Trajectory()
+    expected = callback(method=method, loss_fn=awa.losses.zero_one if method == "search" else None)
     with pytest.warns(awa.AwaWarning, match=f"keeps its trained weights.*{cause}"):
         model, _ = fit(tmp_path, ours, trajectory)
     assert_same_state(model, trajectory.last)
@@ -306,6 +317,7 @@ def test_endless_streams(tmp_path, method, as_validation):
     }
     fit(tmp_path, ours, model=Classifier(batchnorm=True), train=DataLoader(Endless(), 8), **options)
     assert ours.result.steps == [1, 2, 3, 4, 5, 6]
+    details = ours.result.details
     # The search runs the module's validation, of 200 examples, on each candidate.
-    validated = 200 * len(ours.result.details["candidates"]) if method == "search" else 0
+    validated = 200 * (len(details["candidates"]) + len(details["line"]) - 1) if method == "search" else 0
     assert held_out.served <= (500 + validated if as_validation else 10_050)

@@ -39,7 +39,7 @@ def test_the_best_checkpoint_is_the_result_and_theirs_are_untouched(tmp_path, op
     assert_same_state(*found.values(), result)
     assert_same_state(Regressor.load_from_checkpoint(saver.best_model_path), result)
     assert "best checkpoint holds" not in str(ours.result)
-    assert "last checkpoint holds raw weights" in str(ours.result)
+    assert "last.ckpt" in str(ours.result).partition("Raw weights:")[2]
     for path in (None, "best"):
         ours.load(model, "final")
         made.test(dataloaders=lines(), ckpt_path=path, verbose=False)
@@ -120,7 +120,7 @@ def test_snapshots_stay_out_of_mlflows_store(tmp_path):
 def test_the_report_ends_with_the_disk_and_snapshots_can_go(tmp_path, keep):
     model, _ = run(tmp_path, ours := callback(method="search", keep_snapshots=keep))
     result, last_line = state_of(model), str(ours.result).splitlines()[-1]
-    assert last_line.startswith("The run's folder takes")
+    assert last_line.startswith("Run's folder:")
     assert (f"awa_torch.delete_snapshots({str(ours.run_dir)!r})" in last_line) == keep
     assert (len([*ours.run_dir.glob("*.safetensors"), *ours.run_dir.glob("*.ckpt")]) > 5) == keep
     ours.load(model, "final")

@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import shutil
 import signal
 from contextlib import nullcontext
@@ -11,7 +12,17 @@ from lightning.pytorch.tuner import Tuner
 
 import awa_torch as awa
 from awa_torch._store.format import tensors as tensor_files
-from rigs import METHODS, Classifier, RaiseAt, Trajectory, assert_same_result, callback, fit, trainer
+from rigs import (
+    METHODS,
+    Classifier,
+    RaiseAt,
+    Trajectory,
+    assert_same_result,
+    callback,
+    fit,
+    returning_means,
+    trainer,
+)
 from toys import assert_same_state, batches, state_of
 
 pytestmark = [
@@ -73,7 +84,8 @@ def test_a_moved_or_copied_run_resumes(tmp_path, method, relocate):
 
 
 def test_a_checkpoint_whose_snapshots_are_gone_still_resumes(tmp_path, method):
-    _, _, checkpoint = saved_run(tmp_path, method, epochs=1)
+    saved_run(tmp_path, method, epochs=1)
+    checkpoint = tmp_path / "checkpoints" / "step=12.ckpt"  # the best one may hold the result instead
     shutil.rmtree(tmp_path / "awa")
     with pytest.warns(awa.AwaWarning, match="was not found.*starts afresh"):
         _, ours, _ = saved_run(tmp_path, method, epochs=2, ckpt_path=checkpoint)
@@ -177,7 +189,11 @@ def test_resuming_from_a_run_that_is_still_training_branches_off(tmp_path, metho
 
 @pytest.mark.parametrize("as_callback", [False, True])
 def test_the_learning_rate_finder_leaves_no_snapshots(tmp_path, method, as_callback):
-    ours, model, trajectory = callback(method=method, max_snapshots=64), Classifier(), Trajectory()
+    ours, model, trajectory = (
+        callback(method=returning_means(method), max_snapshots=64),
+        Classifier(),
+        Trajectory(),
+    )
     finder = [LearningRateFinder(num_training_steps=30, update_attr=False)] if as_callback else []
     made = trainer(tmp_path, ours, trajectory, *finder)
     if not as_callback:
@@ -206,7 +222,7 @@ def test_a_full_disk_never_ends_training(tmp_path, method, space_returns, monkey
     )
     with pytest.warns(awa.AwaWarning) as caught, kept:
         model, made = fit(tmp_path, ours, trajectory, fill, *[free][:space_returns])
-    assert any("No space left on device). Training goes on" in str(warning.message) for warning in caught)
+    assert any(re.search(r"No space left on device.*\. Training goes on", str(w.message)) for w in caught)
     assert made.global_step == 24
     if space_returns:
         assert ours.result.steps[0] == 4

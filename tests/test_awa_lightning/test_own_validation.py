@@ -37,11 +37,11 @@ def test_the_table_gives_the_modules_own_figure(tmp_path, way, method):
     val = lines(104, 1, batch_size=12)
     _, before = fit(tmp_path, plain, model=way(), train=lines(), val=val)
     result, made = run(tmp_path, model, watched, options={"method": method}, val=val)
-    assert (watched.metrics, made.callback_metrics) == (plain.metrics, before.callback_metrics)
+    assert (watched.metrics, made.raw_metrics) == (plain.metrics, before.callback_metrics)
     assert_same_state(watched.states, plain.states)
     assert getattr(model, "outputs", []) == []
     assert (result.measure, result.mode) == (way.name, "max" if way.name in ("val/elbo", "fit") else "min")
-    assert result.losses["final"] == pytest.approx(float(made.callback_metrics[way.name]), rel=1e-5)
+    assert result.losses["final"] == pytest.approx(float(made.raw_metrics[way.name]), rel=1e-5)
     assert result.losses["adaptive"] == pytest.approx(validated(made, model, val)[way.name], rel=1e-5)
     if method == "search" or issubclass(way, MetricObject | Collection | AtTheEnd):
         assert result.guarantee_kind == "none"
@@ -50,7 +50,7 @@ def test_the_table_gives_the_modules_own_figure(tmp_path, way, method):
         assert result.guarantee_kind == ("asymptotic" if method == "race" else "convex")
         assert "takes its batches for independent draws" in result.guarantee
         assert ("mapped into [0, 1]" in result.guarantee) == (method != "race")
-    assert way.name in str(result).splitlines()[0]
+    assert str(result).splitlines()[1].startswith(f"{way.name} is ")
     assert awa.Result.read(result.run_dir).measure == way.name
 
 
@@ -126,8 +126,9 @@ def ambiguous(self, batch, index):
     self.log_dict({"kl_loss": 1.0, "reconstruction_loss": self.error(batch), "sharpness": 2.0})
 
 
-def accuracy_only(self, batch, index):
+def accuracies_only(self, batch, index):
     self.log("val_acc", accuracy := (self.error(batch) < 9).float())
+    self.log("val_f1", accuracy / 2)
     return accuracy
 
 
@@ -139,7 +140,7 @@ def accuracy_only(self, batch, index):
         (ambiguous, {}, "'kl_loss', 'reconstruction_loss', 'sharpness'", None),
         (ambiguous, {"monitor": "val_loss"}, "does not log 'val_loss'", None),
         (ambiguous, {"monitor": "sharpness"}, 'Pass mode="min" or mode="max"', {"mode": "max"}),
-        (accuracy_only, {}, "monitor='val_acc', mode='max'", None),
+        (accuracies_only, {}, "monitor='val_acc', mode='max'", None),
     ],
 )
 def test_a_missing_figure_is_warned_of_at_once_and_the_remedy_works_without_training_again(
@@ -153,9 +154,9 @@ def test_a_missing_figure_is_warned_of_at_once_and_the_remedy_works_without_trai
     with pytest.warns(awa.AwaWarning, match=message) as caught:
         fit(tmp_path, ours, trajectory, model=model, train=lines(), val=val, num_sanity_val_steps=sanity)
     early, late = (str(warning.message) for warning in caught if warning.category is awa.AwaWarning)
-    assert early.startswith(
-        f"Going by the {'sanity check' if sanity and step is not silent else 'first validation'}"
-    )
+    # What the sanity check does not log, a real validation may.
+    is_certain = sanity and options.get("monitor") == "sharpness"
+    assert early.startswith(f"Going by the {'sanity check' if is_certain else 'first validation'}")
     assert late.startswith("Averaging failed, so the model keeps its trained weights")
     assert_same_state(model, trajectory.last)
     vars(ours).update(remedy or dict(re.findall(r"(monitor|mode)='(\w+)'", early)))
@@ -234,7 +235,7 @@ def test_a_model_that_takes_only_whole_batches_gets_the_loaders_own(tmp_path):
             return self.net(inputs.view(16, 4))
 
     result, made = run(tmp_path, Rigid(), val=lines(104, 1, drop_last=True))
-    assert result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]))
+    assert result.losses["final"] == pytest.approx(float(made.raw_metrics["val_loss"]))
     assert result.measured_on.startswith("96 held-out")
 
 
@@ -242,7 +243,7 @@ def test_a_model_that_takes_only_whole_batches_gets_the_loaders_own(tmp_path):
 def test_a_limited_validation_epoch_is_the_one_measured(tmp_path, stream):
     val = DataLoader(list(lines(200, 1)), None) if stream else lines(200, 1)
     result, made = run(tmp_path, Regressor(), val=val, limit_val_batches=5)
-    assert result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]))
+    assert result.losses["final"] == pytest.approx(float(made.raw_metrics["val_loss"]))
 
 
 @pytest.mark.parametrize("monitor", [None, "val_loss/dataloader_idx_1"])
@@ -253,7 +254,7 @@ def test_several_validation_loaders(tmp_path, monitor):
 
     result, made = run(tmp_path, Several(), options={"monitor": monitor}, val=[lines(104, 1), lines(64, 2)])
     assert result.losses["final"] == pytest.approx(
-        float(made.callback_metrics[monitor or "val_loss/dataloader_idx_0"])
+        float(made.raw_metrics[monitor or "val_loss/dataloader_idx_0"])
     )
 
 
@@ -265,7 +266,7 @@ def test_combined_validation_loaders_stay_combined(tmp_path, as_holdout):
 
     both = [CombinedLoader({"a": lines(96, 1), "b": lines(96, 2)}, "max_size_cycle") for _ in range(2)]
     result, made = run(tmp_path, Paired(), options={"holdout": both[1] if as_holdout else None}, val=both[0])
-    assert result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]))
+    assert result.losses["final"] == pytest.approx(float(made.raw_metrics["val_loss"]))
 
 
 @pytest.mark.parametrize("loss_fn", [None, lambda module, batch: (module(batch[0]) - batch[1]).square()])
@@ -284,7 +285,7 @@ def test_the_modules_own_eval_hook_runs(tmp_path, loss_fn):
 
     model = Rescales()
     result, made = run(tmp_path, model, options={"method": "race", "loss_fn": loss_fn, "report_fraction": 0})
-    assert result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]), rel=1e-5)
+    assert result.losses["final"] == pytest.approx(float(made.raw_metrics["val_loss"]), rel=1e-5)
     assert model.scale == 1
 
 
@@ -397,8 +398,11 @@ def test_a_fresh_module_is_finished_with_the_runs_batch_hooks(tmp_path):
     made.fit(Regressor(), Shifted())
     first = ours.result
     assert ours.finish(Regressor(), made).losses == first.losses
-    with pytest.warns(awa.AwaWarning, match="transfer hooks, which are not at hand"):
+    with pytest.raises(ValueError, match="transfer hooks, which are not at hand"):
         callback().finish(Regressor(), run_dir=ours.run_dir, holdout=lines(104, 1))
+    ready = [(inputs, targets + 50) for inputs, targets in lines(104, 1)]
+    with pytest.warns(awa.AwaWarning, match="transfer hooks, which are not at hand"):
+        callback().finish(Regressor(), run_dir=ours.run_dir, holdout=ready)
 
 
 def test_the_exact_race_shows_one_bar_and_scores_few_passes(tmp_path, capsys):

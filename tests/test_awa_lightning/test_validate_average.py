@@ -103,7 +103,7 @@ def test_awkward_training_is_unchanged_too(tmp_path, way):
         model = ScheduleFree() if way == "schedule-free" else Classifier(batchnorm=True, dropout=0.2)
         pl.seed_everything(0)
         _, made = fit(tmp_path, trajectory := Trajectory(), *others, model=model, **settings)
-        return trajectory.states, made.callback_metrics
+        return trajectory.states, made.raw_metrics
 
     (plain, raw), (watched, both) = trained(), trained(live(batchnorm_examples=64))
     assert_same_state(watched, plain)
@@ -290,7 +290,10 @@ def test_tensorboard_and_the_progress_bar_show_both(tmp_path):
     logger = TensorBoardLogger(tmp_path)
     _, made = run(tmp_path, live(), logger=logger)
     events = EventAccumulator(logger.log_dir).Reload()
-    assert [e.step for e in events.Scalars("awa/val_loss")] == [e.step for e in events.Scalars("val_loss")]
+    averaged, (*raw, results) = (
+        [e.step for e in events.Scalars(tag)] for tag in ("awa/val_loss", "val_loss")
+    )
+    assert (averaged, results) == (raw, made.global_step)
     assert b"^awa/val_loss$" in events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
     assert made.progress_bar_metrics == {
         n: float(made.callback_metrics[n]) for n in ("val_loss", "awa/val_loss")

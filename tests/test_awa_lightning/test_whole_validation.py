@@ -1,6 +1,7 @@
 """The Trainer's real validation is the judge, and leaves no trace."""
 
 import random
+import re
 import signal
 from decimal import Decimal
 
@@ -60,14 +61,18 @@ def test_the_printed_table_adds_up_and_is_what_validate_gives(tmp_path):
 
     model, saver = Both(), ModelCheckpoint(monitor="val_loss")
     ours, made = run(tmp_path, model, saver, enable_checkpointing=True)
-    header, *rows = (line.split() for line in str(ours.result).splitlines()[:5])
-    assert (header[1], header[-1]) == ("val_loss", "val_mae")
-    for name, figure, *rest in rows[:3]:
+    header, *lines = (re.split(" {2,}", line) for line in str(ours.result).splitlines()[3:8])
+    rows = {name.removesuffix(" (in use)"): cells for name, *cells in lines}
+    assert header[1:3] == ["val_loss", "val_mae"]
+    assert rows.pop("best checkpoint")[0] == f"{min(saver.best_k_models.values()):.4g}"
+    assert list(rows) == ["final", "uniform", "adaptive"]
+    for name, (loss, mae, *difference) in rows.items():
         ours.load(model, name)
         own = made.validate(model, VAL, verbose=False)[0]
-        assert (figure, rest[-1]) == (f"{own['val_loss']:.4g}", f"{own['val_mae']:.4g}")
-        assert name == "final" or Decimal(rest[0]) == Decimal(figure) - Decimal(rows[0][1])
-    assert rows[3][:3] == ["best", "checkpoint", f"{min(saver.best_k_models.values()):.4g}"]
+        assert (loss, mae) == (f"{own['val_loss']:.4g}", f"{own['val_mae']:.4g}")
+        assert name == "final" or Decimal(difference[0].split()[0]) == Decimal(loss) - Decimal(
+            rows["final"][0]
+        )
     assert "also chose the weights" in ours.result.measured_on
 
 
@@ -100,7 +105,7 @@ def test_a_figure_that_is_a_mean_only_for_some_models_gives_no_units(tmp_path):
 def test_a_share_of_the_batches_can_be_kept_from_the_choice_and_a_limit_takes_the_first(tmp_path):
     ours, made = run(tmp_path, Regressor(), options={"method": "race", "report_fraction": 0.25})
     assert "of whose 13 batches 10 also chose" in ours.result.measured_on
-    assert ours.result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]))
+    assert ours.result.losses["final"] == pytest.approx(float(made.raw_metrics["val_loss"]))
     ours, _ = run(tmp_path, model := Regressor(), options={"max_holdout_examples": 48})
     first = [part[:48] for part in VAL.dataset.tensors]
     assert ours.result.losses["adaptive"] == pytest.approx(model.error(first).item())
@@ -123,13 +128,13 @@ class Acts(pl.Callback):
 def test_callbacks_that_measure_take_part_in_the_last_epoch_and_others_do_not(tmp_path):
     Acts.calls = 0
     ours, made = run(tmp_path, Regressor(), Measures(), Acts(), options={"monitor": "val_error"})
-    assert ours.result.losses["final"] == pytest.approx(float(made.callback_metrics["val_error"]))
+    assert ours.result.losses["final"] == pytest.approx(float(made.raw_metrics["val_error"]))
     assert Acts.calls == 3
 
 
 def test_a_fresh_module_is_finished_from_disk_with_its_own_callbacks_at_the_last_epoch(tmp_path):
     way = type("Way", (Regressor,), {"configure_callbacks": lambda _: Measures()})
-    with pytest.warns(awa.AwaWarning, match="Going by the sanity check"):
+    with pytest.warns(awa.AwaWarning, match="Going by the first validation"):
         ours, _ = run(tmp_path, first := way(), options={"monitor": "val_error"})
     again = callback(method="search", monitor="val_error").finish(
         second := way(), run_dir=ours.run_dir, holdout=VAL
@@ -145,7 +150,7 @@ def test_a_loader_that_fetches_whole_batches_and_an_inherited_step(tmp_path):
 
     val = WholeBatches(VAL.dataset, 16, collate_fn=lambda batch: batch)
     ours, made = run(tmp_path, Regressor(), options={"method": "online_to_batch"}, val=val)
-    assert ours.result.losses["final"] == pytest.approx(float(made.callback_metrics["val_loss"]))
+    assert ours.result.losses["final"] == pytest.approx(float(made.raw_metrics["val_loss"]))
     with pytest.warns(awa.AwaWarning, match="validation_step logs nothing"):
         trainer(tmp_path, callback(), max_epochs=1).fit(ManualOptimBoringModel())
 

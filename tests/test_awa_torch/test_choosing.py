@@ -1,7 +1,6 @@
 """`choose` on snapshots that are points on a line, with no model, files or framework."""
 
 import math
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,35 +8,11 @@ import torch
 
 import awa_torch as awa
 from awa_torch import _seam
-from awa_torch._choosing.by_validation import ValidationEvaluator
 from awa_torch._choosing.choose import choose
-from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots, UnmeasurableError
-from awa_torch._choosing.returned import logged_by, metric_of
-from awa_torch._choosing.validation import Validation
+from awa_torch._choosing.interfaces import UnmeasurableError
+from awa_torch._choosing.returned import logged_by
 from awa_torch.methods import Choice, Method, Race, Search
-
-
-class Points(Snapshots):
-    def __init__(self, points):
-        self.points = torch.as_tensor(points, dtype=torch.float64)
-        self.steps = self.first_steps = list(range(1, len(points) + 1))
-        self.sizes, self.ends_with_final = [1] * len(points), True
-        self.final = self.mix(torch.eye(len(points), dtype=torch.float64)[-1])
-
-    def mix(self, weights):
-        return Candidate(tuple(weights.round(decimals=12).tolist()), lambda: float(weights @ self.points))
-
-
-def evaluator_of(evaluate, snapshots, monitor=None, mode="min"):
-    def validate(candidate):
-        return Validation.of([logged_by(evaluate(candidate.load()), monitor)])
-
-    return ValidationEvaluator(validate, partial(metric_of, monitor=monitor, mode=mode), [snapshots.final])
-
-
-def rival_at(point, snapshots, name="other"):
-    weights = torch.eye(len(snapshots.steps), dtype=torch.float64)[0]
-    return Rival(name, f"the rival {name}", Candidate(name, lambda: point), weights)
+from points import Points, evaluator_of, rival_at
 
 
 def test_a_better_rival_replaces_the_choice_of_the_search_but_not_that_of_the_race():

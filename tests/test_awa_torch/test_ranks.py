@@ -101,7 +101,8 @@ def test_every_rank_measures_batchnorm_equally_often(tmp_path, on_two_ranks):
 @processes.launches
 def test_ranks_wait_for_a_slow_one_beyond_the_groups_timeout(tmp_path):
     leader, other = processes.on_two_ranks("slow_leader.py", tmp_path)
-    assert leader == ["written", ["late", "early"], "Rank 1 failed with OSError: disk full"]
+    assert leader[:2] == ["written", ["late", "early"]]
+    assert leader[2].startswith("Rank 1 failed with OSError: disk full (raised in slowly, slow_leader.py:")
     assert other == ["written", ["late", "early"], "disk full"]
 
 

@@ -131,7 +131,7 @@ def test_a_better_best_checkpoint_stays_in_the_model(tmp_path):
     assert_same_state(hf.BertForSequenceClassification.from_pretrained(ours.result.checkpoint_path), best)
     assert ours.result.losses["adaptive"] == pytest.approx(made.state.best_metric)
     assert (ours.result.summary[:19], ours.result.guarantee_kind) == ("the best checkpoint", "none")
-    assert str(ours.result).splitlines()[4].split()[:3] == [
+    assert str(ours.result).splitlines()[6].split()[:3] == [
         "best",
         "checkpoint",
         f"{made.state.best_metric:.4g}",

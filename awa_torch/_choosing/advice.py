@@ -1,0 +1,38 @@
+"""What a search's choice suggests about the run."""
+
+from torch import Tensor
+
+from awa_torch._choosing.comparison import standard_error
+from awa_torch._choosing.interfaces import Evaluator, Metrics, Snapshots
+from awa_torch._choosing.line import Point, gains
+from awa_torch.methods import Scorer
+from awa_torch.methods._windows import snapshots_in
+
+_FAR_AHEAD = 0.3
+_LATEST_EARLY_END = 0.75  # of the run
+# A hint needs a gap of this share of the value, and of so many standard errors where there are any.
+_LEAST_GAP, _LEAST_ERRORS = 0.02, 2
+
+
+def _is_clearly_better(one: Metrics, other: Metrics, evaluator: Evaluator) -> bool:
+    gap = evaluator.metric.as_loss(other.value) - evaluator.metric.as_loss(one.value)
+    is_noise = gap < _LEAST_ERRORS * standard_error(one, other, evaluator.units)
+    return bool(gap > _LEAST_GAP * abs(other.value)) and not is_noise
+
+
+def advice_on(
+    snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer, best: Tensor, line: list[Point]
+) -> str | None:
+    """It scores nothing that the search has not."""
+    end, centre = int(best.nonzero().max()), line[0].metrics
+    if sum(scorer.sizes[: end + 1]) <= _LATEST_EARLY_END * sum(scorer.sizes):
+        endings = [scorer.mean_of(*snapshots_in(scorer, start, 32)) for start in (32, 28)]
+        if all(_is_clearly_better(centre, evaluator.score(snapshots.mix(e)), evaluator) for e in endings):
+            return f"The run may overfit after step {scorer.steps[end]:,}, as its end measures clearly worse."
+        return None
+    ahead = next(iter(gains(line)), line[0])
+    if ahead.step >= _FAR_AHEAD and _is_clearly_better(ahead.metrics, centre, evaluator):
+        return (
+            "The run seems to have been stopped short. Training longer, or at a higher rate, may gain more."
+        )
+    return None

@@ -1,0 +1,35 @@
+"""Compare two candidates by an evaluator."""
+
+import math
+
+import torch
+
+from awa_torch._choosing.interfaces import Candidate, Evaluator, Metrics, Units, UnmeasurableError
+
+
+def scores_of(evaluator: Evaluator, candidate: Candidate) -> Metrics:
+    """On all units. An optional candidate that raises has no value."""
+    try:
+        return evaluator.score(candidate)
+    except Exception as error:
+        if not candidate.optional or isinstance(error, UnmeasurableError):
+            raise
+        return Metrics(math.nan, None)
+
+
+def loss_of(evaluator: Evaluator, candidate: Candidate) -> float:
+    """As a method sees it: units that are kept from the choice do not count."""
+    metrics, units = scores_of(evaluator, candidate), evaluator.units
+    if units.whole or units.sizes is None or metrics.losses is None:
+        return float(evaluator.metric.as_loss(metrics.value))
+    return float(metrics.losses @ units.sizes / units.sizes.sum())
+
+
+def standard_error(one: Metrics, other: Metrics, units: Units) -> float:
+    """That of the difference of their values, paired by unit; NaN if there is none."""
+    if one.losses is None or other.losses is None or len(gaps := one.losses - other.losses) < 2:
+        return math.nan
+    sizes = torch.ones_like(gaps) if units.sizes is None else units.sizes
+    shares = sizes / sizes.sum()
+    spread = (shares * (gaps - shares @ gaps)).square().sum()
+    return math.sqrt(spread * len(gaps) / (len(gaps) - 1))

@@ -1,0 +1,103 @@
+"""A result as text: the verdict, the table, what is worth knowing, and the files."""
+
+import math
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+from awa_torch._store import readable_size
+
+if TYPE_CHECKING:
+    from awa_torch._results.result import Result
+
+BEST = "best checkpoint"
+_MOST_OTHER_METRICS = 4
+
+
+def report_of(result: "Result") -> str:
+    is_measured = any(map(math.isfinite, result.losses.values()))
+    data = f" and measured on {result.measured_on}" if is_measured else ""
+    method = (
+        []
+        if result.unchanged and not is_measured
+        else [f"Chosen by {result.method}{data}.", result.guarantee]
+    )
+    advice = [f"Hint: {result.details['advice']}"] if "advice" in result.details else []
+    parts = [
+        _verdict(result),
+        _table(result) if is_measured else [],
+        [*method, *result.notes, *advice],
+        _files(result),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def heading_of(result: "Result") -> str:
+    return result.measure + (" (higher is better)" if result.mode == "max" else "")
+
+
+def _verdict(result: "Result") -> list[str]:
+    holder, values = result.details.get("holder", "the model"), result.losses
+    summary = result.summary if result.summary.startswith("the ") else f"the {result.summary}"
+    lines = [f"awa: {holder} {'keeps' if result.unchanged else 'now holds'} {summary}."]
+    if math.isfinite(values["adaptive"]) and not result.unchanged:
+        best = f" and {values[BEST]:.4g} at the best checkpoint" if BEST in values else ""
+        lines.append(
+            f"{result.measure} is {values['adaptive']:.4g}, against {values['final']:.4g} at the last step"
+            f"{_against_noise(result)}{best}."
+        )
+    return lines
+
+
+def _against_noise(result: "Result") -> str:
+    gain = result.differences["adaptive"] * (-1 if result.mode == "min" else 1)
+    error = result.standard_errors["adaptive"]
+    if abs(gain) <= error:
+        return " (no clear gain)"
+    if not (error > 0 and math.isfinite(gain)):
+        return ""
+    return f" ({'a gain of' if gain > 0 else 'worse by'} {abs(gain) / error:.1f} standard errors)"
+
+
+def _difference(value: float, other: float) -> str:
+    """That of the two values as they are printed."""
+    if not (math.isfinite(value) and math.isfinite(other)):
+        return ""
+    return f"{float(Decimal(f'{value:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
+
+
+def _rows(result: "Result") -> list[list[str]]:
+    logged: dict[str, dict[str, float]] = result.details.get("figures", {})
+    others = [name for name in logged.get("final", {}) if name != result.measure][:_MOST_OTHER_METRICS]
+    rows = [["model", heading_of(result), *others, "difference from final"]]
+    for name, value in result.losses.items():
+        difference = "" if name == "final" else _difference(value, result.losses["final"])
+        if difference and (error := result.standard_errors.get(name, math.nan)) > 0:
+            difference += f" +/- {error:.2g}"
+        own = logged.get(name, {})
+        label = "adaptive (in use)" if name == "adaptive" else name
+        rows.append(
+            [label, f"{value:.4g}", *(f"{own[n]:.4g}" if n in own else "" for n in others), difference]
+        )
+    return rows
+
+
+def _table(result: "Result") -> list[str]:
+    rows = _rows(result)
+    first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join([label.ljust(first), *map(str.rjust, values, widths), difference]).rstrip()
+        for label, *values, difference in rows
+    ]
+
+
+def _files(result: "Result") -> list[str]:
+    files = result.details.get("files", {})
+    lines = {
+        "Result:": ", ".join(map(str, filter(None, [*files.get("result", ()), result.checkpoint_path]))),
+        "Raw weights:": ", ".join(files.get("raw", ())),
+    }
+    if (disk := result.details.get("disk")) is not None:
+        freeing = f"awa_torch.delete_snapshots({str(result.run_dir)!r}) frees its snapshots"
+        state = freeing if disk["snapshots"] else "its snapshots are deleted"
+        lines["Run's folder:"] = f"{readable_size(disk['bytes'])}; {state}"
+    return [f"{label:<14}{text}" for label, text in lines.items() if text]

@@ -1,0 +1,42 @@
+"""The progress bar of finishing. It counts validations or examples, up to the most that may be asked for."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from tqdm.auto import tqdm
+
+from awa_torch._choosing.interfaces import Rival, Snapshots
+from awa_torch._choosing.scorer import scorer_for
+from awa_torch._results.result import ROWS
+from awa_torch._run.evaluators import Evaluators
+from awa_torch._scoring.runner import LossRunner
+from awa_torch.methods import Method
+
+
+def show_progress(
+    runner: LossRunner,
+    evaluators: Evaluators,
+    snapshots: Snapshots,
+    method: Method,
+    others: Mapping[str, Method],
+    rivals: Sequence[Rival],
+    cleanup: ExitStack,
+) -> None:
+    planned = [(method, evaluators.main), *((other, evaluators.holdout) for other in others.values())]
+    scorers = [(one, scorer_for(one, snapshots, evaluator, 0)) for one, evaluator in planned]
+    done = sum(len(evaluator.validations) for evaluator in evaluators.validating)
+    if evaluators.validating:
+        unit, total = "validation", sum(math.ceil(m._work(s) / max(s.examples, 1)) for m, s in scorers)
+        total += len({rival.candidate.key for rival in rivals} - {snapshots.final.key}) + len(others)
+        total += 0 if method._ranks_averages else len(ROWS)  # the search and the race score those anyway
+    else:
+        unit, total = "example", sum(one._work(scorer) for one, scorer in scorers)
+        total += (len(ROWS) + len(others) + len(rivals)) * (
+            evaluators.report.units.count if evaluators.report else 0
+        )
+    bar = tqdm(desc="awa: scoring", unit=unit, initial=done, total=max(total, done), leave=False)
+    runner.bar = cleanup.enter_context(bar)
+    for evaluator in evaluators.validating:
+        evaluator.on_validation = partial(runner.advance, 1)

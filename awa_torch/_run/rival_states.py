@@ -1,0 +1,113 @@
+"""Read a model from elsewhere, be it a module, a state dict or a file, as entries of the model that we average."""
+
+from collections.abc import Collection, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from awa_torch._checkpoints.files.pickles import load_torch
+from awa_torch._messages import describe
+from awa_torch._model.encoding import encode, plain
+from awa_torch._model.layout import canonical
+from awa_torch._model.state import ModelState, staged
+from awa_torch._results.result import ROWS
+
+Tensors = dict[str, Tensor]
+_USUAL_PREFIXES = ("", "state_dict.")
+_COMPARED_ENTRIES = 1024
+
+
+def read_file(path: str | PathLike[str]) -> Any:
+    """No code in it runs."""
+    return load_file(path) if Path(path).suffix == ".safetensors" else load_torch(Path(path))
+
+
+def tensors_in(content: object, prefix: str = "") -> Tensors:
+    """By their keys, with those of nested dicts joined by dots."""
+    if isinstance(content, Tensor):
+        return {canonical(prefix.removesuffix(".")): content.detach()}
+    parts = content.state_dict() if isinstance(content, nn.Module) else content
+    if not isinstance(parts, Mapping):
+        return {}
+    return {name: t for key, part in parts.items() for name, t in tensors_in(part, f"{prefix}{key}.").items()}
+
+
+def _memory(tensor: Tensor) -> int:
+    return plain(tensor.detach()).data_ptr()
+
+
+def read_rivals(rivals: object, state: ModelState, other_rows: Collection[str]) -> dict[str, Tensors]:
+    """What a rival shares with the model is copied, as the model is about to hold other weights."""
+    if rivals is None:
+        return {}
+    if not isinstance(rivals, Mapping) or not all(isinstance(name, str) for name in rivals):
+        raise TypeError(
+            f'rivals must name each model, as in {{"ema": ema_model}}, not be a {type(rivals).__name__}.'
+        )
+    changing = [*(p for p in state.model.parameters() if p.requires_grad), *state.model.buffers()]
+    shared, found = set(map(_memory, changing)), {}
+    for name, rival in rivals.items():
+        if name in (*ROWS, *other_rows):
+            raise ValueError(f"The table already has a row {name!r}. Give that rival another name.")
+        try:
+            tensors = tensors_in(read_file(rival) if isinstance(rival, str | PathLike) else rival)
+        except Exception as error:
+            raise ValueError(f"The rival {name!r} cannot be read ({describe(error)}).") from error
+        if not tensors:
+            raise ValueError(
+                f"The rival {name!r} holds no tensors. Pass a module, a state dict or a file of one."
+            )
+        found[name] = {key: t.clone() if _memory(t) in shared else t for key, t in tensors.items()}
+    return found
+
+
+def _renamed(tensors: Tensors, names: Mapping[str, str], theirs: str, ours: str) -> Tensors:
+    keys = {ours + key.removeprefix(theirs): t for key, t in tensors.items() if key.startswith(theirs)}
+    return {names[key]: tensor for key, tensor in keys.items() if key in names}
+
+
+def entries_of(tensors: Tensors, state: ModelState, varying: Collection[str]) -> Tensors:
+    """Its keys may have a prefix that the model's lack, as a wrapper adds, or lack one. Raises unless it fits."""
+    layout = state.layout()
+    variables = layout.variables
+    names = {name: name for name in variables} | {canonical(key): name for key, name in layout.names.items()}
+    needed = [name for name in varying if isinstance(variables.get(name), nn.Parameter)]
+    examples = [key for key, name in names.items() if name in (needed or list(variables))[:1]]
+    prefixes = {
+        (key.removesuffix(own), "") for key in tensors for own in examples if f".{key}".endswith(f".{own}")
+    }
+    prefixes |= {
+        ("", own.removesuffix(key)) for key in tensors for own in examples if own.endswith(f".{key}")
+    }
+    readings = {pair: _renamed(tensors, names, *pair) for pair in sorted(prefixes)}
+    whole = {pair: entries for pair, entries in readings.items() if entries.keys() >= set(needed)}
+    if not whole:
+        most: Tensors = max(readings.values(), key=len, default={})
+        raise ValueError(f"it has no {next((name for name in needed if name not in most), 'weights')!r}")
+    usual = [entries for (theirs, ours), entries in whole.items() if theirs in _USUAL_PREFIXES and not ours]
+    if not usual and len(whole) > 1:
+        raise ValueError(
+            f"it holds several models, under {[theirs for theirs, _ in whole]}, so pass one of them"
+        )
+    return _checked((usual or list(whole.values()))[0], variables, state.unstored)
+
+
+def _checked(tensors: Tensors, variables: Mapping[str, Any], frozen_base: Collection[str]) -> Tensors:
+    entries = {}
+    for name, tensor in tensors.items():
+        entry, own = encode(name, tensor), encode(name, variables[name])
+        if entry.shape != own.shape and isinstance(variables[name], nn.Parameter):
+            raise ValueError(
+                f"its {name!r} has shape {tuple(entry.shape)}, and the model's {tuple(own.shape)}"
+            )
+        if name not in frozen_base:
+            entries[name] = entry.to(own.dtype)
+            continue
+        theirs, ours = (staged(one.flatten()[:_COMPARED_ENTRIES]).float() for one in (entry, own))
+        if not torch.allclose(theirs, ours, rtol=1e-2, atol=1e-4):
+            raise ValueError(f"its {name!r} is not that of the model's frozen base")
+    return entries

@@ -1,0 +1,39 @@
+"""Snapshots that are points on a line, for `choose` with no model, files or framework."""
+
+from functools import partial
+
+import torch
+
+from awa_torch._choosing.by_validation import ValidationEvaluator
+from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
+from awa_torch._choosing.returned import logged_by, metric_of
+from awa_torch._choosing.validation import Validation
+
+
+class Points(Snapshots):
+    def __init__(self, points):
+        self.points = torch.as_tensor(points, dtype=torch.float64)
+        self.steps = self.first_steps = list(range(1, len(points) + 1))
+        self.sizes, self.ends_with_final = [1] * len(points), True
+        self.final = self.mix(torch.eye(len(points), dtype=torch.float64)[-1])
+
+    def mix(self, weights, parameters=None):
+        shares = weights if parameters is None else parameters
+        return Candidate(tuple(shares.round(decimals=12).tolist()), lambda: float(shares @ self.points))
+
+
+def evaluator_of(evaluate, snapshots, monitor=None, mode="min"):
+    def validate(candidate):
+        try:
+            return Validation.of([logged_by(evaluate(candidate.load()), monitor)])
+        except ArithmeticError as error:
+            return Validation(failure=error)
+
+    return ValidationEvaluator(validate, partial(metric_of, monitor=monitor, mode=mode), [snapshots.final])
+
+
+def rival_at(point, snapshots, name="other", keeps_ties=False):
+    weights = torch.eye(len(snapshots.steps), dtype=torch.float64)[0]
+    return Rival(
+        name, f"the rival {name}", Candidate(name, lambda: point, optional=True), weights, keeps_ties
+    )

@@ -1,0 +1,77 @@
+"""The best checkpoint as a rival, and results that reload as they were scored."""
+
+import copy
+import shutil
+
+import peft
+import pytest
+import torch
+import transformers as hf
+
+from fine_tuning import attach, network, texts, trainer
+from toys import state_of
+
+KEEPS_BEST = {
+    "eval_strategy": "steps",
+    "save_strategy": "steps",
+    "eval_steps": 4,
+    "save_steps": 4,
+    "max_steps": 12,
+}
+
+
+def with_lora(model):
+    return peft.get_peft_model(model, peft.LoraConfig(r=2, target_modules=["query"], task_type="SEQ_CLS"))
+
+
+class Remembers(hf.Trainer):
+    """Only the weights of step 4 have a good score."""
+
+    def evaluate(self, *args, **kwargs):
+        weights = torch.cat([p.detach().flatten() for p in self.model.parameters() if p.requires_grad])
+        if self.state.global_step == 4:
+            self.good, self.good_state = weights, state_of(self.model)
+        metrics = super().evaluate(*args, **kwargs)
+        self.log(own := {"eval_score": float(torch.equal(weights, self.good))})
+        return metrics | own
+
+
+@pytest.mark.parametrize("adapt", [lambda model: model, with_lora])
+def test_a_best_checkpoint_on_disk_is_validated_and_can_win(tmp_path, adapt):
+    parts = {"model": adapt(network("classifier"))}
+    made = trainer(tmp_path, "classifier", parts, Remembers, metric_for_best_model="score", **KEEPS_BEST)
+    trainable = [p.requires_grad for p in made.model.parameters()]
+    ours = attach(made, method="search")
+    made.train()
+    assert ours.result.summary == "the best checkpoint, from step 4"
+    torch.testing.assert_close(state_of(made.model), made.good_state, rtol=0, atol=0)
+    assert [p.requires_grad for p in made.model.parameters()] == trainable
+    assert "Raw weights:  checkpoint-8, checkpoint-12\n" in str(ours.result)
+
+    shutil.rmtree(tmp_path / "checkpoint-4")
+    again = ours.finish()
+    assert "best checkpoint" not in again.losses
+    assert any("was left out: its weights are missing" in note for note in again.notes)
+
+
+def test_under_adalora_the_saved_result_is_the_model_that_was_scored(tmp_path):
+    base = network("language")
+    schedule = {"tinit": 10, "tfinal": 4, "deltaT": 2, "total_step": 24}
+    config = peft.AdaLoraConfig(
+        init_r=6, target_r=2, target_modules=["v_proj", "up_proj"], task_type="CAUSAL_LM", **schedule
+    )
+    model = peft.get_peft_model(copy.deepcopy(base), config)
+
+    class Allocates(hf.TrainerCallback):
+        def on_optimizer_step(self, args, state, control, **_):
+            model.base_model.update_and_allocate(state.global_step)
+
+    made = trainer(tmp_path, "language", {"model": model, "callbacks": [Allocates()]})
+    ours = attach(made, method="uniform")
+    made.train()
+    reloaded = peft.PeftModel.from_pretrained(copy.deepcopy(base), ours.result.checkpoint_path)
+    inputs = torch.stack([row["input_ids"] for row in texts(8, 2, "language")])
+    torch.testing.assert_close(
+        reloaded.eval()(input_ids=inputs).logits, model.eval()(input_ids=inputs).logits
+    )
+    assert any("the ranks that AdaLoRA pruned" in note for note in ours.result.notes)
