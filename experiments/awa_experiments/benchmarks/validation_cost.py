@@ -83,7 +83,9 @@ def _fit(folder: Path, model: _Timed, examples: int, *others: pl.Callback, **opt
 def validations(setup: Setup) -> Iterator[Row]:
     parameters, examples = setup.pick(2_000_000, 1), setup.pick(16_000, 1024)
     for method, target in (("greedy_soup", None), ("race", 30), ("search", 15)):
-        finishing = _fit(setup.folder, model := _Timed(parameters), examples, method=method)
+        # It never saves the last epoch, so the best checkpoint costs a validation of its own.
+        saver = pl.callbacks.ModelCheckpoint(monitor="val_loss", every_n_epochs=_EPOCHS - 1)
+        finishing = _fit(setup.folder, model := _Timed(parameters), examples, saver, method=method)
         epoch = statistics.median(model.validations)
         measured = f"{duration(finishing)} against {duration(epoch)}"
         yield Row(

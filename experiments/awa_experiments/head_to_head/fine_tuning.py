@@ -51,7 +51,7 @@ def _accuracy(prediction: hf.EvalPrediction) -> dict[str, float]:
 
 
 @torch.no_grad()
-def _figures(model: nn.Module, table: Table) -> Figures:
+def figures_of(model: nn.Module, table: Table) -> Figures:
     by_length = table.take(table.inputs.count_nonzero(1).argsort())  # so that little is padding
     device, parts = next(model.eval().parameters()).device, []
     for batch in DataLoader(_rows(by_length), 16, collate_fn=_collate):
@@ -107,7 +107,7 @@ def _model(config: Config) -> Any:
     )
 
 
-def _trainer(config: Config, splits: Splits, seed: int, folder: str, memory: Memory) -> hf.Trainer:
+def trainer_for(config: Config, splits: Splits, seed: int, folder: str, memory: Memory) -> hf.Trainer:
     recipe = config.training
     steps = recipe.steps or math.ceil(splits.train.size / recipe.batch_size)
     hf.set_seed(seed)
@@ -139,9 +139,9 @@ def _trainer(config: Config, splits: Splits, seed: int, folder: str, memory: Mem
 
 def fine_tune(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     with scratch_folder() as folder:
-        trainer = _trainer(config, splits, seed, folder, memory := Memory())
+        trainer = trainer_for(config, splits, seed, folder, memory := Memory())
         model: Any = trainer.model
-        test = partial(memory.recall, "test", model, (), partial(_figures, model, splits.test))
+        test = partial(memory.recall, "test", model, (), partial(figures_of, model, splits.test))
         board = Scoreboard(test, config.data.is_classification, splits.holdout.size)
         options: dict[str, Any] = {"max_snapshots": config.max_snapshots, "verbose": False}
         # The paper's rule takes plain iterates, where the others take means.
