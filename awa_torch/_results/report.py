@@ -15,17 +15,15 @@ _MOST_OTHER_METRICS = 4
 
 def report_of(result: "Result") -> str:
     is_measured = any(map(math.isfinite, result.losses.values()))
-    data = f" and measured on {result.measured_on}" if is_measured else ""
-    method = (
-        []
-        if result.unchanged and not is_measured
-        else [f"Chosen by {result.method}{data}.", result.guarantee]
+    method = f"The method is {result.method}." + (
+        f" Measured on {result.measured_on}." if is_measured else ""
     )
+    basis = [] if result.unchanged and not is_measured else [method, result.guarantee]
     advice = [f"Hint: {result.details['advice']}"] if "advice" in result.details else []
     parts = [
         _verdict(result),
         _table(result) if is_measured else [],
-        [*method, *result.notes, *advice],
+        [*basis, *result.notes, *advice],
         _files(result),
     ]
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
@@ -62,7 +60,8 @@ def _difference(value: float, other: float) -> str:
     """That of the two values as they are printed."""
     if not (math.isfinite(value) and math.isfinite(other)):
         return ""
-    return f"{float(Decimal(f'{value:.4g}') - Decimal(f'{other:.4g}')):+.8g}"
+    difference = float(Decimal(f"{value:.4g}") - Decimal(f"{other:.4g}"))
+    return f"{difference:+.8g}" if difference else "0"
 
 
 def _rows(result: "Result") -> list[list[str]]:

@@ -57,7 +57,7 @@ class Search(Method):
         return self._best_mean(scorer, _NEIGHBOURS, "{} models")
 
     def _choose_before_line(self, scorer: Scorer) -> Choice:
-        return self._best_mean(scorer, 1, "{} averages and the line through one")
+        return self._best_mean(scorer, 1, "the models that it tried")
 
     def _best_mean(self, scorer: Scorer, neighbours: int, tried: str) -> Choice:
         windows = default_windows(scorer)
