@@ -24,6 +24,12 @@ def _lower_bound(shards: Sequence[tuple[float, int]]) -> float:
     return least / 2 if least >= 0 else -math.inf
 
 
+def bounds_of(weight: Tensor) -> tuple[float, float]:
+    """Of a weight that is not sharded."""
+    below, above = _extremes(weight)
+    return _lower_bound([below]), -_lower_bound([above])
+
+
 class Bounds(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
         finals = {name: trained.final[name] for name in names if trained.progress}

@@ -21,6 +21,11 @@ def _distance(one: Window, other: Window) -> float:
     return sum(abs(math.log((a + 4) / (b + 4))) for a, b in zip(one.edges, other.edges, strict=True))
 
 
+def first_windows(scorer: Scorer) -> list[tuple[int, int]]:
+    """Those that are scored whatever the scores, as `snapshots_in` gives them."""
+    return list(dict.fromkeys(snapshots_in(scorer, *edges) for edges in _FIRST_WINDOWS))
+
+
 class Search(Method):
     """The best of at most 12 models, the final iterate among them, by any metric. No guarantee.
 
@@ -61,8 +66,7 @@ class Search(Method):
 
     def _best_mean(self, scorer: Scorer, neighbours: int, tried: str) -> Choice:
         windows = default_windows(scorer)
-        first = dict.fromkeys(snapshots_in(scorer, *edges) for edges in _FIRST_WINDOWS)
-        losses = {key: scorer.loss(windows[key].weights) for key in first}
+        losses = {key: scorer.loss(windows[key].weights) for key in first_windows(scorer)}
 
         def ranking() -> list[tuple[int, int]]:
             usable = [key for key, loss in losses.items() if math.isfinite(loss)]
