@@ -6,6 +6,7 @@ from awa_torch import baselines, losses, methods, theory
 from awa_torch._applications.ensemble import reweight_ensemble
 from awa_torch._applications.federated import aggregate_clients
 from awa_torch._averager import Averager
+from awa_torch._checkpoints.command.function import average_checkpoints
 from awa_torch._messages import AwaWarning
 from awa_torch._model.mixing import average
 from awa_torch._patches import Patches
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "aggregate_clients",
     "average",
+    "average_checkpoints",
     "baselines",
     "bern",
     "delete_snapshots",

@@ -8,7 +8,7 @@ import torch
 from safetensors.torch import load_file
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.mixing import Line, Mixture, UnsoundError
+from awa_torch._checkpoints.files.mixing import Mixture, UnsoundError
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.files.segments import Segments
 from checkpoints import save
@@ -41,11 +41,17 @@ def segments_of(states):
     for step, state in enumerate(states):
         save(state, f"{step}.pt")
     checkpoints = [Checkpoint(Path(f"{step}.pt"), None) for step in range(len(states))]
-    return checkpoints, Segments(checkpoints, [""], Roles(), EDGES, Path("scratch"))
+    segments = Segments(checkpoints, [""], Roles())
+    assert segments.cut_at(EDGES, Path("scratch"), most_bytes=10**6)
+    return checkpoints, segments
 
 
 def window(start, stop):
     return [(start <= index < stop) / (stop - start) for index in range(COUNT)]
+
+
+def beyond(edges, origin, step):
+    return [b + step * (b - e) for b, e in zip(window(*edges), window(*origin), strict=True)]
 
 
 def whole(mixture):
@@ -79,7 +85,7 @@ def test_files_inside_a_segment_are_read_for_one_window_only(monkeypatch):
 def test_only_parameters_follow_the_line():
     _, segments = segments_of([random_state(step) for step in range(COUNT)])
     early, best = (whole(segments.mixture(window(*edges))) for edges in [(0, 3), (8, 14)])
-    ahead = whole(segments.mixture(window(8, 14), Line(segments.mixture(window(0, 3)), 0.6)))
+    ahead = whole(segments.mixture(window(8, 14), beyond((8, 14), (0, 3), 0.6)))
     moved = best["embed.weight"] + 0.6 * (best["embed.weight"] - early["embed.weight"])
     torch.testing.assert_close(ahead, best | {"embed.weight": moved, "head.weight": moved})
 
@@ -87,13 +93,24 @@ def test_only_parameters_follow_the_line():
 def test_a_whole_module_says_which_are_its_parameters():
     def module(step):
         layer = torch.nn.Module()
-        layer.position = torch.nn.Parameter(torch.full((2,), float(step)))
+        layer.position = torch.nn.Parameter(torch.tensor([step, -1.0]))
         layer.register_buffer("class_weight", torch.full((2,), float(step)))
         return layer
 
     _, segments = segments_of(list(map(module, range(COUNT))))
-    ahead = whole(segments.mixture(window(13, 14), Line(segments.mixture(window(0, 3)), 0.5)))
+    ahead = whole(segments.mixture(window(13, 14), beyond((13, 14), (0, 3), 0.5)))
     assert (ahead["position"][0], ahead["class_weight"][0]) == (19, 13)
+
+
+def test_the_line_keeps_a_sign_and_a_clipping_bound():
+    def state(step):
+        clipped = (step * torch.tensor([0.1, 0.2, -0.01])).clamp(max=1)
+        return {"rate.weight": torch.tensor([14.0 - step, 20]), "critic.weight": clipped}
+
+    _, segments = segments_of(list(map(state, range(COUNT))))
+    ahead = whole(segments.mixture(window(13, 14), beyond((13, 14), (0, 3), 0.5)))
+    torch.testing.assert_close(ahead["rate.weight"], torch.tensor([0.5, 20]))
+    torch.testing.assert_close(ahead["critic.weight"], torch.tensor([1, 1, -0.19]))
 
 
 def test_a_checkpoint_with_nan_spoils_only_its_own_windows():

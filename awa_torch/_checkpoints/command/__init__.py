@@ -1,30 +1,26 @@
 """The awa-average command."""
 
 import argparse
+import signal
 import sys
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import NoReturn
 
 import torch
-from safetensors import SafetensorError
 from torch import Tensor
 from tqdm import tqdm
 
-from awa_torch._checkpoints.command import report, weighting
-from awa_torch._checkpoints.command.evaluation import import_function
+from awa_torch._checkpoints.command import report, search, weighting
+from awa_torch._checkpoints.command.evaluation import Command, Evaluation, EvaluationError, import_function
+from awa_torch._checkpoints.command.inputs import Inputs, checked_inputs
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.roles import Roles
-from awa_torch._checkpoints.files.writing import (
-    Plan,
-    check_output,
-    output_bytes,
-    plan_output,
-    spare_bytes,
-    write,
-)
-from awa_torch._checkpoints.finding.agreement import compare_settings, unshared_groups
+from awa_torch._checkpoints.files.writing import plan_output, write
 from awa_torch._checkpoints.finding.positions import parse_span
-from awa_torch._checkpoints.finding.selection import Request, Selection, keep_best, select_checkpoints
+from awa_torch._checkpoints.finding.selection import Request, keep_best
 from awa_torch._checkpoints.scores import tables
 from awa_torch._rules.strategies import select
 
@@ -40,12 +36,20 @@ def _count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="awa-average",
-        description="Average existing checkpoints: by S_bern given scores, by a tournament or a race given a "
-        "scorer, and otherwise uniformly.",
+        description="Average existing checkpoints: by a search given your evaluation, by S_bern given scores, by a "
+        "tournament or a race given a scorer, and otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("checkpoints", nargs="*", type=Path, help="torch or safetensors files, their folders, or a run's")
     add("-o", "--output", type=Path, help="a file, or for folders a folder")
+    evidence(
+        "--evaluate", metavar="MODULE:FUNCTION", help="path of a checkpoint -> its score; runs the search"
+    )
+    evidence(
+        "--evaluate-command",
+        metavar="COMMAND",
+        help="the same as a command, with {} for the path; its last line is a number or a JSON object",
+    )
     evidence(
         "--scores",
         type=Path,
@@ -53,8 +57,12 @@ def _parser() -> argparse.ArgumentParser:
         help="CSV or JSON with a 'checkpoint', 'step' or 'epoch' column, such as metrics.csv or "
         f"trainer_state.json; at most {tables.MOST_ROWS:,} rows and {tables.MOST_BYTES // 2**20} MiB",
     )
-    add("--monitor", metavar="COLUMN", help="the scores (default: score, or what the run went by)")
-    add("--mode", choices=["min", "max"], help="which way is better (default: by the log or the column)")
+    add(
+        "--monitor",
+        metavar="NAME",
+        help="the metric to go by (default: score, or what the run went by)",
+    )
+    add("--mode", choices=["min", "max"], help="which way is better (default: by the log or by --monitor)")
     add(
         "--steps",
         metavar="A:B",
@@ -74,19 +82,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--key", help="average only this state dict of a torch file, such as ema or state/model")
     add("--copy", action="append", default=[], metavar="PATTERN", help="keep these entries as in the newest")
     add("--blend", action="append", default=[], metavar="PATTERN", help="average these, whatever their names")
-    add("--dry-run", action="store_true", help="print the weights and write nothing")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="print the weights, or a search's first candidates, and write nothing",
+    )
     add("--force", action="store_true", help="replace an existing output file, though never an input")
     add("--quiet", action="store_true", help="show no progress bar")
     return parser
 
 
-def _weights(
-    options: argparse.Namespace,
-    selection: Selection,
-    roles: Roles,
-    unshared: Mapping[str, str],
-    generator: torch.Generator,
-) -> tuple[Tensor, str]:
+def _weights(options: argparse.Namespace, inputs: Inputs, generator: torch.Generator) -> tuple[Tensor, str]:
+    selection, roles, unshared, _ = inputs
     checkpoints = selection.checkpoints
     count = options.best or len(checkpoints)
     baseline = None if options.baseline is None else weighting.parse_baseline(options.baseline, count)
@@ -109,19 +116,17 @@ def _weights(
     return weighting.from_scores(selection.scores.in_unit_range(checkpoints)[0], baseline)
 
 
-def _write(options: argparse.Namespace, mixture: Mixture, plan: Plan) -> None:
-    spare_bytes(options.output, output_bytes(mixture.template, plan))
-    with tqdm(
-        desc="averaging", total=mixture.work, unit_scale=True, leave=False, disable=options.quiet or None
-    ) as bar:
-        mixture.on_progress = bar.update
-        try:
-            write(options.output, mixture, plan)
-        except (OSError, RuntimeError, SafetensorError) as error:
-            raise ValueError(f"{options.output}: could not be written ({error}).") from error
+def _evaluation(options: argparse.Namespace) -> Evaluation | None:
+    if options.evaluate_command is not None:
+        return Evaluation.of(Command(options.evaluate_command), options.monitor, options.mode, "--")
+    if options.evaluate is not None:
+        return Evaluation.of(
+            import_function("--evaluate", options.evaluate), options.monitor, options.mode, "--"
+        )
+    return None
 
 
-def _request(options: argparse.Namespace) -> Request:
+def _request(options: argparse.Namespace, searches: bool) -> Request:
     return Request(
         options.checkpoints,
         key=options.key,
@@ -134,21 +139,17 @@ def _request(options: argparse.Namespace) -> Request:
         as_typed=options.as_typed,
         dry_run=options.dry_run,
         needs_order=bool(options.scorer and not options.best) or options.baseline not in (None, "uniform"),
-        needs_scores=not options.scorer and bool(options.best or options.monitor or options.mode),
+        needs_scores=not (options.scorer or searches)
+        and bool(options.best or options.monitor or options.mode),
+        searches=searches,
         given_weights=str(options.baseline).count(",") + 1,
     )
 
 
-def _run(options: argparse.Namespace) -> None:
-    selection = select_checkpoints(_request(options))
-    roles = Roles(options.copy, options.blend)
-    roles.check(selection.checkpoints[-1].entries)
-    cautions = compare_settings(selection.checkpoints)
-    unshared = unshared_groups(selection.checkpoints, roles.is_copied)
-    if not options.dry_run:
-        check_output(options.output, selection.checkpoints, selection.inputs, options.force)
+def _weigh_and_write(options: argparse.Namespace, inputs: Inputs) -> None:
+    selection, roles, unshared, cautions = inputs
     generator = torch.Generator().manual_seed(options.seed)
-    weights, remark = _weights(options, selection, roles, unshared, generator)
+    weights, remark = _weights(options, inputs, generator)
     checkpoints = selection.checkpoints
     lines = [*report.weights_table(checkpoints, weights.tolist(), selection.scores), *selection.notes, remark]
     if options.select:
@@ -161,8 +162,35 @@ def _run(options: argparse.Namespace) -> None:
     plan = plan_output(options.output, mixture.template, unshared)
     report.say(*lines, *report.plan_lines(mixture.template, plan, unshared), *cautions)
     if not options.dry_run:
-        _write(options, mixture, plan)
+        write(options.output, mixture, plan, options.quiet)
         report.say(*report.treatment_lines(mixture), f"Wrote {options.output}")
+
+
+def _run(options: argparse.Namespace) -> None:
+    evaluation = _evaluation(options)
+    request, roles = _request(options, evaluation is not None), Roles(options.copy, options.blend)
+    inputs = checked_inputs(request, roles, None if options.dry_run else options.output, options.force)
+    if evaluation is None:
+        _weigh_and_write(options, inputs)
+    elif options.dry_run:
+        report.say(*search.preview(inputs, options.output))
+    else:
+        result = search.search(inputs, options.output, evaluation, report.say, options.quiet)
+        report.say(*str(result).splitlines())
+
+
+def _interrupt(number: int, frame: object) -> NoReturn:
+    raise KeyboardInterrupt(number)
+
+
+@contextmanager
+def _signals_as_interrupts() -> Iterator[None]:
+    """So that a scheduler's time limit or a closed terminal leaves as little behind as Ctrl-C does."""
+    with ExitStack() as stack:
+        for number in signal.Signals if threading.current_thread() is threading.main_thread() else ():
+            if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.signal(number, _interrupt))
+        yield
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -178,9 +206,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("--race needs --scorer, and does not go with --best")
     if options.scorer and (options.monitor or options.mode):
         parser.error("--monitor and --mode are about a table; a scorer's higher scores are always better")
+    is_search = options.evaluate is not None or options.evaluate_command is not None
+    if is_search and (options.best or options.select or options.baseline is not None):
+        parser.error(
+            "a search finds the weights itself, so it does not go with --best, --baseline or --select"
+        )
     try:
-        _run(options)
+        with _signals_as_interrupts():
+            _run(options)
+    except KeyboardInterrupt as interrupt:
+        print("awa-average: interrupted.", file=sys.stderr)
+        return 128 + next((number for number in interrupt.args if isinstance(number, int)), signal.SIGINT)
     except (ValueError, OSError) as error:
-        print("awa-average:", report.printable(" ".join(str(error).split())), file=sys.stderr)
+        last_lines = error.last_lines if isinstance(error, EvaluationError) else []
+        lines = [f"awa-average: {' '.join(str(error).split())}", *(f"  | {line}" for line in last_lines)]
+        print(*map(report.printable, lines), sep="\n", file=sys.stderr)
         return 1
     return 0

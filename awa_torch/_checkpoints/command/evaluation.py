@@ -10,13 +10,22 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from functools import reduce
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import torch
 
 from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
+from awa_torch._choosing.interfaces import UnmeasurableError
+from awa_torch._choosing.returned import logged_by
+from awa_torch._choosing.validation import LoggedMetrics
+from awa_torch._directions import Mode, mode_of
 from awa_torch._messages import describe
+from awa_torch._sandbox.defaults import own_randomness, users_default_device
 
 _SHOWN_LINES, _SHOWN_BYTES, _SHOWN_WIDTH = 12, 64 * 1024, 300
 _GRACE_SECONDS = 5
@@ -25,11 +34,40 @@ _OF_A_SHELL = re.compile(r"\|\|?|&&?|;|\d?>>?(&\d)?|<")
 
 
 class EvaluationError(ValueError):
-    """The command failed. `last_lines` are what it printed last."""
+    """The user's evaluation failed. `last_lines` are the end of its output or of its traceback."""
 
     def __init__(self, message: str, last_lines: list[str]) -> None:
         super().__init__(message)
         self.last_lines = last_lines
+
+
+class Evaluation(NamedTuple):
+    function: Callable[[str], Any]
+    monitor: str | None
+    mode: Mode
+
+    @classmethod
+    def of(
+        cls, function: Callable[[str], Any], monitor: str | None, mode: Mode | None, prefix: str = ""
+    ) -> "Evaluation":
+        """`prefix` is that of the options' names in a message."""
+        if mode := mode or mode_of(monitor or ""):
+            return cls(function, monitor, mode)
+        raise ValueError(
+            f"Is a lower or a higher {monitor or 'score'} better? Set {prefix}mode to min or max."
+        )
+
+    def metrics_of(self, path: Path) -> LoggedMetrics:
+        try:
+            with own_randomness(0, torch.device("cpu")), users_default_device():
+                return logged_by(self.function(str(path)), self.monitor)
+        except EvaluationError:
+            raise
+        except UnmeasurableError as error:
+            raise EvaluationError(str(error).rstrip("."), []) from None
+        except (Exception, SystemExit) as error:  # a script's main may end by exiting
+            frames = traceback.format_tb(error.__traceback__)[1:]
+            raise EvaluationError(describe(error), "".join(frames).splitlines()[-_SHOWN_LINES:]) from error
 
 
 def import_function(flag: str, name: str) -> Callable[[Any], Any]:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -18,10 +18,12 @@ from awa_torch._checkpoints.files.roles import (
     singular_vectors,
     spectral_norms,
 )
+from awa_torch._kinds.bounds import bounds_of
 from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summing_dtype
 
-# Only one part's float32 sums and mapped input are held beside the output.
-_PARTS = 8
+# Only one part's float32 sums and mapped input are held beside the output. A torch file is unpickled for each
+# part, which takes longer than mixing a small one.
+_PARTS, _SMALLEST_PART = 8, 2**22
 # A matrix with this share of exact zeros was pruned.
 _PRUNED = 0.1
 
@@ -51,17 +53,15 @@ class Term(Protocol):
     def read(self, names: Collection[str]) -> Iterator[tuple[str, Any]]: ...
 
 
-class Line(NamedTuple):
-    """Moves a mixture B to B + step * (B - origin)."""
-
-    origin: "Mixture"
-    step: float
+Terms = list[tuple[Term, float]]
 
 
 class Mixture:
     """`template`, the newest checkpoint with any weight, gives the output its form and dtypes.
 
-    `terms` are the same weighted sum in fewer files, if there are such.
+    Args:
+        parameters: Other weights for the plain parameters. They add up to 1, and may be negative.
+        terms_of: Gives a weighted sum of the checkpoints as a sum of fewer files.
 
     Attributes:
         treated: The entries that were not simply averaged, by what was done with them.
@@ -72,15 +72,18 @@ class Mixture:
         checkpoints: Sequence[Checkpoint],
         weights: Sequence[float],
         roles: Roles,
-        terms: Sequence[tuple[Term, float]] | None = None,
-        line: Line | None = None,
+        parameters: Sequence[float] | None = None,
+        terms_of: Callable[[Sequence[float]], Terms] | None = None,
     ) -> None:
-        used = [(checkpoint, w) for checkpoint, w in zip(checkpoints, weights, strict=True) if w > 0]
-        self._checkpoints = [checkpoint for checkpoint, _ in used]
-        self._terms: Sequence[tuple[Term, float]] = terms or used
-        self._heaviest = max(reversed(used), key=lambda pair: pair[1])[0]
-        self._roles, self._line = roles, line
-        self.template = self._checkpoints[-1]
+        def used(shares: Sequence[float]) -> list[tuple[Checkpoint, float]]:
+            return [(checkpoint, w) for checkpoint, w in zip(checkpoints, shares, strict=True) if w]
+
+        self._checkpoints = list(dict(used(weights) + used(parameters or weights)))
+        self._terms: Sequence[tuple[Term, float]] = (terms_of or used)(weights)
+        self._parameter_terms = parameters and (terms_of or used)(parameters)
+        self._heaviest = max(reversed(used(weights)), key=lambda pair: pair[1])[0]
+        self._roles = roles
+        self.template = used(weights)[-1][0]
         self._sizes = {name: entry.slot.elements for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
@@ -106,11 +109,10 @@ class Mixture:
     def _source(self, name: str, among: Collection[str]) -> str:
         """Tensors that are tied in every input are averaged once, and stay tied."""
         first = self.template.entries[name].same_as
-        inputs = [*self._checkpoints, *(self._line.origin._checkpoints if self._line else ())]
         tied = first != name and first in among
         return (
             first
-            if tied and all(c.entries[name].same_as == c.entries[first].same_as for c in inputs)
+            if tied and all(c.entries[name].same_as == c.entries[first].same_as for c in self._checkpoints)
             else name
         )
 
@@ -155,33 +157,37 @@ class Mixture:
             self.treated["denser"].append(name)
         return mean
 
-    def _mixed(self, names: Collection[str]) -> dict[str, Any]:
-        """With the sums in at least float32."""
-        averaged = dict.fromkeys(filter(self._is_averaged, names))
-        terms = (
-            (self._values(term, averaged, not n), weight) for n, (term, weight) in enumerate(self._terms)
-        )
-        means = mix(terms)
-        for name, mean in means.items():
-            if not is_sound(mean, is_parameter=False):
+    def _sum(self, terms: Sequence[tuple[Term, float]], names: Collection[str]) -> dict[str, Tensor]:
+        """In at least float32."""
+        if not names:
+            return {}
+        sums = mix((self._values(term, names, not n), weight) for n, (term, weight) in enumerate(terms))
+        for name, total in sums.items():
+            if not is_sound(total, is_parameter=False):
                 self._check_for_nan(name)
-        if self._line:
-            self._extrapolate(means, self._line)
+        return sums
+
+    def _extrapolated(self, names: Collection[str]) -> dict[str, Tensor]:
+        """The plain parameters among them, if those have weights of their own."""
+        if not self._parameter_terms:
+            return {}
+        plain = [n for n in names if is_plain_parameter(n, self.template.entries[n].slot.is_parameter)]
+        sums = self._sum(self._parameter_terms, plain)
+        for name, newest in self.template.read(plain):
+            if newest.numel() and not newest.is_complex():
+                sums[name].clamp_(*bounds_of(newest.detach().to(sums[name])))
+        return sums
+
+    def _mixed(self, names: Collection[str]) -> dict[str, Any]:
+        averaged = dict.fromkeys(filter(self._is_averaged, names))
+        means = self._extrapolated(averaged)
+        means |= self._sum(self._terms, dict.fromkeys(name for name in averaged if name not in means))
         others = [name for name in names if name not in averaged]
         self.on_progress(sum(self._sizes[name] for name in others) * len(self._terms))
         return means | mix([(self._heaviest.read(others), 1.0)])
 
-    def _extrapolate(self, means: dict[str, Tensor], line: Line) -> None:
-        entries = self.template.entries
-        moving = [name for name in means if is_plain_parameter(name, entries[name].slot.is_parameter)]
-        for name, origin in line.origin._mixed(moving).items():
-            if not torch.equal(means[name], origin):  # what never varied may hold inf
-                means[name].lerp_(origin.to(means[name]), -line.step)
-
     def _recompute_spectral_norms(self, state: dict[str, Any]) -> None:
-        for names in (
-            spectral_norms(self.template.entries) if len(self._checkpoints) > 1 or self._line else ()
-        ):
+        for names in spectral_norms(self.template.entries) if len(self._checkpoints) > 1 else ():
             left, right, weight = names
             if wanted := [n for n in (left, right) if n in state and not self._roles.is_copied(n)]:
                 newest = dict(self.template.read(names))
@@ -192,9 +198,8 @@ class Mixture:
 
     def parts(self, names: Collection[str], narrowed: bool) -> Iterator[dict[str, Any]]:
         """The checked means, a few at a time. They are in the template's dtypes only if `narrowed`."""
-        for part in in_groups(
-            {name: self._sizes[name] for name in names}, sum(self._sizes.values()) / _PARTS
-        ):
+        most = max(sum(self._sizes.values()) / _PARTS, _SMALLEST_PART)
+        for part in in_groups({name: self._sizes[name] for name in names}, most):
             means = self._mixed(part)
             for name, newest in self.template.read(part):
                 if narrowed and is_averaged(name, newest):

@@ -15,7 +15,7 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.mixing import Line, Mixture, Term, UnsoundError
+from awa_torch._checkpoints.files.mixing import Mixture, Terms, UnsoundError
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._model.mixing import is_averaged
 
@@ -50,33 +50,26 @@ class _StoredMean:
 
 
 class Segments:
-    """Makes mixtures of `groups` of the checkpoints. Without `edges`, each is read from the checkpoints themselves."""
+    """Makes mixtures of `groups` of the checkpoints. Until the run is cut, they are read from the files themselves."""
 
-    def __init__(
-        self,
-        checkpoints: Sequence[Checkpoint],
-        groups: Collection[str],
-        roles: Roles,
-        edges: Collection[int],
-        folder: Path,
-    ) -> None:
-        self._checkpoints, self._roles, self._folder = checkpoints, roles, folder
-        self._spans = list(pairwise(sorted({0, *edges, len(checkpoints)}))) if edges else []
+    def __init__(self, checkpoints: Sequence[Checkpoint], groups: Collection[str], roles: Roles) -> None:
+        self._checkpoints, self._roles, self._folder = checkpoints, roles, Path()
+        self._spans = list(pairwise(range(len(checkpoints) + 1)))
         entries = checkpoints[-1].entries
         self._names = [
             name for name in entries if entries[name].group in groups and not roles.is_copied(name)
         ]
-        self._means: dict[
-            int, _StoredMean | str
-        ] = {}  # by where the segment starts; a text says why there is none
+        # By where the segment starts. A text says why it has no mean.
+        self._means: dict[int, _StoredMean | str] = {}
 
-    def most_bytes(self) -> int:
+    def cut_at(self, edges: Collection[int], folder: Path, most_bytes: int) -> bool:
+        """False, and nothing changes, if the means might need more room than that."""
+        spans = list(pairwise(sorted({0, *edges, len(self._checkpoints)})))
         slots = [self._checkpoints[-1].entries[name].slot for name in self._names]
         one = sum(slot.elements * max(4, slot.itemsize) for slot in slots if slot.is_averaged)
-        return one * sum(stop - start >= _SHORTEST for start, stop in self._spans)
-
-    def store_nothing(self) -> None:
-        self._spans = []
+        if fits := one * sum(stop - start >= _SHORTEST for start, stop in spans) <= most_bytes:
+            self._spans, self._folder = spans, folder
+        return fits
 
     def _mean(self, start: int, stop: int) -> _StoredMean:
         if start not in self._means:
@@ -91,12 +84,15 @@ class Segments:
             raise UnsoundError(mean)
         return mean
 
-    def mixture(self, weights: Sequence[float], line: Line | None = None) -> Mixture:
-        terms: list[tuple[Term, float]] = []
-        for start, stop in self._spans or [(index, index + 1) for index in range(len(weights))]:
+    def _terms_of(self, weights: Sequence[float]) -> Terms:
+        terms: Terms = []
+        for start, stop in self._spans:
             shares = weights[start:stop]
-            if len(shares) >= _SHORTEST and min(shares) == max(shares) > 0:
+            if len(shares) >= _SHORTEST and min(shares) == max(shares) != 0:
                 terms.append((self._mean(start, stop), sum(shares)))
             else:
-                terms += [(c, w) for c, w in zip(self._checkpoints[start:stop], shares, strict=True) if w > 0]
-        return Mixture(self._checkpoints, weights, self._roles, terms, line)
+                terms += [(c, w) for c, w in zip(self._checkpoints[start:stop], shares, strict=True) if w]
+        return terms
+
+    def mixture(self, weights: Sequence[float], parameters: Sequence[float] | None = None) -> Mixture:
+        return Mixture(self._checkpoints, weights, self._roles, parameters, self._terms_of)

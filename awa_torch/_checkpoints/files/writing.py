@@ -1,9 +1,13 @@
 """Write an average in the form of its inputs, whole or not at all."""
 
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from safetensors import SafetensorError
+from tqdm import tqdm
 
 from awa_torch._checkpoints.files.archives import Archive
 from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
@@ -163,13 +167,33 @@ def _write_main_alone(path: Path, mixture: Mixture) -> None:
         write_torch(path, state)
 
 
-def write(output: Path, mixture: Mixture, plan: Plan) -> None:
-    output = output.absolute()
-    output.parent.mkdir(parents=True, exist_ok=True)
-    with atomically(output) as scratch:
-        if _is_folder(output, mixture.template):
-            _write_folder(scratch, mixture, plan)
-        elif plan.files:
-            _rewrite(plan.files[0], scratch, mixture, plan)
-        else:
-            _write_main_alone(scratch, mixture)
+@contextmanager
+def writing(output: Path) -> Iterator[Path]:
+    """A place in a scratch folder beside the output. What is there in the end becomes the output."""
+    try:
+        output.absolute().parent.mkdir(parents=True, exist_ok=True)
+        with atomically(output.absolute()) as scratch:
+            yield scratch
+    except (OSError, RuntimeError, SafetensorError) as error:
+        raise ValueError(f"{output}: could not be written ({error}).") from error
+
+
+def write_at(target: Path, mixture: Mixture, plan: Plan) -> None:
+    if _is_folder(target, mixture.template):
+        _write_folder(target, mixture, plan)
+    elif plan.files:
+        _rewrite(plan.files[0], target, mixture, plan)
+    else:
+        _write_main_alone(target, mixture)
+
+
+def write(output: Path, mixture: Mixture, plan: Plan, quiet: bool) -> None:
+    spare_bytes(output, output_bytes(mixture.template, plan))
+    with (
+        writing(output) as scratch,
+        tqdm(
+            desc="averaging", total=mixture.work, unit_scale=True, leave=False, disable=quiet or None
+        ) as bar,
+    ):
+        mixture.on_progress = bar.update
+        write_at(scratch, mixture, plan)

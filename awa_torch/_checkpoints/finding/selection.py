@@ -23,6 +23,7 @@ class Request:
     Attributes:
         needs_order: The weights will depend on which checkpoint comes when.
         needs_scores: Without a table, the run's own log is to be found.
+        searches: That needs the order too, and the run's best files as rivals.
         given_weights: How many weights the user gave, one for each checkpoint.
     """
 
@@ -38,6 +39,7 @@ class Request:
     dry_run: bool = False
     needs_order: bool = False
     needs_scores: bool = False
+    searches: bool = False
     given_weights: int | None = None
 
 
@@ -47,6 +49,9 @@ class Selection:
     inputs: list[Path]  # all that was read, and so must not be overwritten
     scores: Scores | None = None
     notes: list[str] = field(default_factory=list)
+    rivals: dict[Checkpoint, Checkpoint] = field(
+        default_factory=dict
+    )  # each best file, and what it is a copy of
 
 
 def _paths(request: Request, table: Table | None) -> dict[Path, bool]:
@@ -110,17 +115,29 @@ def _ordered(
 ) -> list[Checkpoint]:
     typed = all(named.values())
     order = Order(checkpoints, "as typed") if request.as_typed else in_order(checkpoints, typed)
-    if order.doubt and request.last:
-        best = [c for c in checkpoints if BEST.search(c.path.name) and not named[c.path]]
+    best = [c for c in checkpoints if BEST.search(c.path.name) and (request.searches or not named[c.path])]
+    # A shell's * puts model_best.pt wherever the alphabet has it, so a search does not trust the typed order.
+    is_unplaced = (
+        request.searches and not request.as_typed and {*best} - positions_of(checkpoints).counts.keys()
+    )
+    if is_unplaced or (order.doubt and (request.last or request.searches)):
         series = [checkpoint for checkpoint in checkpoints if checkpoint not in best]
         if best and series and not (of_series := in_order(series, typed)).doubt:
             order = of_series
-            notes += [f"Left out {c.path}: its place in the run is not known." for c in best]
-    if order.doubt and (request.needs_order or request.last):
+            fate = "Not averaging" if request.searches else "Left out"
+            notes += [f"{fate} {c.path}: its place in the run is not known." for c in best]
+    if order.doubt and (request.needs_order or request.searches or request.last):
         raise ValueError(f"{order.doubt} Name the checkpoints oldest first, and pass --as-typed.")
     notes.append(f"Ordered oldest first, {order.reason}.")
     notes += [f"Caution: {order.doubt}"] if order.doubt else []
     return order.checkpoints
+
+
+def _best_files(opened: list[Checkpoint], newest: Checkpoint) -> list[Checkpoint]:
+    """By the run's record, and by their names. A run that calls them all best saved each as it improved."""
+    called = [checkpoint for checkpoint in opened if BEST.search(checkpoint.path.name)]
+    recorded = [checkpoint for checkpoint in opened if checkpoint.path.name in newest.record.best]
+    return recorded or (called if len(called) < len(opened) else [])
 
 
 def _check_one_run(every: list[Checkpoint], kept: list[Checkpoint], were_named: bool) -> list[str]:
@@ -188,6 +205,11 @@ def select_checkpoints(request: Request) -> Selection:
     notes += _check_one_run(ordered, kept, all(named[checkpoint.path] for checkpoint in kept))
 
     selection = Selection(kept, [checkpoint.path for checkpoint in opened], notes=notes)
+    if request.searches:
+        unplaced = [checkpoint for checkpoint in distinct if checkpoint not in ordered]
+        originals = {best: copies.get(best, best) for best in (*_best_files(opened, ordered[-1]), *unplaced)}
+        once = {original: best for best, original in originals.items() if original in distinct}
+        selection.rivals = {best: original for original, best in once.items()}
     if table is None and request.needs_scores and (log := find_table(ordered[-1])):
         table = read_table(log)
     if table or request.needs_scores:

@@ -1,0 +1,86 @@
+"""Write each candidate beside the output, have it evaluated, and keep the best so far."""
+
+import math
+import shutil
+from collections.abc import Hashable
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+from awa_torch._checkpoints.command.evaluation import Evaluation, EvaluationError
+from awa_torch._checkpoints.command.inputs import Inputs
+from awa_torch._checkpoints.files.mixing import Mixture, UnsoundError
+from awa_torch._checkpoints.files.writing import plan_output, write_at
+from awa_torch._choosing.interfaces import Candidate
+from awa_torch._choosing.returned import metric_of
+from awa_torch._choosing.validation import Validation
+
+
+class _Written(NamedTuple):
+    key: Hashable
+    path: Path
+    mixture: Mixture
+    loss: float
+
+
+class CandidateFiles:
+    """Each has the name of the `target`, in a folder of its own beside it, since some loaders cache by path."""
+
+    def __init__(self, inputs: Inputs, target: Path, evaluation: Evaluation, final: Candidate) -> None:
+        self._unshared, self._target, self._evaluation, self._final = (
+            inputs.unshared,
+            target,
+            evaluation,
+            final,
+        )
+        self._numbers = count(1)
+        self._best: _Written | None = None
+        checkpoints = [*inputs.selection.checkpoints, *inputs.selection.rivals]
+        self._saved_at = {file.path: file.path.stat().st_mtime_ns for c in checkpoints for file in c.files}
+
+    def _write(self, candidate: Candidate, path: Path) -> Mixture:
+        mixture: Mixture = candidate.load()
+        path.parent.mkdir(exist_ok=True)
+        write_at(path, mixture, plan_output(path, mixture.template, self._unshared))
+        return mixture
+
+    def validate(self, candidate: Candidate) -> Validation:
+        evaluation, name = self._evaluation, self._target.name
+        path = self._target.with_name(f"{name}-{next(self._numbers)}") / name
+        dropped: Path | None = path
+        try:
+            mixture = self._write(candidate, path)
+            logged = evaluation.metrics_of(path)
+            metric = metric_of(logged, evaluation.monitor, evaluation.mode)
+            loss = metric.as_loss(logged.values[metric.name])
+            if math.isfinite(loss) and (self._best is None or loss < self._best.loss):
+                dropped = self._best.path if self._best else None
+                self._best = _Written(candidate.key, path, mixture, loss)
+            return Validation.of([logged])
+        except EvaluationError as error:
+            if candidate.key == self._final.key:
+                message = f"Evaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
+                raise EvaluationError(message, error.last_lines) from error.__cause__
+            # Without the traceback, which holds on to the user's model.
+            return Validation(failure=ValueError("; ".join([str(error), *error.last_lines[-1:]])))
+        except Exception as error:
+            if not (candidate.optional or isinstance(error, UnsoundError)):
+                raise
+            return Validation(failure=ValueError(str(error)))
+        finally:
+            if dropped:
+                shutil.rmtree(dropped.parent, ignore_errors=True)
+
+    def deliver(self, candidate: Candidate) -> Mixture:
+        """Put it at the target. It is mixed again if it is not at hand, as when it won a tie."""
+        if self._best:
+            with suppress(FileNotFoundError):  # the evaluation may have moved it
+                if self._best.key == candidate.key:
+                    self._best.path.rename(self._target)
+                    return self._best.mixture
+            shutil.rmtree(self._best.path.parent, ignore_errors=True)
+        for path, saved_at in self._saved_at.items():
+            if not path.exists() or path.stat().st_mtime_ns != saved_at:
+                raise ValueError(f"{path}: changed during the search. Try again once training has ended.")
+        return self._write(candidate, self._target)

@@ -1,0 +1,82 @@
+"""The command as a Python function."""
+
+from collections.abc import Callable, Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from awa_torch._checkpoints.command import report, search
+from awa_torch._checkpoints.command.evaluation import Evaluation
+from awa_torch._checkpoints.command.inputs import checked_inputs
+from awa_torch._checkpoints.files.roles import Roles
+from awa_torch._checkpoints.finding.positions import Span, parse_span
+from awa_torch._checkpoints.finding.selection import Request
+from awa_torch._checks import check_count, check_option
+from awa_torch._messages import warn
+from awa_torch._results.result import Result
+from awa_torch._sandbox.defaults import cpu_by_default
+
+
+def _span(steps: object) -> Span:
+    if isinstance(steps, tuple | list) and len(steps) == 2:
+        steps = ":".join("" if end is None else str(end) for end in steps)
+    if not isinstance(steps, str):
+        raise TypeError(f"steps must be a pair (first, last), of which either may be None, not {steps!r}.")
+    return parse_span(steps)
+
+
+def average_checkpoints(
+    checkpoints: str | PathLike[str] | Iterable[str | PathLike[str]],
+    output: str | PathLike[str],
+    *,
+    evaluate: Callable[[str], Any] | None = None,
+    monitor: str | None = None,
+    mode: Literal["min", "max"] | None = None,
+    last: int | None = None,
+    steps: tuple[int | None, int | None] | str | None = None,
+    force: bool = False,
+    verbose: bool = True,
+) -> Result:
+    """Write the best average of existing checkpoints by `evaluate` or, without that, their plain mean.
+
+    Args:
+        checkpoints: A run's folder, or its checkpoints.
+        output: A file or, for checkpoints that are folders, a folder. It gets the form of the inputs.
+        evaluate: Takes the path of a candidate, which has the output's form. Returns a number, a sequence of one
+            for each example or episode, or a dict of those.
+        monitor: The key of that dict to choose by, if it has several.
+        mode: Whether a lower ("min") or a higher ("max") score is better, unless `monitor` makes that plain.
+        last: Average only among so many of the newest.
+        steps: Use only the checkpoints from the first to the last of these training steps.
+        force: Replace an existing output file, though never an input.
+        verbose: Show a progress bar, and print every candidate's score and the report.
+    """
+    if evaluate is None and (monitor or mode):
+        raise ValueError(
+            "monitor and mode are about what evaluate returns. Pass evaluate=, or leave them out."
+        )
+    if evaluate is not None and not callable(evaluate):
+        raise TypeError(f"evaluate must be a function that takes the path of a checkpoint, not {evaluate!r}.")
+    if mode is not None:
+        check_option(mode, "mode", ["min", "max"])
+    if last is not None:
+        check_count(last, "last")
+    evaluation = None if evaluate is None else Evaluation.of(evaluate, monitor, mode)
+    paths = list(map(Path, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
+    if not paths:
+        raise ValueError("checkpoints is empty. Name a run's folder, or some of its checkpoints.")
+    span = None if steps is None else _span(steps)
+    say = report.say if verbose else lambda *lines: None
+
+    with cpu_by_default():
+        request = Request(paths, steps=span, last=last, searches=evaluation is not None)
+        inputs = checked_inputs(request, Roles(), Path(output), force)
+        if evaluation is None:
+            result = search.plain_mean(inputs, Path(output), say, not verbose)
+        else:
+            result = search.search(inputs, Path(output), evaluation, say, not verbose)
+    say(*str(result).splitlines())
+    for note in result.notes:
+        if note.startswith("Caution: "):
+            warn(note.removeprefix("Caution: "))
+    return result

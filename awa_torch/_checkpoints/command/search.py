@@ -1,0 +1,156 @@
+"""The core's search and report, over checkpoints and with the user's evaluation of a file."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
+
+from awa_torch._checkpoints.command import report
+from awa_torch._checkpoints.command.candidates import CandidateFiles
+from awa_torch._checkpoints.command.evaluation import Evaluation
+from awa_torch._checkpoints.command.inputs import Inputs
+from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots
+from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.writing import output_bytes, plan_output, spare_bytes, write, writing
+from awa_torch._choosing.by_validation import ValidationEvaluator
+from awa_torch._choosing.choose import Outcome, choose
+from awa_torch._choosing.returned import metric_of
+from awa_torch._results.assembly import models_to_compare, result_of
+from awa_torch._results.result import Result
+from awa_torch._results.table import Table
+from awa_torch.methods import Method, Search, Uniform
+from awa_torch.methods._search import first_windows
+
+Say = Callable[..., object]  # takes lines
+
+_BATCHNORM = "BatchNorm statistics were averaged in each candidate, for want of data to recompute them on."
+_NO_ROOM = (
+    "The disk has little room, so each candidate is mixed from the checkpoints themselves, which is slower."
+)
+
+
+def _opening(inputs: Inputs) -> list[str]:
+    checkpoints = inputs.selection.checkpoints
+    extent = f"Found {len(checkpoints)} checkpoints, from {checkpoints[0].path} to {checkpoints[-1].path}."
+    alone = f"Caution: there is only one checkpoint, {checkpoints[0].path}, so nothing can be averaged."
+    return [extent if len(checkpoints) > 1 else alone, *inputs.selection.notes, *inputs.cautions]
+
+
+def _plan_lines(inputs: Inputs, output: Path | None, mixture: Mixture) -> list[str]:
+    plan = plan_output(output, mixture.template, inputs.unshared)
+    return report.plan_lines(mixture.template, plan, inputs.unshared)
+
+
+def preview(inputs: Inputs, output: Path | None) -> list[str]:
+    snapshots = CheckpointSnapshots(inputs)
+    first = [snapshots.mix(snapshots.scorer.mean_of(*edges)) for edges in first_windows(snapshots.scorer)]
+    keys = dict.fromkeys(model.key for model in (*first, *(rival.candidate for rival in snapshots.rivals)))
+    return [
+        *_opening(inputs),
+        "The search would evaluate these, and up to five more that depend on their scores:",
+        *(f"  {snapshots.labels[key]}" for key in keys),
+        *_plan_lines(inputs, output, snapshots.final.load()),
+    ]
+
+
+def _largest_output(inputs: Inputs, output: Path) -> int:
+    templates = [*inputs.selection.checkpoints, *inputs.selection.rivals]
+    return max(output_bytes(c, plan_output(output, c, inputs.unshared)) for c in templates)
+
+
+def _scores_table(
+    snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator, outcome: Outcome
+) -> list[str]:
+    """Every candidate, in the order of its evaluation."""
+    steps = (point["step"] for point in outcome.choice.details.get("line", ())[1:])
+    name = evaluator.metric.name
+    width = max(len(name), 12)
+    lines = [f"{name:>{width}}  candidate"]
+    for key, validation in evaluator.validations.items():
+        label = snapshots.labels[key]
+        if label.endswith(", moved"):
+            label += f" by {next(steps):+g}"
+        value = "failed" if validation.failure else f"{validation.value(name):.6g}"
+        lines.append(f"{value:>{width}}  {label}{'  (chosen)' if key == outcome.candidate.key else ''}")
+    return lines
+
+
+def _dropped(snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator) -> Iterator[str]:
+    name = evaluator.metric.name
+    causes: dict[str, list[str]] = {}
+    for key, validation in evaluator.validations.items():
+        if not math.isfinite(value := validation.value(name)):
+            cause = str(validation.failure or f"its {name} is {value}")
+            causes.setdefault(cause, []).append(snapshots.labels[key])
+    for cause, (label, *others) in causes.items():
+        more = f" and {len(others)} more" if others else ""
+        yield f"Caution: dropped the {label.removeprefix('the ')}{more}: {cause.rstrip('.')}."
+
+
+def _result(
+    method: Method,
+    snapshots: CheckpointSnapshots,
+    outcome: Outcome,
+    table: Table,
+    inputs: Inputs,
+    output: Path,
+    notes: list[str],
+) -> Result:
+    paths = [checkpoint.path for checkpoint in inputs.selection.checkpoints]
+    summary = outcome.summary if outcome.rival else snapshots.reworded(outcome.summary)
+    outcome = replace(outcome, summary=summary, advice=outcome.advice and snapshots.reworded(outcome.advice))
+    notes = [*map(snapshots.reworded, outcome.choice.notes), *notes]
+    result = result_of(method, snapshots, outcome, table, paths[-1].parent, notes)
+    details = result.details | {"holder": str(output), "checkpoints": list(map(str, paths))}
+    return replace(result, details=details, checkpoint_path=output)
+
+
+def _cautions(lines: list[str]) -> list[str]:
+    return [line for line in lines if line.startswith("Caution:")]
+
+
+def search(inputs: Inputs, output: Path, evaluation: Evaluation, say: Say, quiet: bool) -> Result:
+    method, snapshots = Search(), CheckpointSnapshots(inputs)
+    spare = spare_bytes(output, 2 * _largest_output(inputs, output))
+    say(*_opening(inputs))
+    most = method._work(replace(snapshots.scorer, examples=1)) + len(snapshots.rivals)
+    with (
+        writing(output) as target,
+        tqdm(desc="searching", total=most, unit="model", leave=False, disable=quiet or None) as bar,
+    ):
+        if not snapshots.store_means(target.with_name(f"{target.name}-means"), spare // 2):
+            say(_NO_ROOM)
+        files = CandidateFiles(inputs, target, evaluation, snapshots.final)
+        # The newest may have diverged.
+        trials = snapshots.final, snapshots.mix(snapshots.scorer.only(0))
+        pick_metric = partial(metric_of, monitor=evaluation.monitor, mode=evaluation.mode)
+        evaluator = ValidationEvaluator(files.validate, pick_metric, trials)
+        bar.update(len(evaluator.validations))
+        evaluator.on_validation = bar.update
+        outcome = choose(snapshots, evaluator, method, snapshots.rivals)
+        table = Table(evaluator, models_to_compare(snapshots, outcome, snapshots.rivals))
+        mixture = files.deliver(outcome.candidate)
+    has_statistics = mixture.treated.pop("statistics", None) and len(snapshots.steps) > 1
+    done = [*_plan_lines(inputs, output, mixture), *report.treatment_lines(mixture)]
+    say("", *_scores_table(snapshots, evaluator, outcome), "", *done, "")
+    notes = _cautions([*_opening(inputs), *done, *_dropped(snapshots, evaluator)])
+    notes += [_BATCHNORM] if has_statistics else []
+    return _result(method, snapshots, outcome, table, inputs, output, notes)
+
+
+def plain_mean(inputs: Inputs, output: Path, say: Say, quiet: bool) -> Result:
+    method, snapshots = Uniform(), CheckpointSnapshots(inputs)
+    outcome = choose(snapshots, None, method)
+    mixture = outcome.candidate.load()
+    say(*_opening(inputs))
+    write(output, mixture, plan_output(output, mixture.template, inputs.unshared), quiet)
+    notes = [
+        *_cautions(_opening(inputs)),
+        *_plan_lines(inputs, output, mixture),
+        *report.treatment_lines(mixture),
+    ]
+    table = Table(None, models_to_compare(snapshots, outcome))
+    return _result(method, snapshots, outcome, table, inputs, output, notes)

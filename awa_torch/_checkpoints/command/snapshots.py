@@ -1,0 +1,95 @@
+"""Checkpoints as the core's `Snapshots`. Loading a candidate gives its `Mixture`, which is yet to be written."""
+
+from collections.abc import Hashable
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from awa_torch._checkpoints.command.inputs import Inputs
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.roles import is_plain_parameter
+from awa_torch._checkpoints.files.segments import Segments
+from awa_torch._checkpoints.finding.positions import positions_of, timeline_of
+from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
+from awa_torch._choosing.scorer import scorer_for
+from awa_torch._results.report import BEST
+from awa_torch.methods import Search
+from awa_torch.methods._windows import default_windows
+
+
+def _key(weights: Tensor) -> tuple[float, ...]:
+    return tuple(weights.round(decimals=12).tolist())
+
+
+class CheckpointSnapshots(Snapshots):
+    """
+    Attributes:
+        scorer: It scores nothing, but makes and describes weights.
+        labels: What each candidate is, by its key.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._checkpoints, self._roles = inputs.selection.checkpoints, inputs.roles
+        self._timeline = timeline_of(self._checkpoints)
+        self.steps = self.first_steps = self._timeline.counts
+        self.sizes, self.ends_with_final = [1] * len(self.steps), True
+        self.scorer = scorer_for(Search(), self, None, 0)
+        self.labels: dict[Hashable, str] = {}
+
+        newest = self._checkpoints[-1]
+        groups = [group for group in newest.titles if group not in inputs.unshared]
+        self._segments = Segments(self._checkpoints, groups, self._roles)
+        self._has_parameters = any(
+            entry.slot.is_averaged and is_plain_parameter(name, entry.slot.is_parameter)
+            for name, entry in newest.entries.items()
+        )
+        self.final = self.mix(self.scorer.only(len(self.steps) - 1))
+        best_files = inputs.selection.rivals
+        self.rivals = [self._rival(*pair, is_alone=len(best_files) == 1) for pair in best_files.items()]
+
+    def store_means(self, folder: Path, most_bytes: int) -> bool:
+        """Have the search's windows mixed from means of segments, if those fit."""
+        edges = {edge for window in default_windows(self.scorer) for edge in window}
+        return self._segments.cut_at(edges, folder, most_bytes)
+
+    def reworded(self, text: str) -> str:
+        return self._timeline.reworded(text).replace(" snapshots ", " checkpoints ")
+
+    def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
+        label = self.reworded(self.scorer.describe(weights))
+        if parameters is None or not self._has_parameters:
+            candidate = Candidate(_key(weights), partial(self._segments.mixture, weights.tolist()))
+        else:
+            load = partial(self._segments.mixture, weights.tolist(), parameters.tolist())
+            candidate, label = Candidate((_key(weights), _key(parameters)), load), f"{label}, moved"
+        self.labels.setdefault(candidate.key, label)
+        return candidate
+
+    def mark_long_shot(self, weights: Tensor) -> None:
+        """Every candidate is written whole, so there is no work to save."""
+
+    def _nearest(self, checkpoint: Checkpoint) -> int:
+        """The place in the series that is most like its own; the last, if that is not known."""
+        if checkpoint in self._checkpoints:
+            return self._checkpoints.index(checkpoint)
+        counts = positions_of([*self._checkpoints, checkpoint]).counts
+        gaps = [abs(counts.get(c, torch.inf) - counts.get(checkpoint, -torch.inf)) for c in self._checkpoints]
+        return min(reversed(range(len(gaps))), key=gaps.__getitem__)
+
+    def _rival(self, best: Checkpoint, original: Checkpoint, is_alone: bool) -> Rival:
+        weights, summary = (
+            self.scorer.only(self._nearest(original)),
+            f"the run's best checkpoint, {best.path}",
+        )
+        # A copy that was saved without its EMA, say, may load as another model.
+        if original in self._checkpoints and best.titles.keys() == original.titles.keys():
+            candidate = self.mix(weights)
+            self.labels[candidate.key] += " (the run's best)"
+        else:
+            candidate = Candidate(best.path, partial(Mixture, [best], [1.0], self._roles))
+            self.labels[candidate.key] = summary
+        name = BEST if is_alone else f"{BEST} {best.path.name}"
+        return Rival(name, summary, candidate._replace(optional=True), weights, keeps_ties=True)
