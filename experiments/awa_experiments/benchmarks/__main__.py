@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 import awa_torch as awa
+from awa_experiments.benchmarks.checkpoint_cost import checkpoints
 from awa_experiments.benchmarks.disk_cost import disk
 from awa_experiments.benchmarks.finishing_cost import averaging, choice
 from awa_experiments.benchmarks.measuring import Setup
@@ -36,6 +37,7 @@ _GROUPS = {
         sharded_memory,
         strategies,
         scaling,
+        checkpoints,
     )
 }
 
