@@ -1,12 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test compatibility
+.PHONY: demo docs test compatibility
 
 demo: .venv/installed
 	$(BIN)/awa-compare
 
-test: .venv/installed
+# The manual as a site, in build/site. A broken link fails the build.
+docs: .venv/installed
+	$(BIN)/python docs/stage.py
+	$(BIN)/zensical build --strict --clean
+
+test: .venv/installed docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports

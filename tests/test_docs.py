@@ -65,6 +65,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_the_site_lists_every_page():
+    listed = re.findall(r"([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted("index.md" if page == README else page.name for page in PAGES)
+
+
 def test_the_reference_has_every_public_name():
     modules = (awa, awa.baselines, awa.losses, awa.methods, awa.theory, awa_lightning, awa_transformers)
     names = {name for module in modules for name in module.__all__}
