@@ -34,6 +34,7 @@ from awa_torch._store import (
     delete_snapshots,
     folder_size,
     shard_dir,
+    store_if_unsaved,
     write_tensors,
 )
 
@@ -51,36 +52,49 @@ class StoredRun:
         self.run_dir, self._host, self._settings, self._unsaved_batches = run_dir, host, settings, batches
         self._state, self._ranks = host.state, host.ranks
 
-    def _timeline(self) -> Timeline:
+    def _timeline(self, final_only: bool = False) -> Timeline:
         # This also waits until the writers are done.
         if self._ranks.size > 1 and any(self._ranks.gather((self.run_dir / _NOT_REPLICAS).exists())):
             raise ValueError(
                 f"The ranks of this run held different weights, and {self.run_dir} has only rank 0's."
             )
-        timeline = Timeline(shard_dir(self.run_dir, self._ranks), self._ranks, self._state.variables())
+        folder = shard_dir(self.run_dir, self._ranks)
+        self._ranks.together(partial(store_if_unsaved, folder, self._state))
+        timeline = Timeline(folder, self._ranks, self._state.variables(), final_only=final_only)
         timeline.unsaved_batches = self._unsaved_batches
-        if (last := timeline.last) is not None:
-            self._ranks.together(
-                lambda: self._state.check_fits(timeline.shapes(last), self.run_dir, timeline.fingerprints)
-            )
+        if timeline.last is not None:
+            self._ranks.together(partial(self._check_fits, timeline, timeline.last))
         return timeline
+
+    def _check_fits(self, timeline: Timeline, file: TensorFile) -> None:
+        self._state.check_fits(timeline.shapes(file), self.run_dir, timeline.fingerprints)
 
     def load(self, which: str) -> None:
         check_option(which, "which", ROWS)
-        timeline = self._timeline()
+        timeline = self._timeline(final_only=True)
+        self._state.load(self._ranks.together(partial(self._entries_of, which, timeline)), self._ranks)
+        self._state.adopt()
+
+    def _entries_of(self, which: str, timeline: Timeline) -> dict[str, Tensor]:
         file = timeline.last
         if which != "final" and len(Result.read(self.run_dir).steps) > 1:
             path = timeline.folder / f"{which}.safetensors"
             try:
-                file = TensorFile.open(path)
+                file = TensorFile.open(path).checked()
             except READ_ERRORS as error:
                 raise OSError(f"Cannot read {path} ({describe(error)}). finish() writes it again.") from error
         elif timeline.final is None and timeline.manifest.ledger.final is not None:
             file = None
+        elif timeline.final is None and file is not None and self._ranks.leads:
+            warn(
+                f"{self.run_dir} holds no final iterate, so its newest snapshot, up to step {file.last:,}, stands in."
+            )
         if file is None:
             raise OSError(" ".join([f"{self.run_dir} holds no readable final iterate.", *timeline.warnings]))
-        self._state.load(timeline.whole(file), self._ranks)
-        self._state.adopt()
+        entries = timeline.whole(file)
+        if timeline.last is None:
+            self._check_fits(timeline, file)
+        return entries
 
     def _backup(self) -> Callable[[], None]:
         entries = self._state.copy()

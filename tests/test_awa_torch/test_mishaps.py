@@ -18,7 +18,7 @@ from torch import nn
 
 import awa_torch as awa
 from awa_torch._store.recording import running_sum
-from recordings import Tape, Wave
+from recordings import Tape, Wave, full_disk
 from toys import Clock, advance, record
 
 KINDS = pytest.mark.parametrize("kind", ["iterates", "means"])
@@ -259,3 +259,27 @@ def test_resuming_from_a_result_without_its_run_says_that_the_weights_are_not_ra
     with pytest.warns(awa.AwaWarning) as caught:
         record(model, tmp_path / "there", 0).load_state_dict(saved)
     assert "Training goes on from the result" in str(caught[-1].message)
+
+
+@METHODS
+@pytest.mark.filterwarnings("ignore::awa_torch.AwaWarning")
+def test_trained_weights_that_a_full_disk_kept_out_are_not_replaced_until_they_are_stored(tmp_path, method):
+    averager = record(model := Clock(), tmp_path, 4, method=method)
+    averager.state_dict()
+    with full_disk():
+        advance(averager, model, range(5, 10))
+        for attempt in (averager.finish, lambda: averager.load("final"), averager.finish):
+            with pytest.raises(OSError, match="final iterate could not be stored"):
+                attempt()
+            assert model.time == 9
+    assert averager.finish().steps[-1] == 9
+    averager.load("final")
+    assert model.time == 9
+
+
+def test_loading_the_final_weights_of_a_killed_run_says_what_stands_in(tmp_path):
+    (tape := Tape(tmp_path, kind="iterates", every=4).run_to(10)).crash()
+    averager = record(model := Wave(), tmp_path, 0)
+    with pytest.warns(awa.AwaWarning, match="no final iterate.*up to step 8"):
+        averager.load("final", run_dir=tape.recording.run_dir)
+    assert torch.equal(model.weight, tape.path(8))

@@ -23,6 +23,7 @@ from awa_torch._store.recording.means import Means
 from awa_torch._store.recording.placement import Copy, Placement
 from awa_torch._store.recording.resume import rewind
 from awa_torch._store.recording.start import claim_folder, find_source
+from awa_torch._store.recording.unsaved import note_if_unsaved
 from awa_torch._store.recording.writer import Job, Writer
 
 
@@ -131,8 +132,10 @@ class Recording:
         with self._locks:
             if not (keep_final and self.ledger.final):
                 self._work(self._end, True)
+                with self._writer.guard():
+                    self._work(note_if_unsaved, self.folder, self._manifest(), self._state, self._base)
             self._fingerprint, self._base.frozen = None, {}
-            self._snapshots.close(Manifest(self.ledger, self._pins).files)
+            self._snapshots.close(self._manifest().files)
             self._writer.close()
 
     def _work(self, work: Callable[..., None], *arguments: Any) -> None:
@@ -271,7 +274,10 @@ class Recording:
             self._snapshots.save_ending(entries, newly_moved, closing)
         return jobs
 
+    def _manifest(self) -> Manifest:
+        return Manifest(self.ledger.copy(), list(self._pins))
+
     def _commit(self, jobs: list[Job], wait: bool = False) -> None:
-        self._writer.commit(jobs, Manifest(self.ledger.copy(), list(self._pins)))
+        self._writer.commit(jobs, self._manifest())
         if wait:
             self._writer.wait()
