@@ -99,7 +99,8 @@ class Rivals:
         host, file = self._host, best_average(self._timeline.folder)
         if not all(host.ranks.gather(file is not None)) or file is None:
             return []
-        candidate = self._candidate(lambda: host.state.load(dict(file.read(file.shapes)), host.ranks))
+        read = partial(self._timeline.completed, file)
+        candidate = self._candidate(lambda: host.state.load(host.ranks.together(read), host.ranks))
         weights = running_weights(self._timeline, file.last)
         return [Rival(RUNNING, f"the running average at step {file.last:,}", candidate, weights)]
 

@@ -17,6 +17,7 @@ from awa_torch._store.format.atomic import flush, remove_scratch
 from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.format.manifest import (
     AVERAGES,
+    BEST_AVERAGE,
     Manifest,
     find_run_dir,
     our_files_but,
@@ -121,7 +122,8 @@ def check_disk(
 
 def trim_base(folder: Path, ledger: Ledger, files: Collection[str]) -> None:
     """Once recording has stopped, the base need not keep an entry that all the other `files` have."""
-    others = [file for name in files if name != ledger.base and (file := open_if_whole(folder, name))]
+    names = {*files, BEST_AVERAGE} - {ledger.base}
+    others = [file for name in names if (file := open_if_whole(folder, name))]
     if others and (base := open_if_whole(folder, ledger.base)):
         sizes = {name: math.prod(shape) for name, shape in base.shapes.items()}
         spare = {name for name in sizes if all(name in file.shapes for file in others)}

@@ -357,3 +357,26 @@ def test_the_last_steps_average_can_be_resumed_once_the_snapshots_are_deleted(tm
     with pytest.warns(awa.AwaWarning, match="no longer in|starts afresh"):
         run(tmp_path, live(), resumed := Trajectory(), max_epochs=2, ckpt_path=saver.best_model_path)
     assert_same_state(resumed.last, plain.last)
+
+
+class Thawing(Regressor):
+    """Its large offset is frozen at first, and is ruined once it trains."""
+
+    def __init__(self):
+        super().__init__()
+        self.offset = torch.nn.Parameter(torch.zeros(70_000), requires_grad=False)
+
+    def error(self, batch):
+        return super().error(batch) + self.offset.mean()
+
+    def on_train_batch_start(self, *_):
+        if self.current_epoch >= 2:
+            self.offset.requires_grad_(True).data.add_(1)
+
+
+def test_the_best_average_keeps_the_values_that_were_frozen_then(tmp_path):
+    ours, figures = live(max_snapshots=2), Figures()
+    model, _ = run(tmp_path, ours, figures, model=Thawing(), max_epochs=6)
+    best = min(at["awa/val_loss"] for at in figures.at.values())
+    assert ours.result.losses["adaptive"] == pytest.approx(best)
+    assert not model.offset.any()

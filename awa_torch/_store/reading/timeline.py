@@ -162,6 +162,13 @@ class Timeline:
         terms = _terms(self.segments[-1:], [1.0]) if stands_in else [(file, 1.0)]
         return dict(mix_files(terms, self.base, self.shapes(file), file))
 
+    def completed(self, average: TensorFile) -> dict[str, Tensor]:
+        """A stored running average, with the first values of the entries that only began to move after it."""
+        earlier = [segment.file for segment in self.segments if segment.last <= average.last]
+        late = set(self.varying).difference(average.shapes, *(file.shapes for file in earlier))
+        first = self.base.read(late & self.base.shapes.keys()) if self.base else iter(())
+        return dict(first) | dict(average.read(average.shapes))
+
     def shapes(self, file: TensorFile) -> dict[str, tuple[int, ...]]:
         return (self.base.shapes if self.base else {}) | file.shapes
 
