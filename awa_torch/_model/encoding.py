@@ -13,8 +13,7 @@ from torch.nn.parameter import is_lazy
 
 def is_dtensor(value: object) -> bool:
     # Importing the module takes a while, and no DTensor exists until someone else has.
-    module = sys.modules.get("torch.distributed.tensor")
-    return module is not None and isinstance(value, module.DTensor)
+    return isinstance(value, getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ()))
 
 
 def is_table(tensor: Tensor) -> bool:

@@ -336,7 +336,7 @@ class Run:
                     swap = live.swap_to_validated() if as_validated else live.swap_to_present()
                 else:
                     entries = self._stored().average_so_far(self._data_beside_training(), recording)
-                    swap = Swap(host.state, host.state.copy(), partial(host.state.load, entries))
+                    swap = Swap(host, host.state.copy(), partial(host.state.load, entries))
             if swap is None:
                 yield
                 return

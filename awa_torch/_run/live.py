@@ -128,7 +128,7 @@ class LiveAverage:
                 may_change = not isinstance(variables[name], nn.Parameter) or entry.numel() <= _MOST_FITTED
                 if may_change and name not in raw and name not in state.unstored:
                     raw[name] = staged(entry)
-        return Swap(state, raw, load)
+        return Swap(self._host, raw, load)
 
     def swap_to_validated(self) -> Swap | None:
         name = self._validated
@@ -149,7 +149,7 @@ class LiveAverage:
         """The average, with each kind of state treated as in a result."""
         self._ranks.together(partial(self.average.add, self._step))  # if it was passed over
         state, averaged = self._state, self.average.means.keys() - self._frozen
-        file = self._files.open(self.average.share(self._ranks))
+        file = self._ranks.together(partial(self._files.open, self.average.share(self._ranks)))
         with ExitStack() as cleanup:
             with state.as_in_training():
                 raw = {name: entry for name, entry in state.entries().items() if name in averaged}

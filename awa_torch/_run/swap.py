@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from awa_torch._model.state import ModelState
 from awa_torch._patches import do_nothing
 from awa_torch._run.host import Host
 
@@ -15,8 +14,8 @@ from awa_torch._run.host import Host
 class Swap:
     """`load` puts the other weights in. `raw` holds copies of all the entries that it touches."""
 
-    def __init__(self, state: ModelState, raw: Mapping[str, Tensor], load: Callable[[], None]) -> None:
-        self._state, self.raw, self._load = state, raw, load
+    def __init__(self, host: Host, raw: Mapping[str, Tensor], load: Callable[[], None]) -> None:
+        self._state, self._ranks, self.raw, self._load = host.state, host.ranks, raw, load
 
     def _swap_back(self) -> None:
         try:
@@ -27,10 +26,10 @@ class Swap:
 
     @contextmanager
     def running(self, first: Callable[[], None] = do_nothing) -> Iterator[None]:
-        """`first` may change the raw weights in the model."""
+        """`first` may change the raw weights in the model. Entering is a collective."""
         try:
             first()
-            self._load()
+            self._ranks.together(self._load)
             yield
         finally:
             self._swap_back()

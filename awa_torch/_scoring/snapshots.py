@@ -80,7 +80,7 @@ class RunSnapshots:
 
     def _final(self) -> dict[str, Tensor]:
         assert self._timeline.last is not None
-        return self._timeline.whole(self._timeline.last)
+        return self._ranks.together(partial(self._timeline.whole, self._timeline.last))
 
     def only(self, index: int) -> Tensor:
         return (torch.arange(len(self._timeline), device="cpu") == index).double()
@@ -168,7 +168,7 @@ class RunSnapshots:
     ) -> None:
         if self._holds_rival:  # it may differ in entries that never varied
             self.load_final()
-        entries = self._entries(weights, parameters, averaged, is_mean)
+        entries = self._ranks.together(partial(self._entries, weights, parameters, averaged, is_mean))
         if not is_mean:
             self._state.load(entries, self._ranks)
             return

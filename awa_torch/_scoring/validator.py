@@ -3,9 +3,10 @@
 import traceback
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
-from torch import nn
+from torch import Tensor, nn
 
 from awa_torch._choosing.interfaces import Candidate, UnmeasurableError
 from awa_torch._choosing.validation import LoggedMetrics, Validation
@@ -82,6 +83,13 @@ class Validator:
         rewritten = sum(self._sizes.get(name, 0) for name in changed)
         return rewritten > _MOST_FITTED_SHARE * sum(self._sizes.values())
 
+    def _written_since(self, before: Mapping[str, Hashable]) -> dict[str, Tensor]:
+        changed = self._changed(before)
+        if self._is_another_model(changed):
+            changed -= self._sizes.keys()
+        entries = self._state.entries()
+        return {name: staged(entries[name]) for name in changed & before.keys()}
+
     def __call__(self, candidate: Candidate) -> Validation:
         candidate.load()
         return self.run()
@@ -89,7 +97,7 @@ class Validator:
     def run(self) -> Validation:
         """Only what is `written` into parameters stays in the model."""
         state, swapped = self._state, []
-        before = fingerprints_of(state)
+        before = self._ranks.together(partial(fingerprints_of, state))
         with sandbox(self._host, self._seed, data=[self._data]):
             try:
                 with modes_preserved(state.model), users_default_device():
@@ -100,11 +108,7 @@ class Validator:
                 raise  # no other candidate would fare better
             except Exception as error:
                 return Validation(failure=_without_locals(error))
-            changed = self._changed(before)
-            if self._is_another_model(changed):
-                changed -= self._sizes.keys()
-            entries = state.entries()
-            written = {name: staged(entries[name]) for name in changed & before.keys()}
+            written = self._ranks.together(partial(self._written_since, before))
         views = self._ranks.gather((replace(logged, first_batch=None), any(swapped)))
         if any(view[1] for view in views):
             raise SwappedWeightsError(

@@ -1,5 +1,6 @@
 """Two ranks, mostly as two threads whose object collective is a barrier."""
 
+import itertools
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from torch import nn
 import awa_torch as awa
 import processes
 from awa_torch._model.ranks import Ranks
+from awa_torch._store import Timeline
 from toys import assert_same_state, batches, mlp, state_of
 from training import uniform
 
@@ -119,3 +121,28 @@ def test_objects_are_gathered_with_the_models_device_current(monkeypatch):
     monkeypatch.setattr(torch.distributed, "all_gather_object", lambda *_: seen.extend(current))
     Ranks(1, 2, device=torch.device("cuda", 1)).gather(None)
     assert seen == [torch.device("cuda", 1)]
+
+
+@pytest.mark.parametrize("reader", ["whole", "mixture"])
+def test_a_candidate_that_one_rank_cannot_read_fails_on_both(tmp_path, on_two_ranks, monkeypatch, reader):
+    real, failing, models = getattr(Timeline, reader), threading.local(), [mlp(), mlp()]
+
+    def read(*arguments):
+        if next(failing.calls) == 0:
+            raise MemoryError("only here")
+        return real(*arguments)
+
+    def work(rank):
+        failing.calls, model = itertools.count(rank == 0), models[rank]
+        averager = awa.Averager(model, tmp_path, method=uniform(), verbose=False)
+        for _ in range(4):
+            step(averager, model)
+        trained = state_of(model)
+        with pytest.raises((MemoryError, RuntimeError), match="only here"):
+            averager.finish()
+        assert_same_state(model, trained)
+        averager.finish()
+
+    monkeypatch.setattr(Timeline, reader, read)
+    on_two_ranks(work)
+    assert_same_state(*models)
