@@ -1,5 +1,6 @@
 """The host for a plain PyTorch loop."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from os import PathLike
@@ -152,6 +153,8 @@ class Averager:
         `rivals` names other models to measure, such as {"ema": ema_model}: modules, state dicts or files. Under
         the search, one that measures best becomes the result.
         """
+        if self._run.steps_taken < self._host.plan.last_step < math.inf and run_dir is None:
+            self._run.pause()
         return self._run.finish(
             run_dir, rivals, loss_fn=loss_fn, method=method, combine=combine, holdout=holdout
         )

@@ -45,6 +45,7 @@ from awa_torch._store import (
     check_disk,
     explain_shortage,
     find_run_dir,
+    finished_at,
     load_raw_weights,
     locate,
     shard_dir,
@@ -382,6 +383,29 @@ class Run:
             if self.recording.open:
                 self.recording.step(step, self._batch)
             self.recording.close(keep_final)
+
+    def pause(self) -> None:
+        """Training is stopping short of its plan, so the run must stay fit to resume. Call it before finishing."""
+        if self.recording is not None and self.recording.open:
+            self.recording.ledger.paused = True
+
+    def finished_before(self, dirpath: Path, saved: Mapping[str, Any]) -> Result | None:
+        """For a job that finds no steps left: the result that its run already has, if that stands. A collective."""
+
+        def look() -> Result | None:
+            if (run_dir := finished_at(saved, dirpath, self._plan.checkpoint, self.host.ranks)) is None:
+                return None
+            result = Result.read(run_dir)
+            is_whole = not (result.unchanged or "incomplete" in result.details)
+            can_finish_again = result.details.get("disk", {}).get("snapshots", True)
+            stands = is_whole and result.method == self.settings.main.name
+            return result if stands or not can_finish_again else None
+
+        return self.host.ranks.from_leader(look)
+
+    def hand_back_again(self, result: Result) -> None:
+        self.load("adaptive", result.run_dir)
+        self._say(f"awa: this run had already finished. finish() would choose again.\n\n{result}")
 
     def _stored(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> StoredRun:
         found = self.run_dir if run_dir is None else find_run_dir(run_dir)

@@ -42,6 +42,7 @@ T = TypeVar("T")
 
 # Holds the reason, in the folder of a run whose ranks ended with different weights.
 _NOT_REPLICAS = "ranks-differ.txt"
+_PAUSED = "The run is paused short of its plan, so it keeps its snapshots. Resuming it replaces this result."
 _CHANGED = 'The weights were changed after the last step, and "final" is the model as it was then left.'
 
 
@@ -196,6 +197,9 @@ class StoredRun:
             restore()
             raise
         self._state.adopt()
+        if timeline.manifest.ledger.paused:
+            finished.result.details["paused"] = True
+            finished.result.notes.append(_PAUSED)
         if recording is not None and any(self._ranks.gather(recording.changed_since_last_step)):
             finished.result.notes.append(_CHANGED)
             if not self._host.plan.has_closing_hooks:
@@ -259,7 +263,8 @@ class StoredRun:
             result = replace(result, notes=[*result.notes, *(notes or ())], details=details)
         report = write_report(snapshots=True)
         failed = bool(problems) or result.unchanged or finished.incomplete
-        if not self._settings.keep_snapshots and not any(self._ranks.gather(failed)):
+        keeps = self._settings.keep_snapshots or "paused" in result.details
+        if not keeps and not any(self._ranks.gather(failed)):
             attempt(
                 "delete the snapshots",
                 partial(self._ranks.from_leader, partial(delete_snapshots, self.run_dir)),

@@ -10,7 +10,7 @@ from awa_torch._store.recording.average_files import AverageFiles, best_average
 from awa_torch._store.recording.placement import Placement, explain_shortage
 from awa_torch._store.recording.raw_weights import load_raw_weights
 from awa_torch._store.recording.recorder import Recording
-from awa_torch._store.recording.resume import locate
+from awa_torch._store.recording.resume import finished_at, locate
 from awa_torch._store.recording.running_average import RunningAverage, share_up_to
 from awa_torch._store.recording.unsaved import store_if_unsaved
 from awa_torch._store.space import check_disk, delete_snapshots, folder_size, local_dirpath, readable_size

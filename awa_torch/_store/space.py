@@ -18,6 +18,7 @@ from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.format.manifest import (
     AVERAGES,
     BEST_AVERAGE,
+    MODELS,
     Manifest,
     find_run_dir,
     our_files_but,
@@ -151,8 +152,7 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
             newest = [] if ledger.final else ledger.snapshots[-2:]
             ledger.forget_snapshots()
             ledger.snapshots = [snapshot for snapshot in newest if snapshot.first == newest[-1].first]
-            models = {"uniform.safetensors", "adaptive.safetensors"}
-            for model in models:
+            for model in MODELS:
                 flush(folder / model)
             # Deleting comes first here, because the disk may be too full to write the manifest.
             for path in our_files_but(folder, ledger.files):
@@ -160,7 +160,7 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
             remove_scratch(folder)
             shutil.rmtree(folder / AVERAGES, ignore_errors=True)
             Manifest(ledger, emptied=True).commit(folder)
-            trim_base(folder, ledger, ledger.files | models)
+            trim_base(folder, ledger, ledger.files.union(MODELS))
     finally:
         if lock:
             lock.release()

@@ -11,6 +11,7 @@ import lightning.pytorch as pl
 from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import AVERAGE_PREFIX
+from awa_torch import Result
 from awa_torch._seam import BestCheckpoint, Handover, warn
 
 _OURS = re.compile(r"-awa(-v\d+)?$")
@@ -97,6 +98,8 @@ def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[
                 f"Any file that {type(saver).__name__} exports beside its checkpoints holds raw weights. Export the "
                 "model again, or load the result from its checkpoint_path."
             )
+    for saver in usable[:1]:
+        _drop_paused_result(trainer, _paused_path(saver, handover.result), usable)
     holding = {str(s.best_model_path) for s in usable if is_ours(s.best_model_path)}
     holding |= {handover.best.path} if handover.best and handover.is_best else set()
     handover.result_files.extend(sorted(holding))
@@ -107,15 +110,45 @@ def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[
     return notes
 
 
+def _paused_path(saver: Any, result: Result) -> str:
+    """One name for all the jobs of a chain."""
+    run = result.run_dir.name.rpartition("-")[2]
+    return os.path.join(saver.dirpath, f"paused-{run}-awa{saver.FILE_EXTENSION}")
+
+
+def _drop_paused_result(trainer: pl.Trainer, path: str, savers: list[Any]) -> None:
+    """Like ModelCheckpoint, this spares the file that the fit was resumed from."""
+    is_needed = path in (str(trainer.ckpt_path), *(saver.best_model_path for saver in savers))
+    if not is_needed and savers[0].file_exists(path, trainer):
+        trainer.strategy.remove_checkpoint(path)
+
+
+def point_to_result(trainer: pl.Trainer, result: Result) -> None:
+    """An earlier job has saved it as the best checkpoint, which the raw one that was resumed does not know."""
+    for path in filter(is_ours, result.details.get("files", {}).get("result", ())):
+        for saver in _savers_of_best(trainer):
+            if saver.file_exists(path, trainer):
+                saver.best_model_path = path
+                if saver.monitor == result.measure and saver.best_model_score is not None:
+                    saver.best_model_score = saver.best_model_score.new_tensor(result.losses["adaptive"])
+
+
+def _new_path(trainer: pl.Trainer, saver: Any, result: Result) -> str:
+    if "paused" in result.details:
+        return _paused_path(saver, result)
+    best = saver.best_model_path if saver.best_model_path != _paused_path(saver, result) else None
+    stem = _OURS.sub("", os.path.splitext(best or os.path.join(saver.dirpath, "result"))[0])
+    names = (
+        f"{stem}-awa{f'-v{version}' if version else ''}{saver.FILE_EXTENSION}"
+        for version in itertools.count()
+    )
+    return next(name for name in names if not saver.file_exists(name, trainer))
+
+
 def _make_best(trainer: pl.Trainer, savers: list[Any], handover: Handover, resumable: bool) -> None:
     """A `resumable` file holds the callback's state, which puts the raw weights back before training goes on."""
     first = savers[0]
-    stem = _OURS.sub("", os.path.splitext(first.best_model_path or os.path.join(first.dirpath, "result"))[0])
-    names = (
-        f"{stem}-awa{f'-v{version}' if version else ''}{first.FILE_EXTENSION}"
-        for version in itertools.count()
-    )
-    path = trainer.strategy.broadcast(next(name for name in names if not first.file_exists(name, trainer)))
+    path = trainer.strategy.broadcast(_new_path(trainer, first, handover.result))
     before = [(saver.best_model_path, saver.best_model_score) for saver in savers]
     # Set before saving, since loading the file restores what it says of the best one.
     for saver in savers:

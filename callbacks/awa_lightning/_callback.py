@@ -12,10 +12,10 @@ from typing import Any, Literal
 import lightning.pytorch as pl
 from torch import Tensor
 
-from awa_lightning._best import is_ours, raw_files
+from awa_lightning._best import is_ours, point_to_result, raw_files
 from awa_lightning._datamodule import loader_from, using
 from awa_lightning._handoff import Handoff
-from awa_lightning._host import TrainerHost
+from awa_lightning._host import TrainerHost, is_paused
 from awa_lightning._internals import attach_modules_callbacks, logged_so_far
 from awa_lightning._live import LiveValidation, check_monitors
 from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
@@ -294,6 +294,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
         if vars(trainer.strategy).pop("on_train_end", None):
             trainer.strategy.on_train_end()
         if (fit := self._fit) is not None:
+            if is_paused(trainer, fit.run.host.plan):
+                fit.run.pause()
             self._result = fit.run.end()
             self._release(fit)
 
@@ -304,9 +306,22 @@ class AdaptiveWeightedAveraging(Options, Callback):
                 self._to_resume, self._last_state = None, saved
                 with suppress(FileNotFoundError, KeyError, ValueError):
                     self._run_dir = Run.find(saved["run_dir"])
-            else:
+            elif not self._hand_back_again(trainer, pl_module, saved):
                 self.on_train_start(trainer, pl_module)
         self._end(trainer)
+
+    def _hand_back_again(
+        self, trainer: pl.Trainer, module: pl.LightningModule, saved: dict[str, Any]
+    ) -> bool:
+        (host := TrainerHost(trainer, module, self.monitor)).plan_fit()
+        run = Run(self._settings(), host)
+        if (result := run.finished_before(self._root, saved)) is None:
+            return False
+        run.hand_back_again(result)
+        point_to_result(trainer, result)
+        self._to_resume, self._result, self._run_dir = None, result, result.run_dir
+        self._last_state = saved | {"holds_result": True}
+        return True
 
     def on_exception(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException

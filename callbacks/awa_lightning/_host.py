@@ -72,6 +72,13 @@ def _files_kept_by(saver: object) -> float:
     return (math.inf if best == -1 else best) + bool(getattr(saver, "save_last", False))
 
 
+def is_paused(trainer: pl.Trainer, plan: Plan) -> bool:
+    """Whether something other than early stopping, such as a time limit, has ended the fit short of its plan."""
+    reasons = [getattr(callback, "stopping_reason", None) for callback in callbacks_of(trainer)]
+    stopped_early = any(getattr(reason, "name", "NOT_STOPPED") != "NOT_STOPPED" for reason in reasons)
+    return trainer.should_stop and trainer.global_step < plan.last_step and not stopped_early
+
+
 class TrainerHost(Host):
     def __init__(
         self,

@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 
 from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
-from transformers import Trainer, TrainerCallback, TrainerState
+from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainerState
 
 from awa_torch import Result
 from awa_torch._seam import (
@@ -44,6 +44,13 @@ def _is_data_set(holdout: object) -> bool:
 
 def _close(run: Run) -> None:
     run.interrupt(run.steps_taken, keep_final=cast(TrainerHost, run.host).holds_best_checkpoint)
+
+
+def _stopped_early(trainer: Trainer) -> bool:
+    stoppers = [
+        other for other in trainer.callback_handler.callbacks if isinstance(other, EarlyStoppingCallback)
+    ]
+    return any(one.early_stopping_patience_counter >= one.early_stopping_patience for one in stoppers)
 
 
 def _explaining(run: Run, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -165,6 +172,8 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             _close(run)
 
     def on_train_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
+        if self._run is not None and self._run.recording is not None and self._run.recording.is_empty:
+            self._run.recording.discard()  # as when auto_find_batch_size tries again
         self._stop_recording()
         caller, self._ignore_keys = calling_trainer(state)
         if not self._is_bound:
@@ -186,6 +195,12 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         if settings.scores_anything:
             host.check_metric(settings)
         run, states = Run(settings, host), cast(dict[str, Any], state.stateful_callbacks)
+        has_ended = _STATE_KEY in states and state.global_step >= state.max_steps
+        if has_ended and (result := run.finished_before(self._root, states[_STATE_KEY])):
+            self._patches.set(
+                handler, on_train_end=partial(self._end_again, run, result, handler.on_train_end)
+            )
+            return
         run.check(validation_batch=settings.loss_fn and host.first_streamed_batch())
         run.start(self._root, states.get(_STATE_KEY), state.global_step)
         self._run, self.result, self.run_dir, self._trained_to_the_end = run, None, run.run_dir, False
@@ -240,6 +255,14 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         if self._run is not None and "train_runtime" in kwargs["logs"]:
             self._trained_to_the_end = True
 
+    def _end_again(
+        self, run: Run, result: Result, others_end: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        self._patches.undo()
+        run.hand_back_again(result)
+        self.result, self.run_dir = result, result.run_dir
+        return others_end(*args, **kwargs)
+
     def _end(
         self, others_end: Callable[..., Any], args: Any, state: TrainerState, control: Any, **kwargs: Any
     ) -> Any:
@@ -249,6 +272,8 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             self._stop_recording()
             return others_end(args, state, control, **kwargs)
         self._run = None
+        if state.global_step < state.max_steps and not _stopped_early(self._known_trainer()):
+            run.pause()
         try:
             if cast(TrainerHost, run.host).holds_best_checkpoint:
                 _close(run)

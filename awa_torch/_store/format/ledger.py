@@ -57,6 +57,7 @@ class Ledger:
     ending: Snapshot | None = None  # the mean up to this step, if saved
     final: Snapshot | None = None  # the weights at this step, if saved
     final_differs: bool = False  # they were changed after the step, so they are not its iterate
+    paused: bool = False  # it stopped short of its plan, and is likely to be resumed
     facts: dict[str, Any] = field(default_factory=dict)  # what training has revealed about the data
 
     def plan(self, last_step: float, may_stop: bool) -> None:

@@ -20,6 +20,7 @@ from awa_torch._store.format.versions import read_json, write_json
 MANIFEST = "run.json"
 RESULT = "result.json"
 LOCK = "lock"
+MODELS = ("uniform.safetensors", "adaptive.safetensors")  # of the latest finish
 AVERAGES = "averages"  # the folder of the running average's files
 BEST_AVERAGE = f"{AVERAGES}/best.safetensors"
 

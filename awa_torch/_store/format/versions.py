@@ -1,6 +1,7 @@
 """Every record says what it is and which version of the format it follows.
 
-Version 3 lacks the tensor files' `checksum`, a sum's `weights`, and the ledger's `sum_every` and `unsummed`.
+Version 3 lacks the tensor files' `checksum`, a sum's `weights`, and the ledger's `sum_every`, `unsummed`
+and `paused`.
 Version 2 also lacks a base's `trimmed` and `fingerprints`. Version 1 also lacks the ledger's `planned`, `may_stop`,
 `diverged`, `final_differs`, `joints`, `carry` and `ending`, a pin's `ledger`, and a result's `measure` and `mode`.
 """

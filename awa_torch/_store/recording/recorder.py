@@ -1,9 +1,10 @@
 """Follow a model through training and keep its snapshots. Nothing here changes the model or ends a run."""
 
 import math
+import shutil
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from awa_torch._model.folding import refolded
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import Manifest, shard_dir
+from awa_torch._store.format.manifest import LOCK, Manifest, shard_dir
 from awa_torch._store.format.versions import stamped
 from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import WeightFingerprint, before_optimizer_steps
@@ -137,6 +138,21 @@ class Recording:
             self._fingerprint, self._base.frozen = None, {}
             self._snapshots.close(self._manifest().files)
             self._writer.close()
+
+    def discard(self) -> None:
+        """Stop, and delete the folder of a run that has nothing in it."""
+        self.open = False
+        with self._locks:
+            self._writer.close()
+        if self._ranks.writes:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            with suppress(OSError):  # the last rank to get here succeeds
+                (self.run_dir / LOCK).unlink(missing_ok=True)
+                self.run_dir.rmdir()
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.resumed or self._pins or self.ledger.step > self.ledger.origin or self.ledger.base)
 
     def _work(self, work: Callable[..., None], *arguments: Any) -> None:
         if self._ranks.writes:

@@ -49,9 +49,29 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def can_continue(run_dir: Path, ledger: Ledger, ranks: Ranks) -> bool:
-    """Only an unfinished run is rewound in place, and only to a checkpoint that it kept files for."""
-    manifest = read_manifest(shard_dir(run_dir, ranks))
-    return bool(manifest and manifest.pin_of(ledger)) and not (run_dir / RESULT).exists()
+    """Only an unfinished or paused run is rewound in place, and only to a checkpoint that it kept files for."""
+    if (manifest := read_manifest(shard_dir(run_dir, ranks))) is None or manifest.emptied:
+        return False
+    latest = manifest.ledger
+    if latest.paused:
+        return bool(manifest.pin_of(ledger)) or (latest.attempt, latest.step) == (ledger.attempt, ledger.step)
+    return bool(manifest.pin_of(ledger)) and not (run_dir / RESULT).exists()
+
+
+def finished_at(saved: Any, dirpath: Path, checkpoint: Path | None, ranks: Ranks) -> Path | None:
+    """The checkpoint's run, if it ended for good at that very step and has a result."""
+    with suppress(OSError, ValueError):
+        ledger = read_state(saved)
+        if (run_dir := locate(saved, dirpath, checkpoint)) and (run_dir / RESULT).exists():
+            manifest = Manifest.read(shard_dir(run_dir, ranks))
+            end = manifest.ledger
+            if (
+                end.step == ledger.step
+                and not end.paused
+                and (end.attempt == ledger.attempt or manifest.pin_of(ledger))
+            ):
+                return run_dir
+    return None
 
 
 def rewind(
@@ -60,8 +80,9 @@ def rewind(
     """The run in `source` as it was at a checkpoint, with its files in `folder` and the present `settings`."""
     source = shard_dir(source, ranks)
     later = read_manifest(source) if ranks.writes else None
-    ledger = _as_pinned(saved, later)
-    ledger.ending = ledger.final = None
+    ledger = _as_pinned(saved, later).copy()
+    final = [saved.final.file] if saved.final and source == folder else []
+    ledger.ending, ledger.final, ledger.paused = None, None, False
     ledger.take_settings(*settings)
     if not ranks.writes:
         return Manifest(ledger)
@@ -72,6 +93,7 @@ def rewind(
         with suppress(OSError):
             link_or_copy(source / name, folder / name)
     pin = ledger.pin()
+    pin["files"] += final  # the raw weights of a checkpoint that holds a result
     ledger.attempt = max(ledger.attempt, later.ledger.attempt if later else 0) + 1
     return Manifest(ledger, [pin])
 

@@ -9,7 +9,15 @@ from awa_torch._messages import warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import new_run_name, shard_dir, stale_lock_advice, try_lock
+from awa_torch._store.format.manifest import (
+    MODELS,
+    RESULT,
+    new_run_name,
+    shard_dir,
+    shard_dirs,
+    stale_lock_advice,
+    try_lock,
+)
 from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import NewerFormatError
 from awa_torch._store.recording import raw_weights, resume
@@ -62,6 +70,18 @@ def _check_model(folder: Path, ledger: Ledger, state: ModelState) -> None:
         state.check_base(base.fingerprints, folder)
 
 
+def _drop_result(run_dir: Path) -> bool:
+    """That of a paused run is about to be outdated. Its checkpoint stays until there is another."""
+    with suppress(OSError):
+        for path in [
+            run_dir / RESULT,
+            *(folder / model for folder in shard_dirs(run_dir) for model in MODELS),
+        ]:
+            path.unlink(missing_ok=True)
+        return True
+    return False
+
+
 def claim_folder(
     source: tuple[Path, Ledger] | None, dirpath: Path, resuming: bool, ranks: Ranks, locks: ExitStack
 ) -> Path:
@@ -76,7 +96,7 @@ def claim_folder(
 
     def claim() -> tuple[Path, bool]:
         if source and lock(source[0]):
-            if resume.can_continue(*source, ranks):
+            if resume.can_continue(*source, ranks) and _drop_result(source[0]):
                 return source[0], True
         elif source and (advice := stale_lock_advice(source[0])):
             warn(f"{source[0]} is locked, so the run goes on in a new folder. {advice}")
