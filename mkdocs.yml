@@ -26,12 +26,18 @@ nav:
       - transformers.md
       - plain-pytorch.md
       - awa-average.md
+      - report.md
   - Tasks:
       - scoring.md
+      - early-stopping.md
       - interruptions.md
+      - sweeps.md
+      - large-models.md
+      - troubleshooting.md
       - applications.md
   - Reference:
       - api.md
+      - awa-average-reference.md
       - methods.md
       - model-state.md
       - compatibility.md
