@@ -56,7 +56,8 @@ class CheckpointSnapshots(Snapshots):
         return self._segments.cut_at(edges, folder, most_bytes)
 
     def reworded(self, text: str) -> str:
-        return self._timeline.reworded(text).replace(" snapshots ", " checkpoints ")
+        text = self._timeline.reworded(text).replace(" snapshots from checkpoints ", " snapshots numbered ")
+        return text.replace(" snapshots ", " checkpoints ")
 
     def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
         label = self.reworded(self.scorer.describe(weights))
