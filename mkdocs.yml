@@ -35,6 +35,7 @@ nav:
       - large-models.md
       - troubleshooting.md
       - applications.md
+      - upgrading.md
   - Reference:
       - api.md
       - awa-average-reference.md
