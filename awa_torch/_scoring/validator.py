@@ -67,8 +67,11 @@ class Validator:
             data,
         )
         self._seed, state = derived_seed(seed, ranks.rank), host.state
-        self._unsteady = set(changed_by_eval(state))
         variables, entries = state.variables(), state.entries()
+        # A validation that runs BatchNorm in training mode must not leave it fitted on the held-out data.
+        norms = [layer for layer in state.model.modules() if getattr(layer, "track_running_stats", False)]
+        statistics = {id(buffer) for layer in norms for buffer in layer.buffers(recurse=False)}
+        self._unsteady = {*changed_by_eval(state), *(n for n, v in variables.items() if id(v) in statistics)}
         self._sizes = {
             name: entries[name].numel()
             for name in weights
