@@ -20,6 +20,12 @@ class Logger(Protocol):
     def save(self) -> None: ...
 
 
+def _summary_writer(logger: Logger) -> Any:
+    """Be it torch's, tensorboardX's or a subclass."""
+    writer = getattr(logger, "experiment", None)
+    return writer if any(kind.__name__ == "SummaryWriter" for kind in type(writer).__mro__) else None
+
+
 def _log(logger: Logger, metrics: Mapping[str, float], step: int) -> None:
     if finite := {tag: value for tag, value in metrics.items() if math.isfinite(value)}:
         logger.log_metrics(finite, step=step)
@@ -42,8 +48,7 @@ def log_result(loggers: Iterable[Logger], result: Result, step: int, own: bool) 
         ):
             _log(logger, {"awa/score": score, "awa/weight": weight}, at)
         _log(logger, _by_model(result, result.measure if own else "loss"), step)
-        writer = getattr(logger, "experiment", None)
-        if type(writer).__name__ == "SummaryWriter":
+        if (writer := _summary_writer(logger)) is not None:
             _log_pictures_and_table(writer, result, step)
         logger.save()
 
@@ -79,5 +84,5 @@ def chart_together(loggers: Iterable[Any], twins: Mapping[str, str]) -> None:
         raw: ["Multiline", [f"^{re.escape(tag)}$" for tag in (raw, twin)]] for raw, twin in twins.items()
     }
     for logger in loggers:
-        if type(writer := getattr(logger, "experiment", None)).__name__ == "SummaryWriter":
-            writer.add_custom_scalars({"raw and averaged": charts})  # type: ignore[union-attr]
+        if (writer := _summary_writer(logger)) is not None:
+            writer.add_custom_scalars({"raw and averaged": charts})
