@@ -25,6 +25,7 @@ nav:
       - callback.md
       - transformers.md
       - plain-pytorch.md
+      - recipes.md
       - awa-average.md
       - report.md
   - Tasks:

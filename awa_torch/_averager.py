@@ -1,24 +1,25 @@
-"""The host for a plain PyTorch loop."""
+"""Averaging for a training loop of the user's own."""
 
+import copy
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from os import PathLike
 from pathlib import Path
+from types import MethodType
 from typing import Any, Literal
 
-from torch import nn
-from torch.nn.parallel import DistributedDataParallel
-
-from awa_torch._data.loaders import unwrapped
+from awa_torch._checks import check_count
+from awa_torch._choosing.interfaces import UnmeasurableError
 from awa_torch._engines import state_of
-from awa_torch._messages import warn
-from awa_torch._model.checksums import check_replicas
-from awa_torch._model.ranks import Ranks
-from awa_torch._model.rendezvous import all_ranks_come
+from awa_torch._loop.evaluation import LOSS_OPTIONS, OWN_OPTIONS
+from awa_torch._loop.host import LoopHost, Modules
+from awa_torch._loop.tensorboard import TensorBoard
+from awa_torch._messages import describe, warn
+from awa_torch._pickling import portable
 from awa_torch._results.result import Result
 from awa_torch._run.conductor import Run
-from awa_torch._run.host import Data, Host, Plan
+from awa_torch._run.host import Plan
 from awa_torch._run.options import Settings, show_options
 from awa_torch._store import local_dirpath
 from awa_torch.losses import _LossFn
@@ -26,43 +27,7 @@ from awa_torch.methods import Method
 
 # Ranks that train one model reach its first step together, but may take their time over a checkpoint.
 _PATIENCE_AT_A_STEP, _PATIENCE_AT_A_RESUME = 10, 60
-
-
-class _Loop(Host):
-    def __init__(self, model: nn.Module, training: Iterable[Any] | None, plan: Plan) -> None:
-        self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
-        super().__init__(model, distributed=bool(self._wrappers))
-        self._training, self.plan = unwrapped(training), plan
-
-    def data(self, load: bool = False) -> Data:
-        return Data(self._training, training_remedy="Give Averager train_data= to recompute them.")
-
-    @contextmanager
-    def validating(self) -> Iterator[None]:
-        """Fabric's model calls DDP, whose next forward pass would broadcast buffers, on those ranks that have one."""
-        syncing = [wrapper for wrapper in self._wrappers if wrapper.require_forward_param_sync]
-        for wrapper in syncing:
-            wrapper.require_forward_param_sync = False
-        try:
-            yield
-        finally:
-            for wrapper in syncing:
-                wrapper.require_forward_param_sync = True
-
-    def join_other_ranks(self, dirpath: Path, patience: float) -> None:
-        """An unwrapped model may be one of several replicas, this rank's own, or averaged on one rank only."""
-        everyone = Ranks.of_process_group(sharded=False, device=self.state.device)
-        if self.ranks.size == everyone.size:
-            return
-        if not all_ranks_come(str(dirpath), patience):
-            warn(
-                f"Not every rank has an Averager for {dirpath}, so rank {everyone.rank} averages alone, and the ranks "
-                "may end with different weights. Make one on every rank, with the same dirpath."
-            )
-            return
-        with suppress(ValueError):  # the ranks train different models
-            check_replicas(self.state, everyone)
-            self.ranks = everyone
+_PICKLE_VERSION = 1
 
 
 class Averager:
@@ -72,27 +37,77 @@ class Averager:
     under `dirpath`. The other arguments are those of `awa_lightning.AdaptiveWeightedAveraging`, and:
 
     Args:
+        model: A module, or a dict of modules that are averaged with the same weights.
+        evaluate: `evaluate(model)` scores the model as it was given, which holds a candidate and is in eval mode.
+            It returns a number, a list with one for each episode or example, or a dict of those. Only `finish`
+            and `validate` call it. With it the default method is the search.
+        monitor: The key of the score, if `evaluate` returns several.
+        mode: Whether a lower ("min") or higher ("max") score is better.
         train_data: A loader of training batches, on which to recompute BatchNorm statistics.
+        forward: `forward(model, batch)` runs one of those, where `model(batch[0])` will not do.
+        total_steps: The planned number of steps, by which the snapshots are placed.
+        tensorboard: A folder or a `SummaryWriter`, which gets the result's scalars, plots and report.
         one_pass: Training sees no example twice. With no `holdout`, online_to_batch then scores on the
             batches given to `step(batch)`, as in the paper's theorem.
     """
 
     def __init__(
         self,
-        model: nn.Module,
+        model: Modules,
         dirpath: str | PathLike[str],
         *,
+        evaluate: Callable[[Any], object] | None = None,
+        monitor: str | None = None,
+        mode: Literal["min", "max"] | None = None,
         train_data: Iterable[Any] | None = None,
+        forward: Callable[[Any, Any], object] | None = None,
+        total_steps: int | None = None,
+        tensorboard: Any = None,
         one_pass: bool = False,
         **options: Any,
     ) -> None:
         _SIGNATURE.bind(self, model, dirpath, **options)
-        settings, self._dirpath = Settings(**options), local_dirpath(dirpath)
-        way_back = 'averager.load("final")'
-        plan = Plan(streams=one_pass, one_pass=one_pass, shows_progress=settings.verbose, way_back=way_back)
-        self._host = _Loop(model, train_data, plan)
-        self._run = Run(settings, self._host)
-        self._run.check(holdout_may_come_later=True)
+        if forward is not None and not callable(forward):
+            raise TypeError(f"forward must be a function (model, batch), not {forward!r}.")
+        if total_steps is not None:
+            check_count(total_steps, "total_steps")
+        self._model, self._dirpath = model, local_dirpath(dirpath)
+        self._options: dict[str, Any] = options | {"evaluate": evaluate, "monitor": monitor, "mode": mode}
+        self._options |= {"train_data": train_data, "forward": forward}
+        self._total_steps, self._one_pass = total_steps, one_pass
+        self._tensorboard = None if tensorboard is None else TensorBoard(tensorboard)
+        # Only in a copy: the original's state dict, and the options that could not be pickled.
+        self._copied: Mapping[str, Any] = {}
+        self._lost: list[str] = []
+        self._parts: tuple[LoopHost, Run] | None = None
+        self._set_up()
+
+    def _set_up(self) -> tuple[LoopHost, Run]:
+        """A copy does this on first use, as its model may still be incomplete while that is unpickled."""
+        options = self._options
+        plan = Plan(
+            last_step=self._total_steps or math.inf,
+            streams=self._one_pass,
+            one_pass=self._one_pass,
+            shows_progress=options.get("verbose", True),
+            way_back='averager.load("final")',
+        )
+        host = LoopHost(self._model, options.get("train_data"), options.get("forward"), plan)
+        host.loggers = [] if self._tensorboard is None else [self._tensorboard]
+        settings = host.configure(options)
+        options["holdout"] = settings.holdout  # a generator can now be read again
+        run = Run(settings, host, Path(self._copied["run_dir"]) if self._copied else None)
+        run.check(holdout_may_come_later=True)
+        self._parts = host, run
+        return self._parts
+
+    @property
+    def _host(self) -> LoopHost:
+        return (self._parts or self._set_up())[0]
+
+    @property
+    def _run(self) -> Run:
+        return (self._parts or self._set_up())[1]
 
     @property
     def run_dir(self) -> Path | None:
@@ -100,24 +115,41 @@ class Averager:
         return self._run.run_dir
 
     def _start(self, saved: Mapping[str, Any] | None, patience: float) -> None:
-        run = self._run
-        then, now = self._host.state, state_of(self._host.state.model)
-        if type(now) is not type(then) or now.sharded != self._host.ranks.sharded:
+        run, host = self._run, self._host
+        then, now = host.state, state_of(host.state.model)
+        if type(now) is not type(then) or now.sharded != host.ranks.sharded:
             raise ValueError(
                 "The model was sharded after its Averager was made. Make the Averager afterwards."
             )
-        if run.settings.holdout is None and (needing := run.settings.needing_holdout(run.streams)):
+        needing = run.settings.needing_holdout(run.streams)
+        if needing and run.settings.holdout is None and run.settings.mode is None:
             warn(
-                f"The method {needing[0].name!r} needs held-out data, and there is none yet. Pass holdout= a "
-                "DataLoader of examples that training does not use, here or to finish()."
+                f"The method {needing[0].name!r} needs held-out data, and there is none yet. Pass evaluate= a function "
+                "that scores the model, or holdout= a DataLoader of examples that training does not use, here or to "
+                "finish()."
             )
-        self._host.join_other_ranks(self._dirpath, patience)
-        ledger = (saved or {}).get("ledger")
+        host.join_other_ranks(self._dirpath, patience)
+        ledger, average = map((saved or {}).get, ("ledger", "average"))
+        if isinstance(average, Mapping) and "files" in average:  # validate() has been called
+            run.settings = Settings.of(run.settings, validate_average=True)
         run.start(self._dirpath, saved, ledger.get("step", 0) if isinstance(ledger, Mapping) else 0)
+        self._copied = {}
+
+    def _resumed(self) -> Run:
+        """A copy that was made during training goes on from there."""
+        if "ledger" in self._copied and not self._copied["holds_result"]:
+            self._start(self._copied, _PATIENCE_AT_A_RESUME)
+        return self._run
+
+    def _still_training(self) -> Run:
+        run = self._resumed()
+        if self._copied.get("holds_result") or (run.recording is not None and not run.recording.open):
+            raise RuntimeError('This run has finished. To train on, load("final") and make a new Averager.')
+        return run
 
     def step(self, batch: Any = None) -> None:
         """Call after each optimizer step. The first call checks that the snapshots will fit on disk."""
-        run = self._run
+        run = self._still_training()
         if run.streams:
             if batch is None:
                 raise ValueError(
@@ -126,8 +158,6 @@ class Averager:
             run.see_batch(batch)
         if run.recording is None:
             self._start(None, _PATIENCE_AT_A_STEP)
-        elif not run.recording.open:
-            raise RuntimeError('This run has finished. To train on, load("final") and make a new Averager.')
         run.step(run.steps_taken + 1)
 
     def averaged(self) -> AbstractContextManager[None]:
@@ -135,17 +165,47 @@ class Averager:
 
         It always gets its raw weights back. With several ranks, enter it on each.
         """
-        return self._run.averaged()
+        return self._resumed().averaged()
+
+    def validate(self) -> float:
+        """Score the average so far by `evaluate`. If that fails, the score is NaN and a warning says why.
+
+        The best of these averages is a rival in the search. With several ranks, call it on each.
+        """
+        run, host = self._resumed(), self._host
+        if host.evaluation is None:
+            raise ValueError("validate() scores by evaluate. Give the Averager evaluate= and mode=.")
+        self._still_training()
+        if run.is_swapped:
+            raise RuntimeError("The model holds its average. Leave averaged() before calling validate().")
+        if run.recording is None:
+            host.join_other_ranks(self._dirpath, _PATIENCE_AT_A_STEP)
+        try:
+            values = run.score_average()
+            score = values[host.evaluation.monitor or next(iter(values))]
+            problem = None if math.isfinite(score) else f"its score is {score}"
+            if self._tensorboard is not None and host.ranks.leads:
+                self._tensorboard.log_average(values, run.steps_taken)
+        except UnmeasurableError:
+            raise
+        except Exception as error:
+            score, problem = math.nan, describe(error)
+        if problem and host.ranks.leads:
+            warn(f"The average at step {run.steps_taken:,} is left out ({problem}). Training goes on.")
+        return score
 
     def finish(
         self,
         *,
+        evaluate: Callable[[Any], object] | None = None,
+        monitor: str | None = None,
+        mode: Literal["min", "max"] | None = None,
+        rivals: Mapping[str, Any] | None = None,
         run_dir: str | PathLike[str] | None = None,
         loss_fn: _LossFn | None = None,
         method: str | Method | None = None,
         combine: Literal["average", "select"] | None = None,
         holdout: Iterable[Any] | None = None,
-        rivals: Mapping[str, Any] | None = None,
     ) -> Result:
         """Put the result into the model. If this raises, the model keeps its weights.
 
@@ -153,21 +213,52 @@ class Averager:
         `rivals` names other models to measure, such as {"ema": ema_model}: modules, state dicts or files. Under
         the search, one that measures best becomes the result.
         """
-        if self._run.steps_taken < self._host.plan.last_step < math.inf and run_dir is None:
-            self._run.pause()
-        return self._run.finish(
-            run_dir, rivals, loss_fn=loss_fn, method=method, combine=combine, holdout=holdout
+        changes = {"evaluate": evaluate, "monitor": monitor, "mode": mode, "loss_fn": loss_fn}
+        options = self._options_with(changes | {"holdout": holdout, "method": method, "combine": combine})
+        run = self._resumed()
+        settings, evaluation = run.settings, self._host.evaluation
+        try:
+            run.settings = self._host.configure(options)
+            if run.recording is None and self._host.evaluation and (stored := run_dir or run.run_dir):
+                self._host.join_other_ranks(Path(stored), _PATIENCE_AT_A_RESUME, training=False)
+            if run.steps_taken < (self._total_steps or 0) and run_dir is None:
+                run.pause()
+            return run.finish(run_dir, rivals)
+        finally:
+            run.settings = settings
+            self._host.score_by(evaluation)
+            if self._tensorboard is not None:
+                self._tensorboard.close()
+
+    def _options_with(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """One way to score takes the place of the other."""
+        changes = {name: value for name, value in changes.items() if value is not None}
+        replaced = (
+            OWN_OPTIONS if changes.keys() & LOSS_OPTIONS else LOSS_OPTIONS if "evaluate" in changes else ()
         )
+        for name in set(self._lost) & {"evaluate", "loss_fn", "holdout", "method"} - {*changes, *replaced}:
+            raise ValueError(
+                f"This Averager was pickled, and its {name} could not be. Pass {name}= to finish()."
+            )
+        method = {} if self._options.get("mode") is None else {"method": "search"}
+        return method | {n: value for n, value in self._options.items() if n not in replaced} | changes
 
     def load(
         self, which: Literal["final", "uniform", "adaptive"], *, run_dir: str | PathLike[str] | None = None
     ) -> None:
         """Put one of a finished run's models into the model."""
-        self._run.load(which, run_dir)
+        self._resumed().load(which, run_dir)
 
     def state_dict(self) -> dict[str, Any]:
         """Small, plain data to put in your checkpoint. It refers to the snapshots on disk."""
-        return self._run.state_dict()
+        if "ledger" in self._copied:
+            return dict(self._copied)
+        run = self._run
+        if run.live is not None:
+            run.live.tidy()
+        # We are not told where it goes, so each checkpoint takes the place of the one before.
+        with run.saving(self._dirpath / "newest checkpoint"):
+            return run.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume. Call it after the model's own weights are loaded, and before the first `step()`."""
@@ -176,7 +267,47 @@ class Averager:
         if state:
             self._start(state, _PATIENCE_AT_A_RESUME)
 
+    def _state_for_a_copy(self) -> dict[str, Any]:
+        """All but the options."""
+        copied = self._copied
+        if self._parts and "ledger" not in copied:
+            # While evaluate runs, the model holds a candidate, from which no run must be resumed.
+            resumable = {} if self._host.is_evaluating else self.state_dict()
+            copied = resumable or ({} if self.run_dir is None else {"run_dir": str(self.run_dir)})
+        folder = self._tensorboard and self._tensorboard.folder
+        kept = {
+            name: vars(self)[name] for name in ("_model", "_dirpath", "_total_steps", "_one_pass", "_lost")
+        }
+        return kept | {
+            "_copied": copied,
+            "_parts": None,
+            "_tensorboard": TensorBoard(folder) if folder else None,
+        }
 
-_SIGNATURE = show_options(
-    Averager.__init__, without=["curves_every_n_steps", "monitor", "mode", "as_best", "validate_average"]
-)
+    def __getstate__(self) -> dict[str, Any]:
+        options, lost = portable(self._options, self)
+        if "forward" in lost:  # those batches would be run in another way
+            options.pop("train_data", None)
+        state = self._state_for_a_copy() | {"_options": options, "_lost": [*self._lost, *lost]}
+        return {"version": _PICKLE_VERSION, "attributes": state}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        if state.get("version") != _PICKLE_VERSION:
+            raise ValueError("This Averager was pickled by another version of awa-torch. Upgrade awa-torch.")
+        vars(self).update(state["attributes"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Averager":
+        """The copy shares the functions and the data. A method follows its object, if that is being copied too."""
+
+        def shared(option: object) -> object:
+            if isinstance(option, MethodType) and id(option.__self__) in memo:
+                return MethodType(option.__func__, memo[id(option.__self__)])
+            return option
+
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self._state_for_a_copy(), memo))
+        twin._options = {name: shared(option) for name, option in self._options.items()}
+        return twin
+
+
+_SIGNATURE = show_options(Averager.__init__, without=["curves_every_n_steps", "as_best", "validate_average"])

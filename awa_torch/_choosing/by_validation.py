@@ -74,15 +74,26 @@ class ValidationEvaluator:
     def units(self) -> Units:
         examples, count = self.first.logged.examples, 1 if self._sizes is None else len(self._sizes)
         breach = "some models had no value" if self.failures else None
-        if self._sizes is None:
-            shortage = no_mean_of_batches(self.metric)
-            breach = breach or shortage
-        else:
-            shortage = (
-                f"validation has only {'one batch' if count == 1 else f'{count} batches'} ({_BATCH_REMEDY})"
+        if self.first.logged.returned:
+            label, few = "values from evaluate", f"evaluate returns only {count} values"
+            no_mean = (
+                "evaluate does not return a value for each of a fixed list of episodes, examples or batches"
             )
+        else:
+            batches = "one batch" if count == 1 else f"{count} batches"
+            label, few = Units.label, f"validation has only {batches} ({_BATCH_REMEDY})"
+            no_mean = (
+                f"{self.metric.name} is no mean of batches (a loss_fn would give the loss of each example)"
+            )
+        shortage, breach = (no_mean, breach or no_mean) if self._sizes is None else (few, breach)
         size = max(examples / count, 1)
-        return Units(count, examples, size, self._sizes, shortage, whole=True, no_guarantee=breach)
+        return Units(count, examples, size, self._sizes, shortage, no_mean, True, label, breach)
+
+    @property
+    def all_tie(self) -> bool:
+        """Two models may tie by chance, so it takes three."""
+        values = [one.value(self.metric.name) for one in self.validations.values()]
+        return len(values) > 2 and len(set(values)) == 1 and math.isfinite(values[0])
 
     def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:
         validation = self._validation_of(candidate)
@@ -105,7 +116,3 @@ class ValidationEvaluator:
 
     def written(self, candidate: Candidate) -> Mapping[str, Tensor]:
         return self.validations.get(candidate.key, Validation()).written
-
-
-def no_mean_of_batches(metric: Metric) -> str:
-    return f"{metric.name} is no mean of batches (a loss_fn would give the loss of each example)"

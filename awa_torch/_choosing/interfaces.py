@@ -110,6 +110,7 @@ class Units:
         size: About how many examples each holds.
         sizes: The weight of each; None if they count alike.
         shortage: Set where they are batches: why there are no more, with the remedy.
+        no_mean: The shortage if the metric turns out to be no mean of them.
         whole: They are all of a validation, so its value counts, be that their mean or not.
         label: What the report calls the examples.
         no_guarantee: A known breach of what guarantees assume.
@@ -122,6 +123,7 @@ class Units:
     size: float = 1
     sizes: Tensor | None = None
     shortage: str | None = None
+    no_mean: str = ""
     whole: bool = False
     label: str = "held-out examples"
     no_guarantee: str | None = None

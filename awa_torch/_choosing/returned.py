@@ -9,6 +9,7 @@ from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._directions import Mode
 
 _UNNAMED = "score"
+_MOST_IN_A_RECORD = 4  # the mean of (loss, accuracy) or of (mean, deviation) would choose a wrong model
 _FORMS = "It must return a number, a sequence of one for each episode or example, or a dict of those."
 
 
@@ -27,6 +28,13 @@ def _numbers(value: object) -> list[float] | None:
 def logged_by(returned: object, monitor: str | None) -> LoggedMetrics:
     """A dict's other entries, such as texts or matrices, are passed over."""
     shown = reprlib.repr(returned)
+    if isinstance(returned, tuple) and (
+        1 < len(returned) <= _MOST_IN_A_RECORD or hasattr(returned, "_fields")
+    ):
+        raise UnmeasurableError(
+            f"evaluate returned the tuple {shown}, which may be several metrics. Return the score alone, a dict of "
+            "the metrics, or a list if these are one for each episode or example."
+        )
     named = returned if isinstance(returned, Mapping) else {monitor or _UNNAMED: returned}
     found = {str(name): numbers for name, value in named.items() if (numbers := _numbers(value))}
     if not found:
@@ -36,7 +44,8 @@ def logged_by(returned: object, monitor: str | None) -> LoggedMetrics:
         raise UnmeasurableError(
             f"evaluate returned {shown}, with {problem}. Set monitor to one of {', '.join(map(repr, found))}."
         )
-    logged = LoggedMetrics()
+    count = len(found[monitor or next(iter(found))])
+    logged = LoggedMetrics(examples=count if count > 1 else 0, returned=True)
     for name, numbers in found.items():
         logged.values[name] = sum(numbers) / len(numbers)
         if len(numbers) > 1:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from awa_torch._choosing.by_validation import no_mean_of_batches
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Metric, Metrics, Units
 
 
@@ -50,7 +49,8 @@ class AsOneUnit:
 
     @property
     def units(self) -> Units:
-        units, reason = self.evaluator.units, no_mean_of_batches(self.metric)
+        units = self.evaluator.units
+        reason = units.no_mean
         changes: dict[str, Any] = {"shortage": reason, "no_guarantee": units.no_guarantee or reason}
         return replace(units, count=1, size=max(units.examples, 1), sizes=None, batches=None, **changes)
 

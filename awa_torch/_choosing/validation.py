@@ -41,6 +41,7 @@ class LoggedMetrics:
         directions: Those that a metric states by more than its name.
         first_batch: A copy, ready for the model.
         suspects: What may have put other weights into the model before that batch.
+        returned: They are what the user's function returned, of whose data we know nothing.
     """
 
     values: dict[str, float] = field(default_factory=dict)
@@ -49,6 +50,7 @@ class LoggedMetrics:
     examples: int = 0
     first_batch: Any = None
     suspects: str = "Something"
+    returned: bool = False
 
     def record_batch(self, batch: Any) -> int:
         """Keep a copy of it if it is the first. Returns about how many examples it holds."""

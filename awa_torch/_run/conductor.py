@@ -37,6 +37,7 @@ from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.runner import LossFailedError
+from awa_torch._scoring.validator import Validator
 from awa_torch._store import (
     AverageFiles,
     Ledger,
@@ -99,7 +100,7 @@ class Run:
                 source = "stream"
         self.provenance = Provenance(source, steered_by=data.steering, batch_hooks=data.batch_hooks or None)
         if settings.holdout is None and not plan.validates and not holdout_may_come_later:
-            settings.require_holdout(bool(source))
+            settings.require_holdout(bool(source), data.validation_remedy)
         has_data = source or settings.holdout is not None or plan.validates
         by_validation = settings.loss_fn is None and self.host.plan.can_validate
         self._loss_checked = by_validation or not (has_data and settings.scores_anything)
@@ -322,6 +323,32 @@ class Run:
         with self._swapping():
             return self.live.validate()
 
+    @property
+    def is_swapped(self) -> bool:
+        return self._busy
+
+    def score_average(self) -> dict[str, float]:
+        """`validate_average` for a host that does not say beforehand that it will want it. A failure is raised.
+
+        The running average costs nothing until the first call, when it starts from the snapshots.
+        """
+        host, recording, files = self.host, self.recording, self._files
+        if recording is None or files is None or self.steps_taken == recording.ledger.origin:
+            validate = partial(host.validate, None, None)
+            validation = Validator(host, host.ranks, validate, (), self.settings.seed).run()
+            if validation.failure is not None:
+                raise validation.failure
+            return validation.logged.values
+        if self.live is None:
+            step = self.steps_taken
+            placement = Placement(host.state, host.ranks, self.settings.sum_device, step)
+            with self.averaged():
+                live = LiveAverage(self.settings, host, files, recording.folder, step, placement.first_device)
+            live.continue_from(recording.ledger.origin)
+            self.live, self._placement = live, placement
+        with self._swapping():
+            return self.live.score()
+
     @contextmanager
     def averaged(self, as_validated: bool = False) -> Iterator[None]:
         """Swap in the average so far or, for a checkpoint, the one that was last validated. A collective."""
@@ -468,7 +495,7 @@ class Run:
                 step = max(self.steps_taken, result.steps[-1])
                 log_result(self.host.loggers, result, step, finished.by_own_metric)
             except Exception as error:
-                warn(f"The result could not be logged ({describe(error)}). It is in callback.result.")
+                warn(f"The result could not be logged ({describe(error)}). It is in {stored.run_dir}.")
         return result
 
     @contextmanager

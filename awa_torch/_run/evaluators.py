@@ -173,7 +173,8 @@ class Evaluators:
     def _split(self, evaluator: Evaluator) -> tuple[Evaluator, Evaluator]:
         """The units that choose, and those that measure the result."""
         claims = self._examples.holdout_claims()
-        everything, label = Subset(evaluator, known=claims), claims["label"]
+        everything = Subset(evaluator, known=claims)
+        label = everything.units.label
         needing = self._settings.needing_holdout(bool(self._examples.source))
         if not needing:
             return everything, everything

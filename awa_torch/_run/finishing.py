@@ -72,9 +72,8 @@ def snapshots_of(
 ) -> RunSnapshots:
     if not timeline.segments:
         raise NothingUsableError(" ".join(["No snapshot is usable.", *timeline.warnings]))
-    lack = f"there was no training data to measure them on. {data.training_remedy}".strip()
     training = TrainingData(
-        data.training, lack, settings.batchnorm_examples, runner, timeline.folder, cleanup
+        data.training, data.lack_of_training, settings.batchnorm_examples, runner, timeline.folder, cleanup
     )
     return RunSnapshots(timeline, host.state, host.ranks, training, settings.state_rules)
 
@@ -135,6 +134,10 @@ class Finishing:
         seed, select = self._runner.seed, settings.combine == "select"
         self._settle_buffers(method)
         outcome = choose(snapshots, evaluators.main, method, rivals.all, seed, select)
+        if host.plan.if_all_tie and any(evaluator.all_tie for evaluator in evaluators.validating):
+            keep_final_because = "all candidates tied"
+            outcome = choose(snapshots, evaluators.main, Final())
+            self._warnings.append(host.plan.if_all_tie)
         if best and rivals.best:
             best = replace(best, values=self._values_of(rivals.best.candidate, best))
             if best.in_model and outcome.rival is not rivals.best:

@@ -44,6 +44,7 @@ class Plan:
     validates: bool = False  # it has data to do so
     keeps_averages: bool = False  # a checkpoint is kept by a metric of the running average
     keep_final_because: str | None = None
+    if_all_tie: str | None = None  # a warning; given one, the final iterate is then kept
 
     shows_progress: bool = False
     way_back: str = 'callback.load(model, "final")'  # how the user gets the trained weights back
@@ -61,6 +62,11 @@ class Data:
     batch_hooks: bool = False  # something besides the model prepares its batches
     steering: str | None = None  # what lets the validation data steer training
     training_remedy: str = ""  # a sentence on how the user supplies training data
+    validation_remedy: str = "give the Trainer a validation loader"
+
+    @property
+    def lack_of_training(self) -> str:
+        return f"there was no training data to measure them on. {self.training_remedy}".strip()
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,11 @@ class LiveAverage:
         self.values: dict[str, float] = {}
         self.monitor: str | None = None
 
+    def continue_from(self, origin: int) -> None:
+        """The weights that it was made from were the average of the steps since `origin`."""
+        self.average.origin = origin
+        self._frozen = set()  # only a step shows which layers training leaves in eval mode
+
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned and self._ranks.leads:
             warn(message)
@@ -108,14 +113,16 @@ class LiveAverage:
             )
         self._files.mark_best(self._best and self._best[0])
 
-    def needed_files(self) -> list[str]:
-        return [name for name in (self.average.file, self._validated, self._best and self._best[0]) if name]
+    def tidy(self) -> None:
+        """Delete the files that neither the present nor a checkpoint needs."""
+        needed = self.average.file, self._validated, self._best and self._best[0]
+        self._files.tidy([name for name in needed if name])
 
     def close(self) -> None:
         """Free the memory. The state stays whole."""
         self.state_dict()
         self.average.means.clear()
-        self._files.tidy(self.needed_files())
+        self.tidy()
 
     def _swap(self, load: Callable[[], None]) -> Swap:
         """Only the raw entries that the average does not track take memory of their own."""
@@ -135,10 +142,12 @@ class LiveAverage:
         return None if name is None else self._swap(partial(self._files.load, name, self._state))
 
     def _training_data(self, cleanup: ExitStack) -> TrainingData:
-        host, loader = self._host, self._host.data().training
+        host, data = self._host, self._host.data()
         return TrainingData(
-            loader if access_to(loader) >= Access.REBUILD else None,
-            "the training data cannot be read beside training.",
+            data.training if access_to(data.training) >= Access.REBUILD else None,
+            data.lack_of_training
+            if data.training is None
+            else "the training data cannot be read beside training.",
             self._settings.batchnorm_examples,
             runner_of(host, self._settings.loss_fn),
             self._folder,
@@ -187,12 +196,19 @@ class LiveAverage:
     def validate(self) -> dict[str, float]:
         """The average's metrics. If there is a failure they are the previous ones, as is the model that is kept."""
         try:
-            with protected(self._state.model):
-                self._validate()
+            self.score()
         except Exception as error:
             cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
             self._warn_once("validate", f"The running average could not be validated. {cause.rstrip('.')}.")
-        self._files.tidy(self.needed_files())
+        return self.values
+
+    def score(self) -> dict[str, float]:
+        """The average's metrics. A failure is raised."""
+        try:
+            with protected(self._state.model):
+                self._validate()
+        finally:
+            self.tidy()
         return self.values
 
     def _validate(self) -> None:

@@ -13,6 +13,7 @@ from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
 from awa_torch._data.loaders import Access, access_to, check_loader, rereadable, unwrapped
 from awa_torch._kinds.declared import check_rules
+from awa_torch._pickling import portable
 from awa_torch._results.result import ROWS
 from awa_torch._store import local_dirpath
 from awa_torch.methods import Method
@@ -100,6 +101,8 @@ class Options:
         self.validate_average = validate_average
         self.sum_every_n_steps = sum_every_n_steps
         self.__post_init__()
+
+    _portable = staticmethod(portable)
 
     def __post_init__(self) -> None:
         """Lets a subclass set itself up and still inherit the signature, which LightningCLI reads."""
@@ -202,9 +205,9 @@ class Settings(Options):
         main = [] if has_training_source and self.can_score_on_training else [self.main]
         return [method for method in (*main, *self.compared.values()) if method.needs_examples]
 
-    def require_holdout(self, has_training_source: bool) -> None:
+    def require_holdout(self, has_training_source: bool, remedy: str) -> None:
         if needing := self.needing_holdout(has_training_source):
             raise ValueError(
                 f"The method {needing[0].name!r} needs held-out data, and there is none. Pass holdout= a "
-                "DataLoader of examples that training does not use, or give the Trainer a validation loader."
+                f"DataLoader of examples that training does not use, or {remedy}."
             )

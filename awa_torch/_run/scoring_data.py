@@ -47,7 +47,7 @@ class ScoringData:
         self.source = self.provenance.source if settings.can_score_on_training else None
         self.holdout = self._loader = data.validation if settings.holdout is None else settings.holdout
         if self.holdout is None:
-            settings.require_holdout(bool(self.source))
+            settings.require_holdout(bool(self.source), data.validation_remedy)
         self.notes: list[str] = []
 
     @cached_property
@@ -61,7 +61,7 @@ class ScoringData:
         data = self._data
         provenance = replace(self.provenance, steered_by=self.provenance.steered_by or data.steering)
         breach = provenance.breach_of(self.holdout, self.identity, data.training, data.validation)
-        label = "examples from the training data" if breach is NoGuarantee.OVERLAPS else "held-out examples"
+        label = "examples from the training data" if breach is NoGuarantee.OVERLAPS else None
         return {"label": label, "no_guarantee": provenance.explain(breach)}
 
     def training_claims(self) -> dict[str, Any]:

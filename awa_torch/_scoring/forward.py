@@ -35,3 +35,7 @@ class Forward:
     def steps(self) -> Sequence[Callable[[Any], Any]]:
         """The host's own ways to run a prepared batch, to be tried in turn. Each may return a list of numbers."""
         return ()
+
+    def for_statistics(self, loss_fn: _LossFn) -> _LossFn | None:
+        """What runs a training batch when BatchNorm statistics are recomputed, if that is not the loss."""
+        return None

@@ -36,6 +36,9 @@ from awa_torch.losses import _LossFn
 T = TypeVar("T")
 
 SHAPE_REMEDY = 'It must return one loss for each example (use reduction="none"), or one number for the batch.'
+_LOSS_FAILED = (
+    "The loss failed on a batch with {}. Pass a loss_fn(module, batch) that returns the loss of each example."
+)
 
 
 class LossFailedError(ValueError):
@@ -49,6 +52,7 @@ class LossRunner:
     Attributes:
         prepared: The batches were taken on their way into the model, so the transfer hooks have already run.
         per_example: The loss gives one value for each example.
+        failure: The message if the loss raises, with a place for what it raised.
     """
 
     forward: Forward
@@ -58,6 +62,7 @@ class LossRunner:
     per_example: bool = True
     seed: int = 0
     bar: "tqdm[Any] | None" = None
+    failure: str = _LOSS_FAILED
 
     def for_training_batches(self) -> "LossRunner":
         return replace(self, prepared=True)
@@ -78,10 +83,7 @@ class LossRunner:
             try:
                 return self.forward.call(self.loss_fn, batch)
             except Exception as error:
-                raise LossFailedError(
-                    f"The loss failed on a batch with {describe(error).rstrip('.')}. "
-                    "Pass a loss_fn(module, batch) that returns the loss of each example."
-                ) from error
+                raise LossFailedError(self.failure.format(describe(error).rstrip("."))) from error
 
     def batch_losses(self, batch: Any, size: int | None) -> Tensor:
         return checked_losses(self.call(batch), size)

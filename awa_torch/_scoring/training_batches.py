@@ -4,7 +4,8 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
-from functools import cache, partial
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ _MOST_INDICES = 1_000_000  # a sampler may never end
 _USUAL_BATCH_SIZE = 32
 # Training's own running statistics, at torch's momentum, amount to about 20 batches.
 _ROUGH_SHARE, _FEWEST_ROUGH = 0.25, 512
+_FORWARD_FAILED = "{}; forward= takes a function (model, batch) that runs the model on a batch of train_data"
 
 
 def _own_copy(sampler: Any, dataset: Any) -> Any:
@@ -161,7 +163,13 @@ class TrainingData:
     def _passes(self, rough: bool) -> Callable[[], None]:
         if self._loader is None:
             raise NoTrainingDataError(self._lack)
-        return self._fetch().passes(self._runner, rough)
+        return self._fetch().passes(self._for_statistics, rough)
+
+    @cached_property
+    def _for_statistics(self) -> LossRunner:
+        runner = self._runner
+        forward = runner.forward.for_statistics(runner.loss_fn)
+        return runner if forward is None else replace(runner, loss_fn=forward, failure=_FORWARD_FAILED)
 
     def _one_pass(self) -> Any:
         return self._runner.call(next(iter(self._fetch())))

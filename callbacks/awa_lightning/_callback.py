@@ -19,7 +19,6 @@ from awa_lightning._host import TrainerHost, is_paused
 from awa_lightning._internals import attach_modules_callbacks, logged_so_far
 from awa_lightning._live import LiveValidation, check_monitors
 from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
-from awa_lightning._pickling import portable
 from awa_lightning._split import still_withheld
 from awa_lightning._steps import StepCounter
 from awa_lightning._support import refuse_unsupported, wrapper_of
@@ -85,7 +84,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
 
     def __getstate__(self) -> dict[str, Any]:
-        kept, lost = portable(self._attributes(), self)
+        kept, lost = self._portable(self._attributes(), self)
         return (
             kept
             | self._plain_state()

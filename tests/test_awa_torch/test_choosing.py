@@ -28,7 +28,7 @@ def test_units_that_differ_between_candidates_leave_the_whole_value_to_choose_by
     evaluator = evaluator_of(lambda point: [point] * (40 if point == 31 else 30), points)
     outcome = choose(points, evaluator, Race())
     assert outcome.candidate.load() < 4
-    assert "no mean of batches" in outcome.guarantee.sentence
+    assert "does not return a value for each of a fixed list" in outcome.guarantee.sentence
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Other libraries pickle their callbacks into model files, at any moment and with whatever options they hold."""
+"""Other libraries pickle a callback or an Averager into model files, at any moment and with any options."""
 
 import pickle
 from typing import Any
@@ -26,7 +26,7 @@ class _ByValue:
 def portable(options: dict[str, Any], owner: object) -> tuple[dict[str, Any], list[str]]:
     """The options in a form that pickles, and the names of those that have none."""
     if id(owner) in _being_pickled:
-        # An option leads back to its callback, as a closure over a model with callbacks in its hparams does.
+        # An option leads back to its owner, as a closure over a model with callbacks in its hparams does.
         return {}, list(options)
     kept, lost = {}, []
     _being_pickled.add(id(owner))
