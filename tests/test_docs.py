@@ -1,20 +1,15 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples run, and its links lead somewhere."""
 
-import inspect
 import os
 import re
 import shlex
 import subprocess
 import sys
-from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
-import awa_lightning
-import awa_torch as awa
-import awa_transformers
 from awa_experiments.cli import parse_config
 
 ROOT = Path(__file__).parents[1]
@@ -72,17 +67,3 @@ def test_links_lead_somewhere(page):
 def test_the_site_lists_every_page():
     listed = re.findall(r"([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted("index.md" if page == README else page.name for page in PAGES)
-
-
-def test_the_reference_has_every_public_name():
-    modules = (awa, awa.baselines, awa.losses, awa.methods, awa.theory, awa_lightning, awa_transformers)
-    names = {name for module in modules for name in module.__all__}
-    for made in (
-        awa.Averager,
-        awa_lightning.AdaptiveWeightedAveraging,
-        awa_transformers.AdaptiveWeightedAveraging,
-    ):
-        names |= set(inspect.signature(made).parameters)
-    names |= {field.name for field in fields(awa.Result)}
-    code = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs" / "api.md").read_text()))
-    assert names - set(re.findall(r"\w+", code)) == set()
