@@ -3,6 +3,7 @@ site_name: awa-torch
 docs_dir: build/manual  # written by docs/stage.py
 site_dir: build/site
 use_directory_urls: false  # so that the pages also open as plain files
+extra_css: [site.css]
 
 theme:
   font: false  # the reader's own fonts, and none from another site

@@ -48,5 +48,5 @@ if __name__ == "__main__":
     shutil.rmtree(STAGE, ignore_errors=True)
     for page in [README, *DOCS.glob("*.md")]:
         stage_page(page)
-    for picture in DOCS.glob("*.png"):
-        shutil.copy(picture, STAGE)
+    for asset in [*DOCS.glob("*.png"), DOCS / "site.css"]:
+        shutil.copy(asset, STAGE)
