@@ -13,6 +13,7 @@ import awa_torch as awa
 from awa_experiments.benchmarks.checkpoint_cost import checkpoints
 from awa_experiments.benchmarks.disk_cost import disk
 from awa_experiments.benchmarks.finishing_cost import averaging, choice
+from awa_experiments.benchmarks.loop_cost import plain_loop
 from awa_experiments.benchmarks.measuring import Setup
 from awa_experiments.benchmarks.memory import memory, scaling
 from awa_experiments.benchmarks.sharded_memory import sharded_memory
@@ -30,6 +31,7 @@ _GROUPS = {
         running_mean,
         disk,
         validations,
+        plain_loop,
         choice,
         averaging,
         memory,
