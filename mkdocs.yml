@@ -33,6 +33,7 @@ nav:
       - scoring.md
       - early-stopping.md
       - interruptions.md
+      - object-storage.md
       - sweeps.md
       - large-models.md
       - troubleshooting.md

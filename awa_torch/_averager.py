@@ -21,7 +21,7 @@ from awa_torch._results.result import Result
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import Plan
 from awa_torch._run.options import Settings, show_options
-from awa_torch._store import local_dirpath
+from awa_torch._store import address, local_dirpath
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
 
@@ -71,7 +71,7 @@ class Averager:
             raise TypeError(f"forward must be a function (model, batch), not {forward!r}.")
         if total_steps is not None:
             check_count(total_steps, "total_steps")
-        self._model, self._dirpath = model, local_dirpath(dirpath)
+        self._model, self._dirpath = model, address(local_dirpath(dirpath))
         self._options: dict[str, Any] = options | {"evaluate": evaluate, "monitor": monitor, "mode": mode}
         self._options |= {"train_data": train_data, "forward": forward}
         self._total_steps, self._one_pass = total_steps, one_pass
@@ -96,7 +96,7 @@ class Averager:
         host.loggers = [] if self._tensorboard is None else [self._tensorboard]
         settings = host.configure(options)
         options["holdout"] = settings.holdout  # a generator can now be read again
-        run = Run(settings, host, Path(self._copied["run_dir"]) if self._copied else None)
+        run = Run(settings, host, local_dirpath(self._copied["run_dir"]) if self._copied else None)
         run.check(holdout_may_come_later=True)
         self._parts = host, run
         return self._parts
@@ -132,7 +132,9 @@ class Averager:
         ledger, average = map((saved or {}).get, ("ledger", "average"))
         if isinstance(average, Mapping) and "files" in average:  # validate() has been called
             run.settings = Settings.of(run.settings, validate_average=True)
-        run.start(self._dirpath, saved, ledger.get("step", 0) if isinstance(ledger, Mapping) else 0)
+        run.start(
+            local_dirpath(self._dirpath), saved, ledger.get("step", 0) if isinstance(ledger, Mapping) else 0
+        )
         self._copied = {}
 
     def _resumed(self) -> Run:
@@ -220,7 +222,9 @@ class Averager:
         try:
             run.settings = self._host.configure(options)
             if run.recording is None and self._host.evaluation and (stored := run_dir or run.run_dir):
-                self._host.join_other_ranks(Path(stored), _PATIENCE_AT_A_RESUME, training=False)
+                self._host.join_other_ranks(
+                    address(local_dirpath(stored)), _PATIENCE_AT_A_RESUME, training=False
+                )
             if run.steps_taken < (self._total_steps or 0) and run_dir is None:
                 run.pause()
             return run.finish(run_dir, rivals)
@@ -257,7 +261,7 @@ class Averager:
         if run.live is not None:
             run.live.tidy()
         # We are not told where it goes, so each checkpoint takes the place of the one before.
-        with run.saving(self._dirpath / "newest checkpoint"):
+        with run.saving(f"{self._dirpath}/newest checkpoint"):
             return run.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -273,7 +277,7 @@ class Averager:
         if self._parts and "ledger" not in copied:
             # While evaluate runs, the model holds a candidate, from which no run must be resumed.
             resumable = {} if self._host.is_evaluating else self.state_dict()
-            copied = resumable or ({} if self.run_dir is None else {"run_dir": str(self.run_dir)})
+            copied = resumable or ({} if self.run_dir is None else {"run_dir": address(self.run_dir)})
         folder = self._tensorboard and self._tensorboard.folder
         kept = {
             name: vars(self)[name] for name in ("_model", "_dirpath", "_total_steps", "_one_pass", "_lost")

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from torch import Tensor, nn
@@ -148,12 +147,12 @@ class LoopHost(Host):
             for wrapper in syncing:
                 wrapper.require_forward_param_sync = True
 
-    def join_other_ranks(self, dirpath: Path, patience: float, training: bool = True) -> None:
+    def join_other_ranks(self, dirpath: str, patience: float, training: bool = True) -> None:
         """An unwrapped model may be one of several replicas, this rank's own, or averaged on one rank only."""
         everyone = Ranks.of_process_group(sharded=False, device=self.state.device)
         if self.ranks.size == everyone.size:
             return
-        if not all_ranks_come(str(dirpath), patience):
+        if not all_ranks_come(dirpath, patience):
             warn(
                 f"Not every rank has an Averager for {dirpath}, so rank {everyone.rank} averages alone, and the ranks "
                 "may end with different weights. Make one on every rank, with the same dirpath."

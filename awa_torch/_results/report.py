@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
-from awa_torch._store import readable_size
+from awa_torch._store import address, readable_size
 
 if TYPE_CHECKING:
     from awa_torch._results.result import Result
@@ -91,12 +91,13 @@ def _table(result: "Result") -> list[str]:
 
 def _files(result: "Result") -> list[str]:
     files = result.details.get("files", {})
+    own = [address(result.checkpoint_path)] if result.checkpoint_path else []
     lines = {
-        "Result:": ", ".join(map(str, filter(None, [*files.get("result", ()), result.checkpoint_path]))),
+        "Result:": ", ".join([*files.get("result", ()), *own]),
         "Raw weights:": ", ".join(files.get("raw", ())),
     }
     if (disk := result.details.get("disk")) is not None:
-        freeing = f"awa_torch.delete_snapshots({str(result.run_dir)!r}) frees its snapshots"
+        freeing = f"awa_torch.delete_snapshots({address(result.run_dir)!r}) frees its snapshots"
         state = freeing if disk["snapshots"] else "its snapshots are deleted"
         lines["Run's folder:"] = f"{readable_size(disk['bytes'])}; {state}"
     return [f"{label:<14}{text}" for label, text in lines.items() if text]

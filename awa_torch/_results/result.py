@@ -11,7 +11,7 @@ from torch import Tensor
 
 from awa_torch._directions import Mode
 from awa_torch._results.report import report_of
-from awa_torch._store import RESULT, find_run_dir, read_json, write_json
+from awa_torch._store import RESULT, address, fetch_checkpoint, find_run_dir, is_url, read_json, write_json
 from awa_torch.methods._guarantee import Kind
 
 ROWS = ("final", "uniform", "adaptive")
@@ -81,11 +81,14 @@ class Result:
 
     @classmethod
     def read(cls, run_dir: str | PathLike[str]) -> "Result":
-        """The latest result stored in a run's folder."""
-        run_dir = find_run_dir(run_dir)
-        if not (run_dir / RESULT).is_file():
-            raise FileNotFoundError(f"The run in {run_dir} has no result yet. Call finish() on it.")
-        return cls._from_record(read_json(run_dir / RESULT, "result"), run_dir)
+        """The latest result stored in a run's folder. Given a URL, it also downloads the result's checkpoint."""
+        found = find_run_dir(run_dir)
+        if not (found / RESULT).is_file():
+            raise FileNotFoundError(f"The run in {address(found)} has no result yet. Call finish() on it.")
+        result = cls._from_record(read_json(found / RESULT, "result"), found)
+        if is_url(run_dir) and result.checkpoint_path:
+            fetch_checkpoint(found, result.checkpoint_path.name)
+        return result
 
     @classmethod
     def _from_record(cls, stored: dict[str, Any], run_dir: Path) -> "Result":

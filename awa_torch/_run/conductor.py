@@ -43,11 +43,14 @@ from awa_torch._store import (
     Ledger,
     Placement,
     Recording,
+    address,
     check_disk,
     explain_shortage,
+    fetch_run,
     find_run_dir,
     finished_at,
     load_raw_weights,
+    local_dirpath,
     locate,
     shard_dir,
 )
@@ -61,7 +64,7 @@ _REPEATS_WARNING = (
 class Run:
     """With several ranks, every rank makes the same calls. Given `run_dir`, it is a stopped run."""
 
-    find = staticmethod(find_run_dir)
+    find, address = staticmethod(find_run_dir), staticmethod(address)
 
     def __init__(self, settings: Settings, host: Host, run_dir: Path | None = None) -> None:
         self.settings, self.host, self._plan, self.run_dir = settings, host, host.plan, run_dir
@@ -187,10 +190,11 @@ class Run:
         if saved is None:
             holders = plan.checkpoints_kept if settings.validate_average else None
             announcement = check_disk(dirpath, host.state, ledger, plan.last_step, host.ranks, holders)
+        fetch_run(saved, dirpath, plan.checkpoint, host.ranks)
         average = saved.get("average") if isinstance(saved, Mapping) else None
         source = None
         if saved and isinstance(average, Mapping):
-            found = host.ranks.from_leader(partial(locate, saved, dirpath, plan.checkpoint))
+            found = locate(saved, dirpath, plan.checkpoint, host.ranks)
             source = found and shard_dir(found, host.ranks)
             if average.get("raw"):
                 load_raw_weights(source or Path(saved["run_dir"]), saved, host.state, host.ranks)
@@ -222,7 +226,7 @@ class Run:
             )
         else:
             self._files.mark_best(None)
-        self._say(f"{announcement} Folder: {self.run_dir}")
+        self._say(f"{announcement} Folder: {address(self.run_dir)}")
 
     def _say(self, message: str) -> None:
         if self.settings.verbose and self.host.ranks.leads:
@@ -419,16 +423,18 @@ class Run:
     def finished_before(self, dirpath: Path, saved: Mapping[str, Any]) -> Result | None:
         """For a job that finds no steps left: the result that its run already has, if that stands. A collective."""
 
-        def look() -> Result | None:
+        def look() -> str | None:
             if (run_dir := finished_at(saved, dirpath, self._plan.checkpoint, self.host.ranks)) is None:
                 return None
             result = Result.read(run_dir)
             is_whole = not (result.unchanged or "incomplete" in result.details)
             can_finish_again = result.details.get("disk", {}).get("snapshots", True)
             stands = is_whole and result.method == self.settings.main.name
-            return result if stands or not can_finish_again else None
+            return address(run_dir) if stands or not can_finish_again else None
 
-        return self.host.ranks.from_leader(look)
+        fetch_run(saved, dirpath, self._plan.checkpoint, self.host.ranks)
+        found = self.host.ranks.from_leader(look)
+        return Result.read(local_dirpath(found)) if found else None
 
     def hand_back_again(self, result: Result) -> None:
         self.load("adaptive", result.run_dir)
@@ -458,7 +464,7 @@ class Run:
         recording = self.recording if is_open and self._is_own(stored.run_dir) else None
         logged = False
         with suppress(FileNotFoundError):
-            logged = len(Result.read(stored.run_dir).steps) > 1
+            logged = self.host.ranks.leads and len(Result.read(stored.run_dir).steps) > 1
         if self._busy:
             raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
         rows = [BEST, RUNNING, *Settings.of(self.settings, **changes).compared]

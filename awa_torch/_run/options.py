@@ -30,7 +30,7 @@ class Options:
         holdout: A loader of examples that training does not use. By default found from the Trainer.
         max_snapshots: The most snapshots to keep. A longer run halves their number and doubles their spacing.
         every_n_steps: The spacing to start with, in optimizer steps.
-        dirpath: Where each run gets its folder. By default `awa` under the logger's directory.
+        dirpath: Where each run gets its folder; it may be a URL. By default `awa` under the logger's directory.
         seed: With the run itself, fixes how examples are split and any draw.
         compare: Further methods to measure over the same snapshots.
         report_fraction: The share of held-out examples kept from the choice. By default none of a validation, and

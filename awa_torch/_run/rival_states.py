@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load, load_file
 from torch import Tensor, nn
 
 from awa_torch._checkpoints.files.pickles import load_torch
@@ -15,6 +15,7 @@ from awa_torch._model.encoding import encode, plain
 from awa_torch._model.layout import canonical
 from awa_torch._model.state import ModelState, staged
 from awa_torch._results.result import ROWS
+from awa_torch._store import is_url, read_url
 
 Tensors = dict[str, Tensor]
 _USUAL_PREFIXES = ("", "state_dict.")
@@ -23,7 +24,10 @@ _COMPARED_ENTRIES = 1024
 
 def read_file(path: str | PathLike[str]) -> Any:
     """No code in it runs."""
-    return load_file(path) if Path(path).suffix == ".safetensors" else load_torch(Path(path))
+    is_safetensors = str(path).endswith(".safetensors")
+    if is_url(path):
+        return (load if is_safetensors else load_torch)(read_url(str(path)))
+    return load_file(path) if is_safetensors else load_torch(Path(path))
 
 
 def tensors_in(content: object, prefix: str = "") -> Tensors:

@@ -31,7 +31,10 @@ from awa_torch._store import (
     Recording,
     TensorFile,
     Timeline,
+    address,
     delete_snapshots,
+    deliver,
+    fetch_to_read,
     folder_size,
     shard_dir,
     store_if_unsaved,
@@ -54,6 +57,7 @@ class StoredRun:
         self._state, self._ranks = host.state, host.ranks
 
     def _timeline(self, final_only: bool = False) -> Timeline:
+        fetch_to_read(self.run_dir, self._ranks, final_only)
         # This also waits until the writers are done.
         if self._ranks.size > 1 and any(self._ranks.gather((self.run_dir / _NOT_REPLICAS).exists())):
             raise ValueError(
@@ -230,7 +234,7 @@ class StoredRun:
         cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
         message = (
             f"Averaging failed, so the model keeps its trained weights. {cause.rstrip('.')}. "
-            f"Once that is mended, finish() tries again from the snapshots in {self.run_dir}."
+            f"Once that is mended, finish() tries again from the snapshots in {address(self.run_dir)}."
         )
         return self._unchanged(step, message)
 
@@ -250,7 +254,9 @@ class StoredRun:
             details = result.details | {"disk": {"bytes": size, "snapshots": snapshots}}
             report = replace(result, notes=[*result.notes, *problems], details=details)
             attempt(f"write the report to {self.run_dir}", partial(self._ranks.from_leader, report._save))
-            return report
+            sending = f"upload the run, which stays in {self.run_dir} until finish() is called again on this machine"
+            attempt(sending, partial(deliver, self.run_dir, self._ranks))
+            return replace(report, notes=[*result.notes, *problems])
 
         label = "".join(c if c.isalnum() else "_" for c in result.method)
         stem = self.run_dir / f"result-{label}{'' if result.selected_step is None else '-select'}"

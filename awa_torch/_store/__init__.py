@@ -2,7 +2,7 @@
 
 from awa_torch._store.format.atomic import SCRATCH_PREFIX, atomically
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import RESULT, find_run_dir, shard_dir
+from awa_torch._store.format.manifest import RESULT, shard_dir
 from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._store.format.versions import read_json, write_json
 from awa_torch._store.reading.timeline import Timeline
@@ -10,7 +10,10 @@ from awa_torch._store.recording.average_files import AverageFiles, best_average
 from awa_torch._store.recording.placement import Placement, explain_shortage
 from awa_torch._store.recording.raw_weights import load_raw_weights
 from awa_torch._store.recording.recorder import Recording
-from awa_torch._store.recording.resume import finished_at, locate
+from awa_torch._store.recording.resume import fetch_run, finished_at, locate
 from awa_torch._store.recording.running_average import RunningAverage, share_up_to
 from awa_torch._store.recording.unsaved import store_if_unsaved
-from awa_torch._store.space import check_disk, delete_snapshots, folder_size, local_dirpath, readable_size
+from awa_torch._store.remote.addresses import address, is_url
+from awa_torch._store.remote.runs import deliver, fetch_checkpoint, fetch_to_read, find_run_dir, local_dirpath
+from awa_torch._store.remote.store import read_url
+from awa_torch._store.space import check_disk, delete_snapshots, folder_size, readable_size

@@ -19,8 +19,8 @@ from awa_torch._store.format.manifest import (
     AVERAGES,
     BEST_AVERAGE,
     MODELS,
+    RESULT,
     Manifest,
-    find_run_dir,
     our_files_but,
     shard_dirs,
     stale_lock_advice,
@@ -28,6 +28,10 @@ from awa_torch._store.format.manifest import (
 )
 from awa_torch._store.format.schedule import WINDOW_EDGES
 from awa_torch._store.format.tensors import READ_ERRORS, open_if_whole
+from awa_torch._store.remote.addresses import STAGING_VARIABLE, address, is_staged
+from awa_torch._store.remote.mirror import Mirror
+from awa_torch._store.remote.runs import find_run_dir, refresh
+from awa_torch._store.remote.store import RemoteFolder
 
 _AVERAGES = 3  # the running one, the validated one and the best; a checkpoint also has its raw weights
 
@@ -47,12 +51,6 @@ def folder_size(run_dir: Path) -> int:
         with suppress(OSError):
             size += path.stat().st_size if path.is_file() else 0
     return size
-
-
-def local_dirpath(dirpath: object) -> Path:
-    if "://" in str(dirpath):
-        raise ValueError(f"Snapshots need a local or mounted folder, not {dirpath}. Pass dirpath= with one.")
-    return Path(str(dirpath)).expanduser().absolute()
 
 
 def check_disk(
@@ -99,6 +97,8 @@ def check_disk(
             )
 
     def free_space() -> int:
+        if is_staged(dirpath):
+            RemoteFolder(address(dirpath)).check_writable()
         try:
             dirpath.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=dirpath).close()
@@ -109,9 +109,12 @@ def check_disk(
     free = ranks.from_leader(free_space)
     needed = ranks.gather(needed)[0]
     if needed > free:
+        elsewhere = (
+            f"set {STAGING_VARIABLE} to a larger disk" if is_staged(dirpath) else "pass another dirpath"
+        )
         raise OSError(
             f"{count} snapshots and the results need {readable_size(needed)} of disk, but {dirpath} has "
-            f"{readable_size(free)} free. Lower max_snapshots, free some space, or pass another dirpath."
+            f"{readable_size(free)} free. Lower max_snapshots, free some space, or {elsewhere}."
         )
     if state.uninitialised:
         return f"awa: up to {count} snapshots, of a size unknown until the lazy layers have run."
@@ -139,6 +142,13 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
     Only files that awa-torch wrote are removed. Afterwards the run cannot be finished again.
     """
     run_dir = find_run_dir(run_dir)
+    if is_staged(run_dir):
+        refresh(run_dir)
+        stopped = all(Manifest.read(folder).ledger.final for folder in shard_dirs(run_dir))
+        if not (stopped or (run_dir / RESULT).exists()):  # a store has no lock that would tell
+            raise RuntimeError(
+                f"{address(run_dir)} may belong to a run that is still training. Finish it first."
+            )
     try:
         if (lock := try_lock(run_dir)) is None:
             advice = stale_lock_advice(run_dir) or "Finish it first."
@@ -160,7 +170,10 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
             remove_scratch(folder)
             shutil.rmtree(folder / AVERAGES, ignore_errors=True)
             Manifest(ledger, emptied=True).commit(folder)
-            trim_base(folder, ledger, ledger.files.union(MODELS))
+            if is_staged(folder):
+                Mirror(folder).send()
+            else:
+                trim_base(folder, ledger, ledger.files.union(MODELS))
     finally:
         if lock:
             lock.release()

@@ -333,9 +333,9 @@ class AdaptiveWeightedAveraging(Options, Callback):
             fit.run.interrupt(fit.steps.count)
         finally:
             self._release(fit)
-        if self.verbose and trainer.is_global_zero:
+        if self.verbose and trainer.is_global_zero and self._run_dir:
             print(
-                f"awa: interrupted. Resume, or call callback.finish(model, run_dir={str(self._run_dir)!r})."
+                f"awa: interrupted. Resume, or call callback.finish(model, run_dir={Run.address(self._run_dir)!r})."
             )
 
     def _release(self, fit: _Fit) -> None:

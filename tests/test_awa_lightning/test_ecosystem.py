@@ -88,11 +88,6 @@ def test_strategies_are_refused_by_name(tmp_path):
         refuse_unsupported(made, ours)
 
 
-def test_a_remote_folder_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="local or mounted folder"):
-        fit(tmp_path, callback(dirpath="memory://snapshots"))
-
-
 class OldNamespace(pytorch_lightning.LightningModule):
     def __init__(self):
         super().__init__()

@@ -62,3 +62,15 @@ def test_attempts_that_never_took_a_step_leave_no_run(tmp_path):
     ours = attach(made, method="search")
     made.train()
     assert list((tmp_path / "_awa").iterdir()) == [ours.run_dir]
+
+
+def test_a_job_resumes_from_a_url_on_another_machine(tmp_path, monkeypatch):
+    url, models = f"memory://{tmp_path.name}", []
+    for machine, resume in (("first", None), ("second", str(tmp_path / "checkpoint-4"))):
+        monkeypatch.setenv("AWA_STAGING_DIR", str(tmp_path / machine))
+        made = trainer(tmp_path, "language", max_steps=6, save_strategy="steps", save_steps=4)
+        ours = attach(made, method="uniform", dirpath=url)
+        made.train(resume_from_checkpoint=resume)
+        models.append(made.model)
+    assert ours.result.steps == [2, 4, 6]
+    assert_same_state(*models)

@@ -6,7 +6,6 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from awa_torch._model.ranks import Ranks
 from awa_torch._store.format.atomic import flush
 from awa_torch._store.format.ledger import OUR_FILE, Ledger
-from awa_torch._store.format.versions import read_json, write_json
+from awa_torch._store.format.versions import parse_json, write_json
 
 MANIFEST = "run.json"
 RESULT = "result.json"
@@ -35,25 +34,6 @@ def shard_dir(run_dir: Path, ranks: Ranks) -> Path:
 
 def shard_dirs(run_dir: Path) -> list[Path]:
     return [folder for folder in (run_dir, *run_dir.glob("shard-*-of-*")) if (folder / MANIFEST).is_file()]
-
-
-def find_run_dir(path: str | PathLike[str]) -> Path:
-    """Accept a run's folder, or a folder that holds exactly one."""
-    path = Path(path).absolute()
-    if shard_dirs(path):
-        return path
-    runs = sorted(
-        run for place in (".", "awa", "_awa") for run in (path / place).glob("run-*") if shard_dirs(run)
-    )
-    if not runs:
-        raise FileNotFoundError(
-            f"{path} holds no awa-torch run. Pass the run-* folder that training reported."
-        )
-    if len(runs) > 1:
-        raise ValueError(
-            f"{path} holds several runs ({', '.join(run.name for run in runs)}). Pass one of them."
-        )
-    return runs[0]
 
 
 def try_lock(run_dir: Path) -> BaseFileLock | None:
@@ -90,12 +70,16 @@ class Manifest:
             raise FileNotFoundError(
                 f"{folder / MANIFEST} is missing. A sharded run opens only on as many ranks as it trained on."
             )
-        content = read_json(folder / MANIFEST, "run")
+        return cls.parse((folder / MANIFEST).read_bytes(), folder / MANIFEST)
+
+    @classmethod
+    def parse(cls, text: bytes, where: Path) -> "Manifest":
+        content = parse_json(text, "run", where)
         try:
             pins = [{**pin, "attempt": pin["attempt"], "step": pin["step"]} for pin in content["pins"]]
             return cls(Ledger.from_dict(content["ledger"]), pins, content["emptied"])
         except (KeyError, TypeError) as error:
-            raise ValueError(f"{folder / MANIFEST} is damaged: {error!r}.") from error
+            raise ValueError(f"{where} is damaged: {error!r}.") from error
 
     def pin_of(self, ledger: Ledger) -> dict[str, Any] | None:
         return next(

@@ -43,8 +43,12 @@ def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
+    return parse_json(path.read_bytes(), kind, path)
+
+
+def parse_json(text: bytes, kind: str, path: Path) -> dict[str, Any]:
     try:
-        content: dict[str, Any] = json.loads(path.read_bytes())
+        content: dict[str, Any] = json.loads(text)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}.") from error
     check_stamp(content, kind, path)

@@ -8,6 +8,7 @@ from pathlib import Path
 import fsspec
 
 from awa_torch._store.format.versions import read_json, write_json
+from awa_torch._store.remote.addresses import address
 
 _RECORD = "held.json"
 _UNKNOWN = ""  # stands for checkpoints that we cannot look for
@@ -27,7 +28,7 @@ class Holds:
         self._held = {_UNKNOWN: {path.name for path in folder.glob("*-*.safetensors")}}
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
             record = read_json(folder / _RECORD, "holds")
-            if record["folder"] == str(folder):  # or it was copied, and so were the checkpoints
+            if record["folder"] == address(folder):  # or it was copied, and so were the checkpoints
                 self._held = {checkpoint: set(names) for checkpoint, names in record["held"].items()}
 
     @contextmanager
@@ -56,7 +57,7 @@ class Holds:
         held = {checkpoint: sorted(names) for checkpoint, names in self._held.items()}
         try:
             self._folder.mkdir(exist_ok=True)
-            write_json(self._folder / _RECORD, "holds", {"folder": str(self._folder), "held": held})
+            write_json(self._folder / _RECORD, "holds", {"folder": address(self._folder), "held": held})
         except OSError:
             with suppress(OSError):
                 (self._folder / _RECORD).unlink()  # an old record would have a resumed run delete too much

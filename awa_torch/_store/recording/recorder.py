@@ -15,7 +15,7 @@ from awa_torch._model.folding import refolded
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.format.manifest import LOCK, Manifest, shard_dir
+from awa_torch._store.format.manifest import LOCK, MANIFEST, Manifest, shard_dir
 from awa_torch._store.format.versions import stamped
 from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import WeightFingerprint, before_optimizer_steps
@@ -26,6 +26,8 @@ from awa_torch._store.recording.resume import rewind
 from awa_torch._store.recording.start import claim_folder, find_source
 from awa_torch._store.recording.unsaved import note_if_unsaved
 from awa_torch._store.recording.writer import Job, Writer
+from awa_torch._store.remote.addresses import address, is_staged
+from awa_torch._store.remote.store import RemoteFolder
 
 
 @torch.no_grad()
@@ -72,7 +74,7 @@ class Recording:
                 manifest = ranks.together(lambda: rewind(*source, self.folder, ranks, settings))
             self.ledger, self._pins = manifest.ledger, manifest.pins
             self.ledger.sum_every = ledger.sum_every or self.ledger.sum_every
-            self._writer, self._base = Writer(self.folder), Base(self.folder, state)
+            self._writer, self._base = Writer(self.folder, ranks.writes), Base(self.folder, state)
             self.unsaved_batches = self._writer.unsaved_batches
             parts = self.ledger, self._base, self._writer
             sums = ledger.kind == "means" and ranks.writes
@@ -119,7 +121,11 @@ class Recording:
         elif self.open:
             self._work(self._pin)
         ledger = self.ledger.to_dict() | ({} if step is None else {"step": step})
-        content = {"run_dir": str(self.run_dir), "shards": self._ranks.shards, "holds_result": holds_result}
+        content = {
+            "run_dir": address(self.run_dir),
+            "shards": self._ranks.shards,
+            "holds_result": holds_result,
+        }
         return stamped("state", content | {"ledger": ledger})
 
     def save_ending(self) -> None:
@@ -146,6 +152,9 @@ class Recording:
             self._writer.close()
         if self._ranks.writes:
             shutil.rmtree(self.folder, ignore_errors=True)
+            if is_staged(self.folder):
+                with suppress(Exception):
+                    RemoteFolder(address(self.folder)).delete(MANIFEST)
             with suppress(OSError):  # the last rank to get here succeeds
                 (self.run_dir / LOCK).unlink(missing_ok=True)
                 self.run_dir.rmdir()
@@ -178,6 +187,7 @@ class Recording:
                 self._watch(entries)
                 self._snapshots.restore(entries)
         self._commit([], wait=True)
+        self._writer.upload()
 
     def _begin(self, entries: Entries) -> None:
         self._writer.wait()
@@ -259,6 +269,7 @@ class Recording:
         # The checkpoint that asks for this is not on disk yet, so the one before it stays pinned.
         self._pins = [*[old for old in self._pins if old["step"] != pin["step"]][-1:], pin]
         self._commit([], wait=True)
+        self._writer.upload()
 
     def _end(self, closing: bool) -> None:
         self._writer.wait()

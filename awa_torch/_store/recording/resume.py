@@ -14,11 +14,13 @@ from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.format.manifest import RESULT, Manifest, shard_dir
 from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import NewerFormatError, check_stamp
+from awa_torch._store.remote.addresses import address, is_staged, local_path
+from awa_torch._store.remote.runs import fetch_to_resume
 
 
-def locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None) -> Path | None:
+def _locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None) -> Path | None:
     """Look in `dirpath` and near the checkpoint first, so that a copied run leaves its original alone."""
-    recorded = Path(state["run_dir"])
+    recorded = local_path(state["run_dir"])
     endings = [Path(*recorded.parts[start:]) for start in range(len(recorded.parts) - 1, 0, -1)]
     ancestors = checkpoint.absolute().parents if checkpoint else ()
     places = [
@@ -27,6 +29,21 @@ def locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None) -> 
         recorded,
     ]
     return next((place for place in places if os.path.isdir(place)), None)
+
+
+def locate(state: Mapping[str, Any], dirpath: Path, checkpoint: Path | None, ranks: Ranks) -> Path | None:
+    """Where the leader finds the run. A collective. Each rank may stage a URL in another place."""
+    found = ranks.from_leader(lambda: (place := _locate(state, dirpath, checkpoint)) and address(place))
+    return local_path(found) if found else None
+
+
+def fetch_run(state: Any, dirpath: Path, checkpoint: Path | None, ranks: Ranks) -> None:
+    """Bring a checkpoint's run from object storage, if that is where it is. A collective."""
+    if isinstance(state, Mapping) and isinstance(state.get("run_dir"), str):
+        found = locate(state, dirpath, checkpoint, ranks)
+        if found is None or is_staged(found):
+            recorded = local_path(state["run_dir"])
+            fetch_to_resume([dirpath / recorded.name, recorded], ranks)
 
 
 def read_state(saved: Any) -> Ledger:
@@ -62,7 +79,7 @@ def finished_at(saved: Any, dirpath: Path, checkpoint: Path | None, ranks: Ranks
     """The checkpoint's run, if it ended for good at that very step and has a result."""
     with suppress(OSError, ValueError):
         ledger = read_state(saved)
-        if (run_dir := locate(saved, dirpath, checkpoint)) and (run_dir / RESULT).exists():
+        if (run_dir := _locate(saved, dirpath, checkpoint)) and (run_dir / RESULT).exists():
             manifest = Manifest.read(shard_dir(run_dir, ranks))
             end = manifest.ledger
             if (

@@ -21,6 +21,8 @@ from awa_torch._store.format.manifest import (
 from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import NewerFormatError
 from awa_torch._store.recording import raw_weights, resume
+from awa_torch._store.remote.addresses import address, is_staged, local_path
+from awa_torch._store.remote.mirror import Mirror
 
 
 def find_source(
@@ -35,7 +37,7 @@ def find_source(
     holds_result = isinstance(saved, Mapping) and saved.get("holds_result") is True
     try:
         ledger = ranks.together(lambda: resume.read_state(saved))
-        source = ranks.from_leader(lambda: resume.locate(saved, dirpath, checkpoint))
+        source = resume.locate(saved, dirpath, checkpoint, ranks)
         if source is None:
             raise ValueError(
                 f"{saved['run_dir']} was not found; if it has moved, set dirpath to the folder that holds it"
@@ -72,12 +74,14 @@ def _check_model(folder: Path, ledger: Ledger, state: ModelState) -> None:
 
 def _drop_result(run_dir: Path) -> bool:
     """That of a paused run is about to be outdated. Its checkpoint stays until there is another."""
-    with suppress(OSError):
+    with suppress(Exception):
         for path in [
             run_dir / RESULT,
             *(folder / model for folder in shard_dirs(run_dir) for model in MODELS),
         ]:
             path.unlink(missing_ok=True)
+        if is_staged(run_dir):
+            Mirror(run_dir).send(recording=True)
         return True
     return False
 
@@ -94,10 +98,11 @@ def claim_folder(
                 return True
         return False
 
-    def claim() -> tuple[Path, bool]:
+    def claim() -> tuple[str, bool]:
         if source and lock(source[0]):
-            if resume.can_continue(*source, ranks) and _drop_result(source[0]):
-                return source[0], True
+            stays = is_staged(source[0]) or not is_staged(dirpath)
+            if stays and resume.can_continue(*source, ranks) and _drop_result(source[0]):
+                return address(source[0]), True
         elif source and (advice := stale_lock_advice(source[0])):
             warn(f"{source[0]} is locked, so the run goes on in a new folder. {advice}")
         locks.close()
@@ -107,16 +112,19 @@ def claim_folder(
         except OSError:
             if not resuming:
                 raise
-            return run_dir, False  # training goes on, and is told that nothing can be written
+            return address(run_dir), False  # training goes on, and is told that nothing can be written
         lock(run_dir)
-        return run_dir, True
+        return address(run_dir), True
 
     def make_shard() -> None:
+        if is_staged(run_dir):
+            run_dir.mkdir(parents=True, exist_ok=True)
         if not run_dir.is_dir():
             raise OSError(f"Rank {ranks.rank} cannot see {run_dir}. Put dirpath on a shared file system.")
         shard_dir(run_dir, ranks).mkdir(exist_ok=True)
 
-    run_dir, exists = ranks.from_leader(claim)
+    place, exists = ranks.from_leader(claim)
+    run_dir = local_path(place)
     if exists:
         ranks.together(make_shard)
     return run_dir

@@ -15,13 +15,16 @@ from awa_torch._messages import describe, warn
 from awa_torch._model.batches import is_plain, moved
 from awa_torch._store.format.atomic import atomically, flush
 from awa_torch._store.format.manifest import Manifest
+from awa_torch._store.remote.addresses import is_staged
+from awa_torch._store.remote.uploader import Uploader
 
 Job = Callable[[], object]
 
 
 class Writer:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, writes: bool) -> None:
         self.folder = folder
+        self._uploader = Uploader(folder) if writes and is_staged(folder) else None
         self.last_failure: str | None = None
         # Batches of classes that `weights_only` loading refuses stay here instead of on disk.
         self.unsaved_batches: dict[str, Any] = {}
@@ -40,6 +43,8 @@ class Writer:
         for step in steps:
             with self.guard():
                 step()
+        if self._uploader:
+            self._uploader.request()
 
     def guard(self) -> "Writer":
         """Within this an exception becomes a warning at the next `wait`."""
@@ -58,6 +63,8 @@ class Writer:
         if self._job is not None:
             self._job.result()
             self._job = None
+        if self._uploader:
+            self._uploader.report()
         while self._failures:
             failure = self._failures.pop(0)
             if (kind := failure.partition(":")[0]) not in self._reported:
@@ -66,9 +73,17 @@ class Writer:
                     f"Could not record a snapshot in {self.folder} ({failure}). Training goes on without it."
                 )
 
+    def upload(self) -> None:
+        """Wait until the run's store, if it has one, holds what has been written."""
+        if self._uploader:
+            self._uploader.send()
+            self._uploader.report()
+
     def close(self) -> None:
         self.wait()
         self._thread.shutdown()
+        if self._uploader:
+            self._uploader.close()
 
     def keep_batch(self, name: str, batch: Any) -> list[Job]:
         """The job that writes it, if any."""

@@ -1,0 +1,272 @@
+"""Runs at a URL, in fsspec's file system in memory. test_s3.py has a real protocol."""
+
+import json
+import pickle
+import shutil
+import threading
+import uuid
+
+import fsspec
+import pytest
+import torch
+from fsspec.implementations.memory import MemoryFileSystem
+
+import awa_torch as awa
+from awa_torch._store.format.manifest import Manifest
+from awa_torch._store.remote import runs, uploader
+from toys import Clock, advance, record
+
+METHODS = pytest.mark.parametrize("method", ["bern", "tournament"])
+
+
+class Bucket(MemoryFileSystem):
+    """Can be down or stalled, and notes any moment at which its manifest names a file that it lacks."""
+
+    protocol, cachable = "bucket", False
+    is_down, flowing, dangling, downloads = False, threading.Event(), [], []
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(str(path).removeprefix("bucket://"))
+
+    def __getattribute__(self, name):
+        if Bucket.is_down and name in (
+            "ls",
+            "find",
+            "cat_file",
+            "get_file",
+            "put_file",
+            "pipe_file",
+            "rm_file",
+        ):
+            raise ConnectionError("the store is down")
+        return super().__getattribute__(name)
+
+    def put_file(self, *arguments, **options):
+        assert Bucket.flowing.wait(600)
+        super().put_file(*arguments, **options)
+
+    def get_file(self, path, *arguments, **options):
+        Bucket.downloads.append(path.rpartition("/")[2])
+        super().get_file(path, *arguments, **options)
+
+    def pipe_file(self, path, *arguments, **options):
+        super().pipe_file(path, *arguments, **options)
+        self._check(path)
+
+    def rm_file(self, path):
+        super().rm_file(path)
+        self._check(path)
+
+    def _check(self, path):
+        folder = path.rpartition("/")[0]
+        if self.exists(f"{folder}/run.json"):
+            named = Manifest.parse(self.cat_file(f"{folder}/run.json"), folder).files
+            Bucket.dangling += [name for name in named if not self.exists(f"{folder}/{name}")]
+
+
+@pytest.fixture
+def new_machine(tmp_path, monkeypatch):
+    """Call it to go on with an empty local disk or, given its name, with an earlier one."""
+
+    def move(name=None):
+        monkeypatch.setenv("AWA_STAGING_DIR", str(tmp_path / (name or uuid.uuid4().hex)))
+
+    move("first")
+    return move
+
+
+@pytest.fixture
+def url(new_machine, monkeypatch):
+    fsspec.register_implementation("bucket", Bucket, clobber=True)
+    for name, value in {"is_down": False, "dangling": [], "downloads": [], "store": {}}.items():
+        monkeypatch.setattr(Bucket, name, value)
+    monkeypatch.setattr(runs, "_PATIENCE_SECONDS", 0)
+    Bucket.flowing.set()
+    yield "bucket://runs/exp"
+    assert not Bucket.dangling
+
+
+def stored(pattern=""):
+    return sorted(path.rpartition("/")[2] for path in Bucket.store if pattern in path)
+
+
+def squares(model, step):
+    model.time.fill_(step**2)
+
+
+def die(averager):
+    """As a kill would, between two uploads."""
+    recording = averager._run.recording
+    recording._writer.wait()
+    with (sender := recording._writer._uploader)._turn:
+        sender._closed = True
+    recording._locks.close()
+
+
+def resumed(url, saved, **options):
+    (model := Clock()).time.data.fill_(saved["ledger"]["step"] ** 2)
+    averager = record(model, url, 0, **options)
+    averager.load_state_dict(json.loads(json.dumps(saved)))
+    return model, averager
+
+
+@METHODS
+def test_a_new_machine_reads_loads_finishes_and_deletes_from_the_url(url, new_machine, tmp_path, method):
+    options = {"method": method, "max_snapshots": 6}
+    expected = record(here := Clock(), tmp_path / "local", 30, squares, **options).finish()
+    result = record(Clock(), url, 30, squares, **options).finish()
+    assert f"{url}/{result.run_dir.name}" in str(result)
+    assert not [*result.run_dir.glob("step-*"), *result.run_dir.glob("mean-*")]
+
+    new_machine()
+    read = awa.Result.read(url)
+    assert read.steps == expected.steps
+    assert torch.load(read.checkpoint_path, weights_only=True)["time"] == here.time
+    averager = record(model := Clock(), url, 0, **options)
+    averager.load("adaptive", run_dir=url)
+    assert model.time == here.time
+    assert not any(name.startswith(("step-", "mean-")) for name in Bucket.downloads)
+
+    new_machine()
+    assert averager.finish(run_dir=url, method="final").steps == expected.steps
+    new_machine("first")
+    assert awa.Result.read(url).method == "final"
+    new_machine()
+    awa.delete_snapshots(url)
+    assert not stored("/step-") + stored("/mean-") + stored("/sum-")
+    new_machine()
+    averager.load("final", run_dir=url)
+    assert model.time == 900
+
+
+@METHODS
+def test_a_run_moves_between_machines_in_one_folder(url, new_machine, tmp_path, method):
+    options = {"method": method, "max_snapshots": 6}
+    record(unbroken := Clock(), tmp_path / "local", 50, squares, **options).finish()
+    averager = record(model := Clock(), url, 0, **options)
+    for step, machine in ((0, "second"), (13, "first"), (26, "first")):
+        advance(averager, model, range(step + 1, step + 14), squares)
+        saved = averager.state_dict()
+        advance(averager, model, range(step + 14, step + 18), squares)
+        die(averager)
+        new_machine(machine)
+        model, averager = resumed(url, saved, **options)
+    assert saved["run_dir"].startswith(url)
+    advance(averager, model, range(40, 51), squares)
+    averager.finish()
+    assert model.time == unbroken.time
+    assert stored("run.json") == ["run.json"]
+    assert set(stored("-a")) == Manifest.read(averager.run_dir).files
+
+
+def test_a_stalled_upload_holds_up_a_checkpoint_and_no_step(url):
+    averager, saved = record(model := Clock(), url, 1, max_snapshots=4), []
+    Bucket.flowing.clear()
+    advance(averager, model, range(2, 30))
+    (saver := threading.Thread(target=lambda: saved.append(averager.state_dict()))).start()
+    saver.join(0.2)
+    assert not saved
+    Bucket.flowing.set()
+    saver.join()
+    assert {snapshot["file"] for snapshot in saved[0]["ledger"]["snapshots"]} <= set(stored())
+    averager.finish()
+
+
+def test_an_outage_costs_one_warning_and_the_mirror_catches_up(url, monkeypatch):
+    monkeypatch.setattr(uploader, "_RETRY_SECONDS", 0.02)
+    averager = record(model := Clock(), url, 3)
+    Bucket.is_down = True
+    with pytest.warns(awa.AwaWarning, match="Could not upload.*Training goes on") as caught:  # noqa: PT031
+        for step in range(4, 9):
+            advance(averager, model, [step])
+            averager.state_dict()
+    assert len(caught) == 1
+    Bucket.is_down = False
+    for _ in range(6000):
+        if "step-00000008-a0.safetensors" in stored() or threading.Event().wait(0.01):
+            break
+    assert "step-00000008-a0.safetensors" in stored()
+    averager.finish()
+
+
+@pytest.mark.filterwarnings("ignore:Could not upload snapshots")
+def test_a_result_that_cannot_be_sent_is_kept_and_sent_by_the_next_finish(url, new_machine):
+    averager = record(model := Clock(), url, 6, method="uniform", keep_snapshots=False)
+    averager.state_dict()
+    Bucket.is_down = True
+    with pytest.warns(awa.AwaWarning, match="Could not upload the run.*finish"):
+        averager.finish()
+    assert model.time.item() == pytest.approx(3.5)
+    Bucket.is_down = False
+    assert awa.Result.read(url).steps == [1, 2, 3, 4, 5, 6]
+    averager.finish()
+    new_machine()
+    assert awa.Result.read(url).details["disk"]["snapshots"] is False
+    assert not stored("/step-")
+
+
+def test_resuming_while_the_store_is_down_is_refused_rather_than_started_afresh(url, new_machine):
+    saved = (first := record(Clock(), url, 4)).state_dict()
+    die(first)
+    new_machine()
+    Bucket.is_down = True
+    with pytest.raises(OSError, match="cannot be reached"):
+        resumed(url, saved)
+
+
+def test_a_job_that_another_has_taken_over_from_stops_uploading(url, new_machine):
+    saved = (first := record(model := Clock(), url, 4, squares, method="uniform")).state_dict()
+    with pytest.raises(RuntimeError, match="may belong to a run that is still training"):
+        awa.delete_snapshots(url)
+    new_machine()
+    die(resumed(url, saved, method="uniform")[1])
+    new_machine("first")
+    before = stored()
+    with pytest.warns(awa.AwaWarning, match="another job has resumed"):  # noqa: PT031
+        advance(first, model, [5, 6], squares)
+        first.finish()
+    assert stored() == before
+    assert model.time.item() == pytest.approx(91 / 6)
+
+
+def test_a_purged_staging_folder_deletes_nothing_in_the_store(url):
+    (averager := record(model := Clock(), url, 6, method="uniform")).finish()
+    for path in averager.run_dir.glob("*.safetensors"):
+        path.unlink()
+    before = stored()
+    averager.finish()
+    assert (stored(), model.time.item()) == (before, pytest.approx(3.5))
+    shutil.rmtree(averager.run_dir)
+    averager.load("final")
+    assert model.time == 6
+
+
+@pytest.mark.parametrize(
+    ("place", "error", "words"),
+    [
+        ("absent://runs", ImportError, "not installed. Install absentfs"),
+        ("nonsense://runs", ValueError, "cannot open nonsense://runs"),
+        ("bucket://me:secret@runs/exp", ValueError, "has a password"),
+        ("bucket://runs/exp?token=secret", ValueError, "or a query"),
+        ("bucket://runs/../exp", ValueError, "must be a plain one"),
+        ("bucket://runs/exp", OSError, "Cannot write snapshots to bucket://runs/exp"),
+    ],
+)
+def test_a_store_that_cannot_be_used_is_refused_at_the_start(url, place, error, words):
+    fsspec.register_implementation("absent", "absentfs.Files", clobber=True, errtxt="Install absentfs.")
+    Bucket.is_down = True
+    with pytest.raises(error, match=words) as caught:
+        record(Clock(), place, 1)
+    assert "secret" not in str(caught.value)
+
+
+def test_a_pickled_averager_goes_on_from_another_machine(url, new_machine):
+    pickled = pickle.dumps(first := record(Clock(), url, 4, method="uniform"))
+    die(first)
+    new_machine()
+    averager = pickle.loads(pickled)
+    advance(averager, averager._model, [5, 6])
+    averager.finish()
+    new_machine()
+    assert awa.Result.read(url).steps == [1, 2, 3, 4, 5, 6]
