@@ -101,7 +101,9 @@ class ValidationEvaluator:
         if losses is not None and examples is not None:
             losses = losses[examples]
         directions = {name: mode for name in logged.values if (mode := logged.direction(name))}
-        return Metrics(validation.value(self.metric.name), losses, logged.values, directions)
+        return Metrics(
+            validation.value(self.metric.name), losses, logged.values, directions, validation.units
+        )
 
     def _losses(self, validation: Validation) -> Tensor | None:
         value = validation.value(self.metric.name)

@@ -94,7 +94,7 @@ def _along_line(outcome: Outcome, snapshots: Snapshots, evaluator: Evaluator, sc
     if better and better[0].harms:
         notes.append(
             f"A model further along the run's direction had a better {evaluator.metric.name}, but was left out "
-            f"as its {better[0].harms} was over 1% worse."
+            f"as its {better[0].harms} may be over 1% worse."
         )
     entries = [
         {"step": p.step, "loss": p.loss if math.isfinite(p.loss) else None, "harms": p.harms} for p in line

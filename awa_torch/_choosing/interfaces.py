@@ -141,12 +141,14 @@ class Metrics:
         losses: That of each unit that was asked for, lower being better. None if the value is not their mean.
         logged: All that validation logged.
         directions: Which way each of those points, where that is known.
+        batches: For those that are means over batches, the value and the weight of each batch.
     """
 
     value: float
     losses: Tensor | None
     logged: Mapping[str, float] = field(default_factory=dict)
     directions: Mapping[str, Mode] = field(default_factory=dict)
+    batches: Mapping[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
 
 class Evaluator(Protocol):

@@ -8,11 +8,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from awa_torch._choosing.comparison import loss_of, scores_of
+from awa_torch._choosing.comparison import error_of_mean, loss_of, scores_of
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Metrics, Snapshots
-from awa_torch._directions import is_better
+from awa_torch._directions import SHARES, has_word, is_better
 from awa_torch.methods import Scorer
 from awa_torch.methods._windows import snapshots_in
 
@@ -22,7 +23,7 @@ _MOST_HARM = 0.01
 
 
 class Point(NamedTuple):
-    """A model on the line. `harms` names a metric by which it is too much worse than B."""
+    """A model on the line. `harms` names a metric by which it may be too much worse than B."""
 
     step: float
     candidate: Candidate
@@ -36,12 +37,26 @@ def _start_of_run(scorer: Scorer, best: Tensor) -> Tensor:
     return scorer.mean_of(*snapshots_in(scorer, 0, max(2, end / 4)))
 
 
-def _harmed_metric(point: Metrics, best: Metrics, monitored: str) -> str | None:
-    """Going further can buy loss with accuracy, or accuracy with overconfidence."""
+def _noise(name: str, point: Metrics, best: Metrics, examples: int) -> float:
+    """The standard error of a logged metric's change, or 0 if nothing shows it."""
+    if name in point.batches and name in best.batches:
+        (after, sizes), (before, same_sizes) = point.batches[name], best.batches[name]
+        if len(sizes) > 1 and torch.equal(sizes, same_sizes):
+            return error_of_mean(after - before, sizes)
+    value = best.logged[name]
+    if examples and has_word(name, SHARES) and 0 <= value <= 100:
+        whole = 1 if value <= 1 else 100
+        return math.sqrt(value * (whole - value) / examples)  # as for a share of the examples
+    return 0.0
+
+
+def _harmed_metric(point: Metrics, best: Metrics, evaluator: Evaluator) -> str | None:
+    """Going further can buy loss with accuracy. On little data that can hide in the noise, so the noise counts."""
     for name, mode in best.directions.items():
         before, after = best.logged[name], point.logged.get(name, math.nan)
         harm = after - before if mode == "min" else before - after
-        if name != monitored and math.isfinite(before) and not harm <= _MOST_HARM * abs(before):
+        harm += _noise(name, point, best, evaluator.units.examples)
+        if name != evaluator.metric.name and math.isfinite(before) and not harm <= _MOST_HARM * abs(before):
             return name
     return None
 
@@ -63,7 +78,7 @@ def points_on_line(snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer, b
     def visit(step: float) -> float:
         candidate = snapshots.mix(best, best + step * direction)._replace(optional=True)
         metrics = scores_of(evaluator, candidate)
-        harms = _harmed_metric(metrics, at_centre, evaluator.metric.name) if step > 0 else None
+        harms = _harmed_metric(metrics, at_centre, evaluator) if step > 0 else None
         points.append(Point(step, candidate, metrics, loss_of(evaluator, candidate), harms))
         return points[-1].loss
 

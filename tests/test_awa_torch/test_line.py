@@ -8,7 +8,10 @@ import torch
 from torch import nn
 
 import awa_torch as awa
+from awa_torch._choosing.by_validation import ValidationEvaluator
 from awa_torch._choosing.choose import choose
+from awa_torch._choosing.interfaces import Metric
+from awa_torch._choosing.validation import LoggedMetrics, Validation
 from awa_torch.methods import Search
 from awa_torch.methods._plots import candidate_figures
 from points import Points, evaluator_of, rival_at
@@ -42,9 +45,28 @@ def test_a_point_ahead_counts_only_if_no_other_known_metric_is_over_one_percent_
 
     outcome, _ = searched(evaluate, monitor="loss")
     assert outcome.choice.details["step"] == 0.25
-    assert "its accuracy was over 1% worse" in outcome.choice.notes[-1]
+    assert "its accuracy may be over 1% worse" in outcome.choice.notes[-1]
     unknown, _ = searched(lambda x: evaluate(x, "sharpness"), monitor="loss")
     assert unknown.choice.details["step"] == 1.2
+
+
+@pytest.mark.parametrize(("spread", "step"), [(0.01, 1.2), (0.1, 0)])
+def test_a_harm_that_the_noise_between_batches_could_hide_counts_too(spread, step):
+    def evaluate(x):
+        return {"loss": 100 - x, "accuracy": 0.7 + (x > 32) * spread * np.tile([-1, 1], 5)}
+
+    assert searched(evaluate, monitor="loss")[0].choice.details["step"] == step
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+@pytest.mark.parametrize(("examples", "step"), [(300, 0), (30_000, 1.2)])
+def test_a_share_without_batches_is_as_noisy_as_its_number_of_examples_makes_it(whole, examples, step):
+    def validate(candidate):
+        values = {"loss": 100 - candidate.load(), "accuracy": 0.7 * whole}
+        return Validation(LoggedMetrics(values, examples=examples))
+
+    evaluator = ValidationEvaluator(validate, lambda _: Metric("loss"), [RISING.final])
+    assert choose(RISING, evaluator, Search()).choice.details["step"] == step
 
 
 @pytest.mark.parametrize("fail", [lambda: math.nan, lambda: 1 / 0, lambda: -math.inf])
