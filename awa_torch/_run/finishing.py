@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
 
 from awa_torch._choosing.choose import Outcome, choose
 from awa_torch._choosing.comparison import loss_of
-from awa_torch._choosing.interfaces import Candidate, Evaluator
+from awa_torch._choosing.interfaces import Candidate
 from awa_torch._choosing.scorer import uniform_weights
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
@@ -25,6 +24,7 @@ from awa_torch._run.evaluators import Evaluators
 from awa_torch._run.host import BestCheckpoint, Data, Handover, Host, runner_of
 from awa_torch._run.options import Settings
 from awa_torch._run.progress import show_progress
+from awa_torch._run.remarks import NO_HOOKS, check_same_data, details_on, notes_on, warnings_on
 from awa_torch._run.rival_states import Tensors
 from awa_torch._run.rivals import Rivals, stay_with_best
 from awa_torch._run.scoring_data import ScoringData
@@ -41,10 +41,6 @@ from awa_torch.methods import Final, Method
 from awa_torch.methods._base import NothingUsableError
 
 _EXAMPLES_TO_CHECK = 16
-_NO_HOOKS = (
-    "This run's batches went through its data module's transfer hooks, which are not at hand. Pass datamodule=, "
-    "the Trainer that has them, or loaders whose batches are ready for the model."
-)
 
 # Stores the model under a name. It is also told which entries validation wrote.
 Keep = Callable[[str, Collection[str]], None]
@@ -87,17 +83,6 @@ def _seed_of_run(seed: int, host: Host, last_step: int) -> int:
     return derived_seed(seed, last_step, host.ranks.gather(firsts)[0])
 
 
-def _check_same_data(evaluator: Evaluator, final: Candidate, run_dir: Path) -> None:
-    """Batches that are not ready for the model show in its score, and would give a broken result."""
-    with suppress(FileNotFoundError):
-        stored, name = Result.read(run_dir), evaluator.metric.name
-        earlier = stored.losses["final"] if stored.measure == name else math.nan
-        if abs((now := evaluator.score(final).value) - earlier) > 0.25 * abs(earlier):
-            raise ValueError(
-                f"The final iterate's {name} is {now:.4g} on these batches, and was {earlier:.4g}. {_NO_HOOKS}"
-            )
-
-
 class Finishing:
     """One pass over a stopped run. `run` is the whole of it, and the other methods are its steps."""
 
@@ -112,11 +97,13 @@ class Finishing:
         self._examples = examples = ScoringData(settings, data, timeline, runner, cleanup)
         self._evaluators = Evaluators(settings, host, data, examples, timeline, snapshots, runner)
         self._warnings, self._notes = list(timeline.warnings), list[str]()
+        if timeline.final is None:
+            self._notes.append('The final iterate was not stored, so "final" is the newest snapshot.')
         if examples.provenance.epoch is not None:
             host.last_epoch = examples.provenance.epoch
         self._lacks_hooks = bool(examples.provenance.batch_hooks) and not data.batch_hooks
         if self._lacks_hooks:
-            self._warnings.append(_NO_HOOKS)
+            self._warnings.append(NO_HOOKS)
 
     def run(
         self, run_dir: Path, keep: Keep | None, given: Mapping[str, Tensors], held: Callable[[], None]
@@ -150,13 +137,14 @@ class Finishing:
         self._runner.bar = None
         self._load_result(outcome, table, models["uniform"], keep, rivals.changed_by(outcome.candidate))
 
-        warnings = [*self._warnings, *self._warnings_on(outcome, table)]
-        notes = [*warnings, *rivals.notes, *self._notes_on(outcome, compared, table, keep_final_because)]
+        warnings = [*self._warnings, *outcome.choice.warnings, *snapshots.treatment.warnings()]
+        warnings += warnings_on(table, self._failures, settings.main, host.plan.way_back)
+        notes = [*warnings, *rivals.notes, *outcome.choice.notes, *self._examples.notes, *self._notes]
+        notes += [*snapshots.treatment.notes(), *notes_on(table, outcome, compared, keep_final_because)]
         result = result_of(settings.main, snapshots, outcome, table, run_dir, notes)
         unchanged = bool(keep_final_because) and outcome.rival is None
-        result = replace(
-            result, details=self._details(result, compared, best, values, unchanged), unchanged=unchanged
-        )
+        details = result.details | details_on(compared, best, values) | self._flags(unchanged)
+        result = replace(result, details=details, unchanged=unchanged)
         hand_over = partial(
             Handover,
             values=values,
@@ -166,6 +154,17 @@ class Finishing:
             monitor_ties=best is not None and evaluators.is_hosts_own and table.ties_on(best.monitor),
         )
         return Finished(result, warnings, evaluators.metric.own, bool(self._failures), hand_over)
+
+    def _flags(self, unchanged: bool) -> dict[str, bool]:
+        """Users' programs may read these among the details."""
+        flags = {
+            name: True
+            for name, is_set in (("unchanged", unchanged), ("incomplete", self._failures))
+            if is_set
+        }
+        return flags | (
+            {"is_hosts_own": self._evaluators.is_hosts_own} if self._evaluators.metric.own else {}
+        )
 
     def _values_of(self, candidate: Candidate, best: BestCheckpoint) -> dict[str, float]:
         """What was recorded for the best checkpoint may be stale, so its row in the table comes first."""
@@ -199,7 +198,7 @@ class Finishing:
                 reason = "there is nothing to score by"
                 self._warnings.append(f"The model keeps its trained weights: {error}.")
         if self._lacks_hooks and self._evaluators.report is not None:
-            _check_same_data(self._evaluators.report, self._snapshots.final, run_dir)
+            check_same_data(self._evaluators.report, self._snapshots.final, run_dir)
         self._snapshots.probe(self._short_pass())
         return reason
 
@@ -250,73 +249,11 @@ class Finishing:
             as_it_is = Candidate(None, lambda: None)
             few = torch.arange(min(evaluator.units.count, _EXAMPLES_TO_CHECK))
             return lambda: evaluator.score(as_it_is, few).losses
-        runner, batch = (
-            self._runner.for_training_batches(),
-            evaluators.validating[-1].first.logged.first_batch,
-        )
+        runner = self._runner.for_training_batches()
+        batch = evaluators.validating[-1].first.logged.first_batch
 
         def run_first_batch() -> None:
             with sandbox(self._host), runner.forward.eval_mode():
                 runner.call(cloned(batch))
 
         return None if batch is None else run_first_batch
-
-    def _warnings_on(self, outcome: Outcome, table: Table) -> list[str]:
-        warnings = [*outcome.choice.warnings, *self._snapshots.treatment.warnings()]
-        if causes := self._failures:
-            warnings.append(
-                f"Validation gave no value for {len(causes)} of the models ({causes[0].rstrip('.')}). Once that is "
-                "mended, finish() tries again from the snapshots."
-            )
-        if table.is_worse("adaptive"):
-            remedy, error = self._settings.main._remedy_if_worse, table.standard_error("adaptive")
-            warnings.append(
-                f"The result measures worse than the final iterate, by {abs(table.difference('adaptive')):.3g}"
-                f"{'' if math.isnan(error) else f' +/- {error:.2g}'}. {self._host.plan.way_back} brings the trained "
-                f"weights back{f', and {remedy}' if remedy else ''}."
-            )
-        return warnings
-
-    def _notes_on(
-        self, outcome: Outcome, compared: Mapping[str, Outcome], table: Table, keep_final_because: str | None
-    ) -> list[str]:
-        notes = [
-            *outcome.choice.notes,
-            *self._examples.notes,
-            *self._notes,
-            *self._snapshots.treatment.notes(),
-        ]
-        if keep_final_because:
-            notes.append(f"Nothing was averaged: {keep_final_because}.")
-        elif table.all_tie and not outcome.choice.notes:
-            notes.append("The models in the table tie on every example: this metric cannot tell them apart.")
-        if unpromised := [label for label, other in compared.items() if other.guarantee.kind == "none"]:
-            notes.append(f"No guarantee comes with {', '.join(unpromised)}.")
-        if self._timeline.final is None:
-            notes.append('The final iterate was not stored, so "final" is the newest snapshot.')
-        return notes
-
-    def _details(
-        self,
-        result: Result,
-        compared: Mapping[str, Outcome],
-        best: BestCheckpoint | None,
-        values: Mapping[str, float],
-        unchanged: bool,
-    ) -> dict[str, Any]:
-        details = dict(result.details)
-        if self._evaluators.metric.own:
-            details["is_hosts_own"] = self._evaluators.is_hosts_own
-        if best is not None:
-            known = {"recorded": best.value, "result": values.get(best.monitor, math.nan)}
-            details["best_checkpoint"] = {"path": best.path, "monitor": best.monitor, "mode": best.mode}
-            details["best_checkpoint"] |= {
-                name: value for name, value in known.items() if math.isfinite(value)
-            }
-        if compared:
-            details["compared"] = {
-                label: {"summary": other.summary, "guarantee": other.guarantee.sentence}
-                for label, other in compared.items()
-            }
-        flags = {"unchanged": unchanged, "incomplete": bool(self._failures)}
-        return details | {name: True for name, is_set in flags.items() if is_set}
