@@ -10,7 +10,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import awa_torch as awa
 from rigs import Classifier, RaiseAt, callback, fit
 from s3_server import client_options, environment
-from victim import arm
+from victim import arm, die
+
+EPOCHS = 21
 
 
 def job(endpoint, root, disk, options, plan=None):
@@ -26,9 +28,12 @@ def job(endpoint, root, disk, options, plan=None):
         for path in fsspec.filesystem("s3").glob(f"{root}/checkpoints/*")
     ]
     done = max((int(step) for step in steps if step.isdigit()), default=0)
-    killer = [RaiseAt(min(done + plan[0], 72), lambda: arm(*plan[1:]))] if plan else []
+    # The moment that the plan waits for may not come soon, so the job dies within one epoch of progress anyway.
+    killer = (
+        [RaiseAt(done + plan[0], lambda: arm(*plan[1:])), RaiseAt(done + plan[0] + 4, die)] if plan else []
+    )
     newest = f"{root}/checkpoints/step={done}.ckpt" if done else None
-    settings = {"max_epochs": 6, "enable_checkpointing": True, "ckpt_path": newest}
+    settings = {"max_epochs": EPOCHS, "enable_checkpointing": True, "ckpt_path": newest}
     fit(
         root,
         ours := callback(**options),

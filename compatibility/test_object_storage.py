@@ -1,7 +1,6 @@
-"""Runs in S3 that lose their machines. AWA_KILLS sets how many times one is killed."""
+"""Runs in S3 that lose their machines."""
 
 import multiprocessing
-import os
 import random
 import signal
 from pathlib import Path
@@ -18,8 +17,6 @@ from rigs import Classifier, assert_same_result, callback, fit
 from toys import assert_same_state
 
 pytestmark = pytest.mark.library("s3fs")
-
-WAYS = [{"method": "search", "validate_average": True}, {"method": "online_to_batch", "max_snapshots": 6}]
 
 
 @pytest.fixture
@@ -43,25 +40,26 @@ def outcome(run_dir):
     return result, torch.load(result.checkpoint_path, weights_only=True)["state_dict"]
 
 
-def test_a_run_that_loses_its_machine_again_and_again_ends_as_an_unbroken_one(server, tmp_path):
-    generator, kills, runs = random.Random(0), 0, 0
-    while kills < int(os.environ.get("AWA_KILLS", "20")):
-        options, root = WAYS[runs % len(WAYS)], f"{s3_server.BUCKET}/killed-{runs}"
-        fit(tmp_path, unbroken := callback(**options), model=Classifier(True), max_epochs=6)
-        for attempt in range(5):
-            plan = (
-                generator.randint(8, 30),
-                generator.choice(["os.rename", "os.remove", "timer"]),
-                generator.randint(0, 9),
-            )
-            kills += is_killed(server.endpoint, root, tmp_path / f"disk-{runs}-{attempt}", options, plan)
-        assert not is_killed(server.endpoint, root, tmp_path / f"disk-{runs}", options)
-        name = fsspec.filesystem("s3").cat_file(f"{root}/run").decode()
-        (result, state), (expected, expected_state) = outcome(f"{root}/awa/{name}"), outcome(unbroken.run_dir)
-        assert_same_result(result, expected)
-        assert_same_state(state, expected_state)
-        runs += 1
-    print(f"{kills} kills in {runs} runs")
+@pytest.mark.parametrize(
+    ("options", "kills"),
+    [({"method": "search", "validate_average": True}, 20), ({"max_snapshots": 6}, 5)],
+    ids=["search", "the paper's rule"],
+)
+def test_a_run_that_loses_its_machine_again_and_again_ends_as_an_unbroken_one(
+    server, tmp_path, options, kills
+):
+    generator, root = random.Random(0), f"{s3_server.BUCKET}/killed-{kills}"
+    fit(tmp_path, unbroken := callback(**options), model=Classifier(True), max_epochs=s3_job.EPOCHS)
+    for attempt in range(kills):
+        moment = generator.choice(["os.rename", "os.remove", "timer"]), generator.randint(0, 5)
+        plan = generator.randint(1, 16), *moment
+        assert is_killed(server.endpoint, root, tmp_path / f"disk-{attempt}", options, plan)
+    assert fsspec.filesystem("s3").ls(f"{root}/checkpoints", refresh=True)
+    assert not is_killed(server.endpoint, root, tmp_path / "last-disk", options)
+    name = fsspec.filesystem("s3").cat_file(f"{root}/run").decode()
+    (result, state), (expected, expected_state) = outcome(f"{root}/awa/{name}"), outcome(unbroken.run_dir)
+    assert_same_result(result, expected)
+    assert_same_state(state, expected_state)
 
 
 def test_two_ranks_with_no_disk_in_common_resume_finish_and_load(server, tmp_path):
