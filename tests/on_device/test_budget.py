@@ -14,6 +14,7 @@ from torch import nn
 import awa_torch as awa
 import pretend_device
 from awa_torch._model import state
+from awa_torch._model.batches import moved
 from awa_torch._sandbox.defaults import own_randomness
 from awa_transformers import AdaptiveWeightedAveraging
 from rigs import Classifier, RaiseAt, callback, fit
@@ -185,23 +186,27 @@ def test_under_transformers(tmp_path, device, options):
     assert_fits(device, train, options)
 
 
-@pytest.mark.parametrize("options", [SEARCH, {}])
-def test_in_a_plain_loop(tmp_path, device, options):
+@pytest.mark.parametrize("way", ["search", "online_to_batch", "evaluate"])
+def test_in_a_plain_loop(tmp_path, device, way):
+    @torch.no_grad()
+    def evaluate(model):
+        return cross_entropy(model, moved(next(iter(batches(8, 1))), device))
+
     def train(options):
         optimizer = adam(model := wide().to(device))
-        if options is not None:
-            averager = awa.Averager(
-                model, tmp_path, loss_fn=awa.losses.brier, holdout=batches(8, 1), verbose=False, **options
-            )
-        for inputs, labels in batches(48):
+        averager = options and awa.Averager(model, tmp_path, verbose=False, **options)
+        for batch in batches(48):
             optimizer.zero_grad()
-            cross_entropy(model, (inputs.to(device), labels.to(device))).mean().backward()
+            cross_entropy(model, moved(batch, device)).mean().backward()
             optimizer.step()
-            if options is not None:
+            if averager:
                 averager.step()
-        return options is not None and averager.finish()
+            if averager and way == "evaluate":
+                averager.validate()
+        return averager and averager.finish()
 
-    assert_fits(device, train, options)
+    by_loss = {"method": way, "loss_fn": awa.losses.brier, "holdout": batches(8, 1)}
+    assert_fits(device, train, {"evaluate": evaluate, "mode": "min"} if way == "evaluate" else by_loss)
 
 
 def run_out_of_memory(*_):

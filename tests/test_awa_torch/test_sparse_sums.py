@@ -7,6 +7,9 @@ import pytest
 import torch
 from torch import nn
 
+from awa_torch._model.ranks import Ranks
+from awa_torch._model.state import ModelState
+from awa_torch._store import AverageFiles, RunningAverage
 from recordings import Tape, Wave, wavy
 from toys import Clock, advance, record
 from training import uniform
@@ -61,3 +64,18 @@ def test_the_option_reaches_the_sum(tmp_path):
     assert model.time.item() == pytest.approx(18)  # the mean of 4, 8, ... 32
     with pytest.raises(ValueError, match="sum_every_n_steps"):
         record(model, tmp_path, 0, sum_every_n_steps=0)
+
+
+def test_a_sparse_running_average_is_near_the_dense_one_and_resumes_bit_for_bit(tmp_path):
+    state, files = ModelState(model := Clock()), AverageFiles(tmp_path, Ranks())
+    dense, sparse = (RunningAverage(state, files, 0, (), None) for _ in range(2))
+    resumed = None
+    for step in range(1, 601):
+        model.time.data.fill_(step)
+        dense.add(step)
+        for average in filter(None, [sparse, resumed]):
+            average.add(step, 4)
+        if step >= 400 and resumed is None and sparse.step < step:
+            (resumed := RunningAverage(state, files, step, (), None)).restore(sparse.save(), 0)
+    assert 0 < abs(sparse.means["time"] - dense.means["time"]) < 4
+    assert resumed.means["time"] == sparse.means["time"]
