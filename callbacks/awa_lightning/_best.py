@@ -100,6 +100,11 @@ def hand_over(trainer: pl.Trainer, handover: Handover, resumable: bool) -> list[
             )
     for saver in usable[:1]:
         _drop_paused_result(trainer, _paused_path(saver, handover.result), usable)
+    if any(saver.last_model_path for saver in _savers(trainer)):  # some libraries predict from it
+        notes.append(
+            "The last checkpoint holds raw weights, for resuming. To predict, load the result from its "
+            "checkpoint_path instead."
+        )
     holding = {str(s.best_model_path) for s in usable if is_ours(s.best_model_path)}
     holding |= {handover.best.path} if handover.best and handover.is_best else set()
     handover.result_files.extend(sorted(holding))

@@ -39,6 +39,7 @@ def test_the_best_checkpoint_is_the_result_and_theirs_are_untouched(tmp_path, op
     assert_same_state(*found.values(), result)
     assert_same_state(Regressor.load_from_checkpoint(saver.best_model_path), result)
     assert "best checkpoint holds" not in str(ours.result)
+    assert "last checkpoint holds raw weights" in str(ours.result)
     assert "last.ckpt" in str(ours.result).partition("Raw weights:")[2]
     for path in (None, "best"):
         ours.load(model, "final")
