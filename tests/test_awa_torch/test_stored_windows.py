@@ -268,5 +268,5 @@ def test_after_a_kill_the_newest_stretch_stands_in_for_the_final_iterate(tmp_pat
     for tidy in (lambda _: None, awa.delete_snapshots):
         tidy(tmp_path)
         with pytest.warns(awa.AwaWarning, match="up to step 30, stands in"):
-        awa.Averager(model := Wave(), tmp_path).load("final", run_dir=tmp_path)
+            awa.Averager(model := Wave(), tmp_path).load("final", run_dir=tmp_path)
         torch.testing.assert_close(model.weight.data, tape.true_mean(21, 30).float())
