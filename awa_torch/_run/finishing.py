@@ -39,6 +39,7 @@ from awa_torch._scoring.validator import SwappedWeightsError
 from awa_torch._store import Timeline
 from awa_torch.methods import Final, Method
 from awa_torch.methods._base import NothingUsableError
+from awa_torch.methods._guarantee import no_guarantee
 
 _EXAMPLES_TO_CHECK = 16
 
@@ -123,7 +124,7 @@ class Finishing:
         outcome = choose(snapshots, evaluators.main, method, rivals.all, seed, select)
         if host.plan.if_all_tie and any(evaluator.all_tie for evaluator in evaluators.validating):
             keep_final_because = "all candidates tied"
-            outcome = choose(snapshots, evaluators.main, Final())
+            outcome = replace(choose(snapshots, None, Final()), guarantee=no_guarantee(keep_final_because))
             self._warnings.append(host.plan.if_all_tie)
         if best and rivals.best:
             best = replace(best, values=self._values_of(rivals.best.candidate, best))

@@ -1,6 +1,7 @@
 """Read a model from elsewhere, be it a module, a state dict or a file, as entries of the model that we average."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ import torch
 from safetensors.torch import load, load_file
 from torch import Tensor, nn
 
-from awa_torch._checkpoints.files.pickles import load_torch
+from awa_torch._checkpoints.files.modules import is_module, state_dict_of
+from awa_torch._checkpoints.files.pickles import NeedsCodeError, load_torch
 from awa_torch._messages import describe
 from awa_torch._model.encoding import encode, plain
 from awa_torch._model.layout import canonical
@@ -34,6 +36,9 @@ def tensors_in(content: object, prefix: str = "") -> Tensors:
     """By their keys, with those of nested dicts joined by dots."""
     if isinstance(content, Tensor):
         return {canonical(prefix.removesuffix(".")): content.detach()}
+    if is_module(content):  # pickled whole. A checkpoint's settings may hold one that cannot be read.
+        with suppress(NeedsCodeError):
+            content = state_dict_of(content)
     parts = content.state_dict() if isinstance(content, nn.Module) else content
     if not isinstance(parts, Mapping):
         return {}

@@ -118,3 +118,18 @@ def test_the_search_by_whole_validations_with_the_running_average(tmp_path, devi
             (ours.result.losses, float(made.callback_metrics["awa/val_loss"]), model.state_dict())
         )
     assert_alike(*outcomes)
+
+
+@pytest.mark.filterwarnings("ignore:.*Training kept")
+@pytest.mark.parametrize("project", [lambda w: w.copy_(w.sign() / 4), lambda w: w.diagonal().fill_(-1)])
+def test_the_running_average_of_a_constrained_weight_is_validated(tmp_path, device, project):
+    class Projected(Classifier):
+        def optimizer_step(self, *args, **kwargs):
+            super().optimizer_step(*args, **kwargs)
+            project(self.net[0].weight.data)
+
+    ours = callback(method="search", max_snapshots=2, validate_average=True)
+    strategy = pl.strategies.SingleDeviceStrategy(device, accelerator=AnyDevice())
+    options = {"train": batches(16), "val": batches(8, 1), "max_epochs": 1, "accelerator": "auto"}
+    _, made = fit(tmp_path, ours, model=Projected(), strategy=strategy, **options)
+    assert made.callback_metrics["awa/val_loss"].isfinite()

@@ -34,6 +34,7 @@ FORMS = {
     "file": lambda rival, folder: saved(
         {"state_dict": rival.state_dict(), "ema": clock_at(9).state_dict()}, folder / "a.pt"
     ),
+    "pickled whole": lambda rival, folder: saved(rival, folder / "a.pt"),
     "safetensors": lambda rival, folder: str(saved(rival.state_dict(), folder / "a.safetensors")),
     "nested": lambda rival, folder: saved(
         {"net": rival.state_dict(), "hparams": pytest.approx}, folder / "a.pt"

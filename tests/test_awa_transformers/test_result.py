@@ -8,6 +8,7 @@ import pytest
 import torch
 import transformers as hf
 
+import awa_torch as awa
 from fine_tuning import attach, network, texts, trainer
 from toys import state_of
 
@@ -75,3 +76,26 @@ def test_under_adalora_the_saved_result_is_the_model_that_was_scored(tmp_path):
         reloaded.eval()(input_ids=inputs).logits, model.eval()(input_ids=inputs).logits
     )
     assert any("the ranks that AdaLoRA pruned" in note for note in ours.result.notes)
+
+
+def test_if_memory_runs_out_as_training_ends_train_returns_and_other_callbacks_are_told(
+    tmp_path, monkeypatch
+):
+    def no_room(*_):
+        raise torch.OutOfMemoryError("out of memory")
+
+    class FillsTheDevice(hf.TrainerCallback):
+        def on_log(self, args, state, control, logs, **_):
+            if "train_runtime" in logs:
+                for module in ("_run.conductor", "_scoring.validator"):
+                    monkeypatch.setattr(f"awa_torch.{module}.fingerprints_of", no_room)
+
+        def on_train_end(self, *args, model, **kwargs):
+            self.last = state_of(model)
+
+    made = trainer(tmp_path, "classifier", {"callbacks": [other := FillsTheDevice()]}, max_steps=4)
+    ours = attach(made, method="search")
+    with pytest.warns(awa.AwaWarning, match="keeps its trained weights.*out of memory"):
+        made.train()
+    ours.load(made.model, "final")
+    torch.testing.assert_close(other.last, state_of(made.model), rtol=0, atol=0)
