@@ -13,7 +13,7 @@ from torch import nn
 from awa_torch._choosing.choose import Outcome, choose
 from awa_torch._choosing.comparison import loss_of
 from awa_torch._choosing.interfaces import Candidate
-from awa_torch._choosing.scorer import uniform_weights
+from awa_torch._choosing.scorer import scorer_for
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._results.assembly import models_to_compare, result_of
@@ -40,6 +40,7 @@ from awa_torch._store import Timeline
 from awa_torch.methods import Final, Method
 from awa_torch.methods._base import NothingUsableError
 from awa_torch.methods._guarantee import no_guarantee
+from awa_torch.methods._windows import snapshots_in
 
 _EXAMPLES_TO_CHECK = 16
 
@@ -173,11 +174,12 @@ class Finishing:
         return fresh if math.isfinite(fresh.get(best.monitor, math.nan)) else best.values
 
     def _settle_buffers(self, method: Method) -> None:
-        """By the mean of the whole run, over which they move most, and which the search scores anyway."""
+        """By the whole run and its second half, which the search scores anyway. One window alone is too noisy."""
         # A method with a promise must not have its data used twice.
         if (evaluator := self._evaluators.main) is not None and method._admits_rivals:
-            weights = uniform_weights(self._snapshots)
-            self._notes += self._snapshots.settle_buffers(weights, partial(loss_of, evaluator))
+            scorer = scorer_for(method, self._snapshots, None, 0)
+            windows = [scorer.mean_of(*snapshots_in(scorer, start, 32)) for start in (0, 16)]
+            self._notes += self._snapshots.settle_buffers(windows, partial(loss_of, evaluator))
 
     def _prepare(self, run_dir: Path) -> str | None:
         """Pick the evaluators. Returns the reason to keep the final iterate, if there is one."""

@@ -108,13 +108,12 @@ class RunSnapshots:
             self.load_final()
             self.treatment.probe(forward)
 
-    def settle_buffers(self, weights: Tensor, loss: Callable[[Candidate], float]) -> list[str]:
-        """Average the undecided buffers from now on, if the mean by `weights` is the better for it. Returns notes."""
+    def settle_buffers(self, windows: Sequence[Tensor], loss: Callable[[Candidate], float]) -> list[str]:
+        """Average the undecided buffers from now on, if those means together are the better for it. Returns notes."""
         undecided = frozenset(self._ranks.gather(self.treatment.undecided)[0])
-        if not undecided or self._is_one_iterate(weights):
-            return []
-        averaged = self._mix(weights, None, undecided)._replace(optional=True)
-        if not is_better(loss(averaged), loss(self.mix(weights)), "min"):
+        means = [weights for weights in windows if undecided and not self._is_one_iterate(weights)]
+        averaged = sum(loss(self._mix(weights, None, undecided)._replace(optional=True)) for weights in means)
+        if not is_better(averaged, sum(loss(self.mix(weights)) for weights in means), "min"):
             return []
         self._averaged = undecided
         self.treatment.average_undecided()

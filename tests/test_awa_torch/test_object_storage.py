@@ -157,7 +157,7 @@ def test_a_run_moves_between_machines_in_one_folder(url, new_machine, tmp_path, 
     averager.finish()
     assert model.time == unbroken.time
     assert stored("run.json") == ["run.json"]
-    assert set(stored("-a")) == Manifest.read(averager.run_dir).files
+    assert {name for name in stored() if "-a" in name} == Manifest.read(averager.run_dir).files
 
 
 def test_a_stalled_upload_holds_up_a_checkpoint_and_no_step(url):

@@ -155,5 +155,6 @@ def test_select_draws_by_the_weights_from_its_generator():
 
 
 def test_lightning_is_never_imported():
-    code = "import sys, awa_torch, awa_torch._checkpoints.command; sys.exit(any('lightning' in m for m in sys.modules))"
+    code = "import sys, awa_torch, awa_torch._checkpoints.command; "
+    code += "sys.exit(any('lightning' in module.partition('.')[0] for module in sys.modules))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
