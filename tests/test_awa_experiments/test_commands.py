@@ -17,7 +17,7 @@ from awa_experiments import datasets
 from awa_experiments.benchmarks.__main__ import main as benchmark
 from awa_experiments.lightning_cli import Digits
 from awa_experiments.paper.__main__ import main as reproduce
-from awa_experiments.studies import alpha, curves, ensemble, federated, line
+from awa_experiments.studies import alpha, curves, ensemble, federated, line, rates
 from awa_experiments.studies.common import run_study
 
 
@@ -103,6 +103,20 @@ def test_the_study_of_the_line_finds_a_gain_on_a_run_that_was_stopped_short(tmp_
     assert change < -1
     assert "stopped short" in run["loss"]["advice"]
     assert f"{change:+.2f}" in capsys.readouterr().out
+
+
+def test_rates_are_tuned_without_the_test_set(tmp_path, monkeypatch, capsys):
+    pool, _ = datasets.load("digits")
+    monkeypatch.setattr(
+        datasets, "load", lambda *_: (pool, datasets.Table(pool.inputs * np.nan, pool.targets))
+    )
+    (config := tmp_path / "short.yaml").write_text("name: short\ntraining: {model: mlp, steps: 40}")
+    rates.main([str(config), "--rates", "0.0001", "0.03", "--seeds", "0", "--output", str(tmp_path)])
+    slow, tuned = (
+        run["losses"][0] for run in json.loads((tmp_path / "rates-short.json").read_text())["runs"]
+    )
+    assert tuned < 1 < slow
+    assert table_in(capsys.readouterr().out) == {"0.0001": [f"{slow:.4f}"], "0.03": [f"{tuned:.4f}"]}
 
 
 def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(capsys):
