@@ -121,6 +121,7 @@ class Peers:
         schedule_free_rate: The learning rate of schedule-free SGD. None leaves that peer out.
         cooldown: Add a run whose rate decays to 0 over its last fifth.
         validations: How often to validate during training, for early stopping.
+        brief: Measure only the search, the final iterate and the best checkpoint, for a model that is slow to run.
     """
 
     enabled: bool = False
@@ -128,6 +129,7 @@ class Peers:
     schedule_free_rate: float | None = None
     cooldown: bool = False
     validations: int = 20
+    brief: bool = False
 
     def __post_init__(self) -> None:
         _require(self.validations > 0, "peers.validations must be at least 1.")

@@ -23,7 +23,7 @@ from awa_experiments.splits import Splits, split
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results, write_results
 
 # Raise this when a seed's outcome changes in kind, so that finished seeds are run again.
-_REVISION = 3
+_REVISION = 4
 _LIBRARIES = {
     "minilm": ["transformers"],
     "distilgpt2_lora": ["transformers", "peft"],

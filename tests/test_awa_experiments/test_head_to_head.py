@@ -13,7 +13,8 @@ from awa_experiments import datasets
 from awa_experiments.cli import main, parse_config
 from awa_experiments.head_to_head import trainings
 from awa_experiments.head_to_head.__main__ import main as write_page
-from awa_experiments.head_to_head.scoring import Memory
+from awa_experiments.head_to_head.checkpoints import compare_checkpoints
+from awa_experiments.head_to_head.scoring import Figures, Memory, Scoreboard
 from awa_experiments.splits import loader, split
 from awa_lightning import AdaptiveWeightedAveraging
 
@@ -54,8 +55,19 @@ def test_one_run_gives_what_each_method_gives_in_a_run_of_its_own(monkeypatch):
     assert steps < 120
     assert run["by_loss"]["EMA 0.99"] == pytest.approx(alone(EMAWeightAveraging(decay=0.99))[0].loss)
     options = {"method": "search", "max_snapshots": 4}
-    assert run["by_loss"]["search"] == alone(AdaptiveWeightedAveraging(**options))[0].loss
-    assert run["losses"]["search"] == alone(AdaptiveWeightedAveraging(monitor="val_acc", **options))[0].error
+    for table, figure, monitor, mode in [
+        ("by_loss", "loss", "val_loss", "min"),
+        ("losses", "error", "val_acc", "max"),
+    ]:
+        for label, ours in [
+            ("best checkpoint", []),
+            ("search", [AdaptiveWeightedAveraging(monitor=monitor, **options)]),
+        ]:
+            saver = ModelCheckpoint(monitor=monitor, mode=mode)
+            assert run[table][label] == getattr(alone(*ours, saver, enable_checkpointing=True)[0], figure)
+    assert run["checkpoints"]["by_loss"]["newest"] == run["by_loss"]["final iterate"]
+    assert run["checkpoints"]["by_loss"]["best"] == run["by_loss"]["best checkpoint"]
+    assert run["checkpoints"]["losses"]["best"] == run["losses"]["best checkpoint"]
 
     write_page(["--runs", "runs", "--page", "page.md", "--summary", "summary.md", "--picture", "few.png"])
     summary = Path("summary.md").read_text()
@@ -65,9 +77,26 @@ def test_one_run_gives_what_each_method_gives_in_a_run_of_its_own(monkeypatch):
     assert "### task" in Path("page.md").read_text()
 
 
+def test_each_use_of_checkpoints_gives_the_model_that_its_name_says():
+    model, values = torch.nn.Linear(1, 1, bias=False), [9, 1, 2, 3.5, 4, 5, 20, 30]
+    paths = [Path(f"step-{step}.pt") for step in range(len(values))]
+    for path, value in zip(paths, values, strict=True):
+        torch.save({"weight": torch.tensor([[float(value)]])}, path)
+
+    def validate():
+        return Figures(abs(model.weight.item() - 3), abs(model.weight.item() - 29))
+
+    board = Scoreboard(lambda: Figures(model.weight.item(), model.weight.item()), True, 1)
+    found = compare_checkpoints(model, paths, validate, board)
+    assert abs(found["by_loss"].pop("search") - 3) < 1
+    assert found["by_loss"] == pytest.approx({"newest": 30, "last 5": 12.5, "best": 3.5, "best 5": 3.1})
+    assert (found["losses"]["best"], found["losses"]["best 5"]) == pytest.approx((30, 13.6))
+    assert found["validations"]["search"] <= 12
+
+
 def fine_tuned(name, *changes):
     small = ["--seeds=[0]", "--output=runs", "--max_snapshots=4", "--peers.validations=2", "--data.folder=."]
-    run = run_of("--config", str(CONFIGS / f"{name}.yaml"), *small, *changes)
+    run = run_of("--config", str(CONFIGS / f"{name}.yaml"), *small, "--peers.brief=false", *changes)
     write_page(["--runs", "runs", "--page", "page.md"])
     assert "## Fine-tuning" in Path("page.md").read_text()
     return run
@@ -119,5 +148,10 @@ def test_fine_tuning_a_model_of_timms():
     sizes = {"channels": (4, 4, 4, 4), "layers": (1, 1, 1, 1)}
     save_for_hf(timm.create_model("resnet18", **sizes), "model", model_args=sizes, safe_serialization=True)
     data = ["--data.name=digits", "--data.holdout=10", "--data.train=64", "--data.test=20"]
-    run = fine_tuned("resnet", *data, "--training.pretrained=local-dir:model", "--training.steps=4")
+    recipe = ["--training.pretrained=local-dir:model", "--training.steps=4"]
+    run = fine_tuned("resnet", *data, *recipe)
     assert {"search", "race", "early stopping", "online-to-batch"} <= run["by_loss"].keys()
+    brief = fine_tuned("resnet", *data, *recipe, "--peers.brief=true")["by_loss"]
+    assert brief == {
+        key: run["by_loss"][key] for key in ("search", "final iterate", "best checkpoint", "early stopping")
+    }

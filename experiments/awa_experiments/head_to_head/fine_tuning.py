@@ -15,14 +15,15 @@ from awa_experiments import models
 from awa_experiments.config import Config
 from awa_experiments.datasets import Table
 from awa_experiments.head_to_head import labels
-from awa_experiments.head_to_head.peers import EarlyStopper, holding
-from awa_experiments.head_to_head.scoring import Figures, Memory, Scoreboard, mean_figures
+from awa_experiments.head_to_head.peers import as_rival, checkpoint_keepers, holding
+from awa_experiments.head_to_head.scoring import Figures, Memory, Monitor, Scoreboard, mean_figures
 from awa_experiments.head_to_head.trainings import VALIDATION_BATCHES, checked, scratch_folder
 from awa_experiments.splits import Splits
 from awa_torch.methods import Tail
 from awa_transformers import AdaptiveWeightedAveraging
 
 _Batch = dict[str, Tensor]
+_MONITORS = {"loss": "eval_loss", "error": "eval_accuracy"}
 
 
 def _rows(table: Table) -> Any:
@@ -76,21 +77,27 @@ class _Remembering(hf.Trainer):
         return self.recall("step", model, inputs.values(), step)
 
 
-class _Watchers(hf.TrainerCallback):
-    def __init__(self, iterates: awa.Averager, board: Scoreboard, memory: Memory) -> None:
-        self._iterates, self._memory = iterates, memory
-        self.stoppers = {monitor: EarlyStopper() for monitor in board.monitors}
+class _Iterates(hf.TrainerCallback):
+    """The paper's rule takes plain iterates, where the others take means."""
+
+    def __init__(self, averager: awa.Averager) -> None:
+        self._averager = averager
 
     def on_step_end(self, args: Any, state: hf.TrainerState, control: Any, **_: Any) -> None:
-        self._iterates.step()
+        self._averager.step()
         if state.global_step == state.max_steps:
-            self._iterates.finish(method="final")  # stores the trained weights before they are replaced
+            self._averager.finish(method="final")  # stores the trained weights before they are replaced
+
+
+class _Watchers(hf.TrainerCallback):
+    def __init__(self, board: Scoreboard) -> None:
+        self.keepers = {monitor: checkpoint_keepers() for monitor in board.monitors}
 
     def on_evaluate(self, args: Any, state: hf.TrainerState, control: Any, **given: Any) -> None:
-        metrics, self._memory.validations = given["metrics"], 0
-        for monitor, stopper in self.stoppers.items():
-            figure = metrics["eval_loss"] if monitor == "loss" else -metrics["eval_accuracy"]
-            stopper.see(given["model"], state.global_step, figure)
+        for monitor, keepers in self.keepers.items():
+            value = given["metrics"][_MONITORS[monitor]]
+            for keeper in keepers.values():
+                keeper.see(given["model"], state.global_step, value if monitor == "loss" else -value)
 
 
 def _model(config: Config) -> Any:
@@ -144,29 +151,33 @@ def fine_tune(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
         test = partial(memory.recall, "test", model, (), partial(figures_of, model, splits.test))
         board = Scoreboard(test, config.data.is_classification, splits.holdout.size)
         options: dict[str, Any] = {"max_snapshots": config.max_snapshots, "verbose": False}
-        # The paper's rule takes plain iterates, where the others take means.
         iterates = awa.Averager(model, folder, loss_fn=_bounded_losses, **options)
-        trainer.add_callback(watchers := _Watchers(iterates, board, memory))
+        if not config.peers.brief:
+            trainer.add_callback(_Iterates(iterates))
+        trainer.add_callback(watchers := _Watchers(board))
         trainer.add_callback(ours := AdaptiveWeightedAveraging(method="search", **options))
         trainer.train()
-        board.outcome["winner"] = checked(ours.result).summary
-        board.record(labels.SEARCH, "loss")
-        board.outcome["validations"][labels.SEARCH], memory.validations = memory.validations, 0
 
-        checked(ours.finish(method="race"))
-        board.record(labels.RACE, "loss")
-        board.outcome["validations"][labels.RACE] = memory.validations
-        ours.finish(method=Tail(0.25))
-        board.record(labels.LAST_QUARTER)
-        if config.data.is_classification:
-            ours.monitor = "eval_accuracy"
-            checked(ours.finish())
-            board.record(labels.SEARCH, "error")
+        def finish(label: str, method: str, monitor: Monitor) -> None:
+            ours.monitor, memory.validations = _MONITORS[monitor], 0
+            best = as_rival(model, watchers.keepers[monitor][labels.BEST_CHECKPOINT].weights)
+            result = ours.finish(method=method, rivals={"best": best} if label == labels.SEARCH else None)
+            board.record_choice(label, checked(result), memory.validations, monitor)
+
+        for monitor, keepers in watchers.keepers.items():
+            finish(labels.SEARCH, "search", monitor)
+            for label, keeper in keepers.items():
+                with holding(model, keeper.weights):
+                    board.record(label, monitor)
         ours.load(model, "final")
         board.record(labels.FINAL)
-        for monitor, stopper in watchers.stoppers.items():
-            with holding(model, stopper.weights):
-                board.record(labels.EARLY_STOPPING, monitor)
+        if config.peers.brief:
+            return board.outcome
+
+        finish(labels.RACE, "race", "loss")
+        ours.finish(method=Tail(0.25))
+        board.record(labels.LAST_QUARTER)
+        ours.load(model, "final")
         checked(iterates.finish(holdout=DataLoader(_rows(splits.holdout), 16, collate_fn=_collate)))
         board.record(labels.PAPER)
     return board.outcome

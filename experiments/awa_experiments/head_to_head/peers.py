@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
+from awa_experiments.head_to_head import labels
 from awa_experiments.head_to_head.scoring import moving_tensors
 
 PATIENCE = 3  # Lightning's default
@@ -19,6 +20,12 @@ def _copies(model: nn.Module) -> list[Tensor]:
 def _load(model: nn.Module, weights: Sequence[Tensor]) -> None:
     for tensor, value in zip(moving_tensors(model), weights, strict=True):
         tensor.copy_(value)
+
+
+def as_rival(model: nn.Module, weights: Sequence[Tensor]) -> dict[str, Tensor]:
+    """The weights by their names, which is how `finish` takes a rival."""
+    trained = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+    return dict(zip([*trained, *dict(model.named_buffers())], weights, strict=True))
 
 
 @contextmanager
@@ -46,19 +53,26 @@ class MovingAverage:
         self._update(*map(list, zip(*pairs, strict=True)), None)
 
 
-class EarlyStopper:
-    """What `EarlyStopping` and the best checkpoint would have handed back. Lower figures are better."""
+def moving_averages() -> dict[str, MovingAverage]:
+    return {f"EMA {decay}": MovingAverage(decay) for decay in (0.99, 0.999)}
 
-    def __init__(self) -> None:
+
+class BestCheckpoint:
+    """What a run that keeps its best checkpoint would have handed back. Lower figures are better.
+
+    With `patience`, that run also stops early, as under `EarlyStopping`.
+    """
+
+    def __init__(self, patience: float = math.inf) -> None:
         self.weights: list[Tensor] = []
-        self.best, self.last_step, self._waited = math.inf, 0, 0
-
-    @property
-    def has_stopped(self) -> bool:
-        return self._waited >= PATIENCE
+        self.best, self.last_step, self._waited, self._patience = math.inf, 0, 0, patience
 
     def see(self, model: nn.Module, step: int, figure: float) -> None:
-        if not self.has_stopped:
+        if self._waited < self._patience:
             self.last_step, self._waited = step, self._waited + 1
             if figure < self.best or not self.weights:
                 self.weights, self.best, self._waited = _copies(model), figure, 0
+
+
+def checkpoint_keepers() -> dict[str, BestCheckpoint]:
+    return {labels.BEST_CHECKPOINT: BestCheckpoint(), labels.EARLY_STOPPING: BestCheckpoint(PATIENCE)}

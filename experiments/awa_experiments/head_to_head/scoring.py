@@ -6,7 +6,8 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from awa_experiments.head_to_head.labels import AS_REPORTED, BY_LOSS, sized
+import awa_torch as awa
+from awa_experiments.head_to_head.labels import AS_REPORTED, BY_LOSS, SEARCH, sized
 
 T = TypeVar("T")
 Monitor = Literal["loss", "error"]
@@ -61,6 +62,10 @@ class Scoreboard:
         self.monitors: Sequence[Monitor] = ("loss", "error") if is_classification else ("loss",)
         self.outcome: dict[str, Any] = {BY_LOSS: {}, AS_REPORTED: {}, "validations": {}, "steps": {}}
 
+    def blank(self) -> "Scoreboard":
+        """For another comparison on the same model and data."""
+        return Scoreboard(self._test, "error" in self.monitors, self._full_size)
+
     def label(self, method: str, size: int | None) -> str:
         return method if size is None or size == self._full_size else sized(method, size)
 
@@ -71,3 +76,13 @@ class Scoreboard:
             self.outcome[BY_LOSS][label] = figures.loss
         if monitor != "loss" or "error" not in self.monitors:
             self.outcome[AS_REPORTED][label] = figures.error
+
+    def record_choice(
+        self, method: str, result: awa.Result, validations: int, monitor: Monitor, size: int | None = None
+    ) -> None:
+        """Also keeps what the choice cost and said, if it was by loss and on all of the held-out data."""
+        self.record(method, monitor, size)
+        if monitor == "loss" and self.label(method, size) == method:
+            self.outcome["validations"][method] = validations
+            if method == SEARCH:
+                self.outcome |= {"winner": result.summary, "hint": result.details.get("advice")}

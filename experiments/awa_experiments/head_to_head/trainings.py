@@ -6,7 +6,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain, product
+from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
@@ -21,12 +23,19 @@ import awa_torch as awa
 from awa_experiments import models
 from awa_experiments.config import Config
 from awa_experiments.head_to_head import labels
-from awa_experiments.head_to_head.peers import PATIENCE, EarlyStopper, MovingAverage, holding
+from awa_experiments.head_to_head.checkpoints import compare_checkpoints
+from awa_experiments.head_to_head.peers import (
+    PATIENCE,
+    as_rival,
+    checkpoint_keepers,
+    holding,
+    moving_averages,
+)
 from awa_experiments.head_to_head.scoring import Figures, Memory, Monitor, Scoreboard, mean_figures
 from awa_experiments.splits import Splits, loader
 from awa_experiments.training import Learner, Stepping
 from awa_lightning import AdaptiveWeightedAveraging
-from awa_torch.methods import Tail
+from awa_torch.methods import Method, Search, Tail
 
 VALIDATION_BATCHES = 10
 _CHOOSERS = {labels.SEARCH: "search", labels.RACE: "race", labels.TOP_5: "top_k", labels.SOUP: "greedy_soup"}
@@ -101,23 +110,35 @@ class Entry:
 class Watchers(pl.Callback):
     """Feeds the peers that watch a run, and records them before anything replaces the trained weights."""
 
-    def __init__(self, entry: Entry) -> None:
-        self._entry, is_long = entry, not entry.config.training.is_pretrained
-        self.averages = {f"EMA {decay}": MovingAverage(decay) for decay in (0.99, 0.999) if is_long}
-        self.stoppers = {case: EarlyStopper() for case in product(entry.board.monitors, entry.holdouts)}
-        self._is_training = True
+    def __init__(self, entry: Entry, folder: Path) -> None:
+        self._entry, self._folder, is_long = entry, folder, not entry.config.training.is_pretrained
+        self.averages = moving_averages() if is_long else {}
+        self.keepers = {case: checkpoint_keepers() for case in product(entry.board.monitors, entry.holdouts)}
+        self.checkpoints: list[Path] = []
+        self._is_training, self._saves = True, is_long
+
+    def rivals(self, monitor: Monitor, size: int) -> dict[str, Any]:
+        """What the search gets from a Trainer that keeps its best checkpoint."""
+        return {
+            "best": as_rival(self._entry.model, self.keepers[monitor, size][labels.BEST_CHECKPOINT].weights)
+        }
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         for average in self.averages.values():
             average.see(self._entry.model)
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not self._is_training:
+            return
         model = self._entry.model
-        for (monitor, size), stopper in self.stoppers.items():
-            if self._is_training and not stopper.has_stopped:
-                figures = model.measure(self._entry.holdouts[size])
+        for (monitor, size), keepers in self.keepers.items():
+            figures = model.measure(self._entry.holdouts[size])
+            for keeper in keepers.values():
                 # Rounded, so that equal accuracies tie however their batches add up.
-                stopper.see(model, trainer.global_step, round(getattr(figures, monitor), 9))
+                keeper.see(model, trainer.global_step, round(getattr(figures, monitor), 9))
+        if self._saves:
+            self.checkpoints.append(self._folder / f"step-{trainer.global_step}.pt")
+            torch.save(model.state_dict(), self.checkpoints[-1])
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         model, board, self._is_training = self._entry.model, self._entry.board, False
@@ -125,11 +146,12 @@ class Watchers(pl.Callback):
         for label, average in self.averages.items():
             with holding(model, average.weights):
                 board.record(label)
-        for (monitor, size), stopper in self.stoppers.items():
-            with holding(model, stopper.weights):
-                board.record(labels.EARLY_STOPPING, monitor, size)
-        board.outcome["steps"][labels.EARLY_STOPPING] = self.stoppers["loss", self._entry.full].last_step
-        self._entry.memory.validations = 0
+        for (monitor, size), keepers in self.keepers.items():
+            for label, keeper in keepers.items():
+                with holding(model, keeper.weights):
+                    board.record(label, monitor, size)
+        stopper = self.keepers["loss", self._entry.full][labels.EARLY_STOPPING]
+        board.outcome["steps"][labels.EARLY_STOPPING] = stopper.last_step
 
 
 class _Recording(Stepping):
@@ -153,13 +175,12 @@ def checked(result: awa.Result | None) -> awa.Result:
     return result
 
 
-def worth_its_time(config: Config, label: str, monitor: Monitor) -> bool:
+def _worth_its_time(config: Config, label: str, monitor: Monitor) -> bool:
     """A pretrained model is slow to validate, so it gets only the cheaper choices."""
-    return (
-        not config.training.is_pretrained
-        or label == labels.SEARCH
-        or (label, monitor) == (labels.RACE, "loss")
-    )
+    if label == labels.SEARCH:
+        return True
+    is_cheap = not config.training.is_pretrained or (label, monitor) == (labels.RACE, "loss")
+    return is_cheap and not config.peers.brief
 
 
 def _stop_on_the_average(entry: Entry, options: dict[str, Any], to_match: float) -> dict[str, Any]:
@@ -177,38 +198,45 @@ def _stop_on_the_average(entry: Entry, options: dict[str, Any], to_match: float)
     return {labels.STOPPED_ON_AVERAGE: steps, labels.AVERAGE_CAUGHT_UP: min(matched, default=None)}
 
 
+def _other_recorders(entry: Entry, options: dict[str, Any]) -> dict[str, awa.Averager]:
+    """The paper's rule takes plain iterates. Top 5 and the soup do best on the means of equal segments."""
+    config, model = entry.config, entry.model
+    if config.peers.brief:
+        return {}
+    recorders = {labels.PAPER: awa.Averager(model, batchnorm_examples=0, **options)}
+    if not config.training.is_pretrained:
+        spacing = math.ceil(model.steps / config.max_snapshots)
+        segments = awa.Averager(
+            model, method="search", every_n_steps=spacing, batchnorm_examples=0, **options
+        )
+        recorders |= {labels.TOP_5: segments, labels.SOUP: segments}
+    return recorders
+
+
 def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
     entry = Entry(config, splits, seed)
-    model, board, memory, watchers = entry.model, entry.board, entry.memory, Watchers(entry)
+    model, board, memory = entry.model, entry.board, entry.memory
     with scratch_folder() as folder:
         options: dict[str, Any] = {"dirpath": folder, "max_snapshots": config.max_snapshots, "verbose": False}
         ours = AdaptiveWeightedAveraging(method="search", **options)
-        # The paper's rule takes plain iterates. Top 5 and the soup do best on the means of equal segments.
-        recorders = {labels.PAPER: awa.Averager(model, batchnorm_examples=0, **options)}
-        if not config.training.is_pretrained:
-            spacing = math.ceil(model.steps / config.max_snapshots)
-            segments = awa.Averager(
-                model, method="search", every_n_steps=spacing, batchnorm_examples=0, **options
-            )
-            recorders |= {labels.TOP_5: segments, labels.SOUP: segments}
+        recorders, watchers = _other_recorders(entry, options), Watchers(entry, Path(folder))
         entry.fit(ours, _Recording(*set(recorders.values())), watchers)
-        board.outcome["winner"] = checked(ours.result).summary
-        board.record(labels.SEARCH, "loss")
-        board.outcome["validations"][labels.SEARCH] = memory.validations
-
         means, folders = ours.run_dir, {label: recorder.run_dir for label, recorder in recorders.items()}
+
+        def finish(label: str, method: str | Method, monitor: Monitor, size: int) -> None:
+            ours.monitor, memory.validations = _MONITORS[monitor], 0
+            rivals = watchers.rivals(monitor, size) if label in (labels.SEARCH, labels.WITHOUT_LINE) else None
+            run_dir, holdout = folders.get(label, means), entry.holdouts[size]
+            result = ours.finish(model, run_dir=run_dir, method=method, holdout=holdout, rivals=rivals)
+            board.record_choice(label, checked(result), memory.validations, monitor, size)
+
         for size, monitor, (label, method) in product(entry.holdouts, board.monitors, _CHOOSERS.items()):
-            if (size, monitor, label) != (entry.full, "loss", labels.SEARCH) and worth_its_time(
-                config, label, monitor
-            ):
-                ours.monitor, memory.validations = _MONITORS[monitor], 0
-                checked(
-                    ours.finish(
-                        model, run_dir=folders.get(label, means), method=method, holdout=entry.holdouts[size]
-                    )
-                )
-                board.record(label, monitor, size)
-                board.outcome["validations"].setdefault(label, memory.validations)
+            if _worth_its_time(config, label, monitor):
+                finish(label, method, monitor, size)
+        if config.peers.brief:
+            return board.outcome
+
+        finish(labels.WITHOUT_LINE, Search(extrapolate=False), "loss", entry.full)
         ours.monitor = None
         ours.finish(model, run_dir=means, method=Tail(0.25))
         board.record(labels.LAST_QUARTER)
@@ -221,10 +249,13 @@ def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[st
             board.record(labels.PAPER, size=size)
 
         if not config.training.is_pretrained:
-            again = Entry(config, splits, seed)
-            board.outcome["steps"] |= _stop_on_the_average(
-                again, options, watchers.stoppers["loss", entry.full].best
+            validate = partial(model.measure, entry.holdouts[entry.full])
+            board.outcome["checkpoints"] = compare_checkpoints(model, watchers.checkpoints, validate, board)
+            again, stopper = (
+                Entry(config, splits, seed),
+                watchers.keepers["loss", entry.full][labels.EARLY_STOPPING],
             )
+            board.outcome["steps"] |= _stop_on_the_average(again, options, stopper.best)
             model.load_state_dict(again.model.state_dict())
             board.record(labels.STOPPED_ON_AVERAGE, "loss")
     return board.outcome
