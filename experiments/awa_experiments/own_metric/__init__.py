@@ -1,0 +1,1 @@
+"""The benchmark of `evaluate=`, on tasks whose metric is no mean of examples."""
