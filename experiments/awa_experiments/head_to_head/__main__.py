@@ -1,65 +1,90 @@
 """Gather the head-to-head results into tables and a plot: python -m awa_experiments.head_to_head"""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from awa_experiments.head_to_head import labels, tables
+from awa_experiments.head_to_head.goals import goals_section
 from awa_experiments.head_to_head.picture import draw_losses
 from awa_experiments.head_to_head.tasks import Task
+from awa_experiments.own_metric.results import Runs, read_tasks, table_of
 from awa_experiments.summary import read_results
 
 _ORDER = ["constant", "cosine", "short", "noise", "mild", "spike", "cnn", "transformer", "regression"]
 _LESS_KNOWN = (labels.STOPPED_ON_AVERAGE, "uniform average")
 
 
+def _each_way(tasks: list[Task], table: Callable[[Sequence[Task]], str]) -> list[str]:
+    views = {
+        "Test loss, chosen by loss:": tables.by_loss,
+        "Test error in %, chosen by accuracy:": tables.by_error,
+    }
+    return [part for text, view in views.items() if view(tasks) for part in (text, table(view(tasks)))]
+
+
 def _from_scratch(tasks: list[Task]) -> list[str]:
-    by_loss, by_error = tables.by_loss(tasks), tables.by_error(tasks)
     sections = [
         "## Regret",
         "Regret is how far a method's test figure lies above the best method's on a task, in % of it. Each cell has "
-        "the mean over tasks and, in brackets, the worst. A column names what was scored and measured, and how many "
-        "examples were held out.",
+        "the mean over the tasks trained from scratch and, in brackets, the worst. A column names what was scored "
+        "and measured, and how many examples were held out.",
         tables.regret_table(tasks),
         "## Each task",
-        f"A signed figure is that method's minus the {tasks[0].ours}'s.",
+        *_each_way(tasks, tables.task_table),
     ]
-    if by_loss:
-        sections += ["Test loss, scored by `val_loss`:", tables.task_table(by_loss)]
-    if by_error:
-        sections += ["Test error in %, scored by accuracy:", tables.task_table(by_error)]
-    if by_loss:
+    if by_loss := tables.by_loss(tasks):
         sections += [
             "## Stopping early",
             "The test loss of `EarlyStopping` with the best checkpoint, and what stopping on the average adds to it. "
             "The average has caught up once its `val_loss` is as low as that checkpoint's. Steps are medians.",
             tables.stopping_table(by_loss),
         ]
+    if with_line := [task for task in by_loss if labels.WITHOUT_LINE in task.losses]:
+        sections += [
+            "## The line and the hints",
+            "The test loss of `Search(extrapolate=False)`, and the seeds on which the search gave a hint.",
+            tables.line_table(with_line),
+        ]
     return sections
 
 
 def _fine_tuning(tasks: list[Task]) -> list[str]:
-    sections = ["## Fine-tuning", "A signed figure is minus that of the final iterate at a decaying rate."]
-    for heading, views in (
-        ("Test loss:", tables.by_loss(tasks)),
-        ("Test error in %:", tables.by_error(tasks)),
-    ):
-        sections += [heading, tables.fine_tuning_table(views)] if views else []
-    return sections
+    return [
+        "## Fine-tuning",
+        "*Tuning instead* is the final iterate at the middle rate. *Recovered* is the share of a wrong rate's cost "
+        "that the search wins back, and is given where that cost is over two standard errors.",
+        *_each_way(tasks, tables.fine_tuning_table),
+    ]
 
 
-def _write_page(tasks: list[Task], page: Path, whole: bool) -> None:
+def _checkpoints(tasks: list[Task]) -> list[str]:
+    return [
+        "## Existing checkpoints",
+        "Regret among these five ways to use a run's checkpoints, as above:",
+        tables.regret_table(tasks),
+        *_each_way(tasks, tables.checkpoint_table),
+    ]
+
+
+def _write_page(tasks: list[Task], own_metric: dict[str, Runs], page: Path, whole: bool) -> None:
     page.parent.mkdir(parents=True, exist_ok=True)
     sections = [
         "# Head-to-head results",
         "[The benchmark's description](head-to-head.md) explains the tasks and the peers. Figures are means ± "
-        "standard errors over seeds, and lower is better. Losses are cross-entropies in nats, but regression's is "
-        "the squared error x 1000.",
+        f"standard errors over seeds. **A signed figure is that method's minus the {tasks[0].ours}'s.** "
+        "Losses are cross-entropies in nats, but regression's is the squared error x 1000.",
+        *goals_section(tasks, own_metric),
     ]
     if from_scratch := [task for task in tasks if not task.is_pretrained]:
         sections += _from_scratch(from_scratch)
     if pretrained := [task for task in tasks if task.is_pretrained]:
         sections += _fine_tuning(pretrained)
+    if own_metric:
+        note = "Here higher is better, so a negative figure means that the search is ahead."
+        sections += ["## Macro F1 and rewards", note, table_of(own_metric)]
+    if checkpoints := tables.of_checkpoints(tasks):
+        sections += _checkpoints(checkpoints)
     if whole:
         views, plot = tables.by_loss(tasks) or tasks, page.with_suffix(".png")
         draw_losses(views, list(tables.regrets(views)), plot)
@@ -82,6 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     try:
         found = [read_results(path, "comparison") for path in sorted(options.runs.glob("*/results.json"))]
+        own_metric = read_tasks(options.runs)
     except ValueError as error:
         parser.error(str(error))
     tasks = [
@@ -96,11 +122,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(
             f"some results in {options.runs} are from an earlier release; run awa-compare on those tasks again"
         )
-    _write_page(tasks, options.page, whole=True)
+    _write_page(tasks, own_metric, options.page, whole=True)
     if options.summary:
-        _write_page(tasks, options.summary, whole=False)
+        _write_page(tasks, own_metric, options.summary, whole=False)
     if options.picture:
-        views = tables.by_loss(tasks) or tasks
+        shown = [task for task in tasks if not task.is_pretrained] or tasks
+        views = tables.by_loss(shown) or shown
         draw_losses(
             views, [label for label in tables.regrets(views) if label not in _LESS_KNOWN], options.picture
         )

@@ -30,7 +30,7 @@ def draw_losses(tasks: Sequence[Task], labels: Sequence[str], path: Path) -> Non
                     color="white" if regrets[row][column] > _DARK else "black",
                     weight="bold" if label == task.winner else "normal",
                 )  # fmt: skip
-    names = [task.config["name"].replace("-constant", ",\nconstant") for task in tasks]
+    names = [task.config["name"].replace("-", "-\n") for task in tasks]
     axes.set_xticks(range(len(tasks)), names, size=9, parse_math=False)
     axes.set_yticks(
         range(len(labels)), [f"{label} (the paper's rule)" if label == PAPER else label for label in labels]

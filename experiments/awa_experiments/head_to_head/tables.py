@@ -9,7 +9,7 @@ from awa_experiments.head_to_head import labels
 from awa_experiments.head_to_head.tasks import Task
 from awa_experiments.summary import Estimate, markdown_table
 
-CONSTANT = "-constant"
+_HINTS = {"overfit": "overfits", "stopped short": "stopped short"}
 
 
 def by_loss(tasks: Sequence[Task]) -> list[Task]:
@@ -18,6 +18,15 @@ def by_loss(tasks: Sequence[Task]) -> list[Task]:
 
 def by_error(tasks: Sequence[Task]) -> list[Task]:
     return [task for task in tasks if task.has_classes]
+
+
+def of_checkpoints(tasks: Sequence[Task]) -> list[Task]:
+    """With the results from each run's checkpoints in place of the run's own."""
+    return [
+        replace(task, runs=[run["checkpoints"] | {"seed": run["seed"]} for run in task.runs])
+        for task in tasks
+        if "checkpoints" in task.runs[0]
+    ]
 
 
 def regrets(tasks: Sequence[Task]) -> dict[str, list[float]]:
@@ -36,18 +45,32 @@ def _at_each_size(tasks: Sequence[Task]) -> dict[str, list[Task]]:
     return {heading: column for heading, column in columns.items() if column}
 
 
+def mean_regret(tasks: Sequence[Task], label: str) -> Estimate:
+    """Tasks with one seed share their split, so the error is that of each seed's mean over tasks."""
+    tasks = [task for task in tasks if label in task.means]
+    each = [task.regret_by_seed(label) for task in tasks]
+    seeds = [seed for seed in each[0] if all(seed in one for one in each)]
+    means = [statistics.fmean(one[seed] for one in each) for seed in seeds]
+    error = Estimate.of(means).error if means else math.nan
+    return Estimate(statistics.fmean(task.regret(label) for task in tasks), error)
+
+
 def regret_table(tasks: Sequence[Task]) -> str:
     columns = {
-        f"{kind}, {size}": regrets(column)
+        f"{kind}, {size}": (column, regrets(column))
         for kind, view in (("Loss", by_loss), ("Error", by_error))
         for size, column in _at_each_size(view(tasks)).items()
     }
     rows = [["Method", *columns, "Validations"]]
-    for label in dict.fromkeys(label for column in columns.values() for label in column):
-        cells = [
-            f"{statistics.fmean(c[label]):.2f} ({max(c[label]):.2f})" if label in c else ""
-            for c in columns.values()
-        ]
+    for label in dict.fromkeys(label for _, found in columns.values() for label in found):
+        cells = []
+        for column, found in columns.values():
+            if label in found:
+                mean = mean_regret(column, label)
+                digits = 2 if mean.mean < 10 else 0
+                cells.append(f"{mean.show(digits)} ({max(found[label]):.{digits}f})")
+            else:
+                cells.append("")
         counts = [
             run["validations"][label] for t in tasks for run in t.runs if label in run.get("validations", ())
         ]
@@ -55,10 +78,33 @@ def regret_table(tasks: Sequence[Task]) -> str:
     return markdown_table(rows)
 
 
+def _measured(tasks: Sequence[Task], wanted: Sequence[str]) -> list[str]:
+    return [label for label in wanted if any(label in task.losses for task in tasks)]
+
+
 def task_table(tasks: Sequence[Task]) -> str:
-    rows = [["Task", tasks[0].ours, labels.FINAL, "Best method", "its gap"]]
-    rows += [[t.name, t.loss(t.ours), t.gap(labels.FINAL), t.winner, t.gap(t.winner)] for t in tasks]
+    shown = _measured(tasks, [labels.FINAL, labels.BEST_CHECKPOINT])
+    rows = [["Task", tasks[0].ours, *shown, "Best method", "its gap"]]
+    rows += [[t.name, t.loss(t.ours), *map(t.gap, shown), t.winner, t.gap(t.winner)] for t in tasks]
     return markdown_table(rows)
+
+
+def checkpoint_table(tasks: Sequence[Task]) -> str:
+    shown = [labels.NEWEST, labels.BEST, labels.LAST_5, labels.BEST_5]
+    rows = [[task.name, task.loss(task.ours), *map(task.gap, shown)] for task in tasks]
+    return markdown_table([["Task", labels.SEARCH, *shown], *rows])
+
+
+def _hints(task: Task) -> str:
+    counts = {
+        name: sum(word in (run.get("hint") or "") for run in task.runs) for word, name in _HINTS.items()
+    }
+    return ", ".join(f"{name}: {count} of {len(task.runs)}" for name, count in counts.items() if count)
+
+
+def line_table(tasks: Sequence[Task]) -> str:
+    rows = [[task.name, task.gap(labels.WITHOUT_LINE), _hints(task)] for task in tasks]
+    return markdown_table([["Task", labels.WITHOUT_LINE, "Hints"], *rows])
 
 
 def stopping_table(tasks: Sequence[Task]) -> str:
@@ -74,19 +120,33 @@ def stopping_table(tasks: Sequence[Task]) -> str:
     return markdown_table(rows)
 
 
+def _tuned_like(task: Task, tasks: Sequence[Task]) -> Task | None:
+    """Of three or more tasks that differ only in their rate, the tuned one is in the middle."""
+
+    def setting(one: Task) -> object:
+        return one.config["data"], one.config["training"] | {"learning_rate": None}, one.seeds
+
+    alike = sorted((one for one in tasks if setting(one) == setting(task)), key=lambda one: one.rate)
+    return alike[len(alike) // 2] if len(alike) > 2 else None
+
+
+def _against_tuning(task: Task, tuned: Task | None) -> list[str]:
+    if tuned is None or tuned is task:
+        return ["", ""]
+    own, ours, theirs = task.losses[labels.FINAL], task.losses[task.ours], tuned.losses[labels.FINAL]
+    cost = Estimate.paired(own, theirs)
+    is_clear = cost.mean > 2 * cost.error
+    recovered = Estimate.paired(own, ours).show(0, 100 / cost.mean) if is_clear else ""
+    return [task.unit.show(Estimate.paired(theirs, ours), signed=True), recovered]
+
+
 def fine_tuning_table(tasks: Sequence[Task]) -> str:
-    """Against the final iterate of the task at a decaying rate, which is what most people ship."""
-    named = {task.config["name"]: task for task in tasks}
-    shown = [labels.FINAL, labels.SEARCH, labels.RACE, labels.EARLY_STOPPING, labels.PAPER]
-    shown = [label for label in shown if all(label in task.losses for task in tasks)]
-    rows = [["Task", *shown]]
-    for name, task in named.items():
-        decaying = named.get(name.removesuffix(CONSTANT), task)
-        if [run["seed"] for run in decaying.runs] != [run["seed"] for run in task.runs]:
-            decaying = task
-        gaps = [Estimate.paired(task.losses[label], decaying.losses[labels.FINAL]) for label in shown]
-        cells = [task.unit.show(gap, signed=True) for gap in gaps]
-        rows.append([task.name, task.loss(labels.FINAL) if decaying is task else cells[0], *cells[1:]])
+    shown = _measured(tasks, [labels.FINAL, labels.BEST_CHECKPOINT])
+    has_hints = tasks[0].table == labels.BY_LOSS
+    rows = [["Task", "Rate", tasks[0].ours, *shown, "tuning instead", "Recovered, %", *["Hints"] * has_hints]]
+    for task in sorted(tasks, key=lambda task: (task.config["training"]["model"], task.rate)):
+        row = [task.name, f"{task.rate:g}", task.loss(task.ours), *map(task.gap, shown)]
+        rows.append([*row, *_against_tuning(task, _tuned_like(task, tasks)), *[_hints(task)] * has_hints])
     return markdown_table(rows)
 
 

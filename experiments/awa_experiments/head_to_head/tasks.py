@@ -25,6 +25,14 @@ class Task:
         return "".join(c if c.isalnum() or c in " -" else f"\\{c}" for c in self.config["name"])
 
     @property
+    def seeds(self) -> list[int]:
+        return [run["seed"] for run in self.runs]
+
+    @property
+    def rate(self) -> float:
+        return float(self.config["training"]["learning_rate"])
+
+    @property
     def is_pretrained(self) -> bool:
         return Training(self.config["training"]["model"]).is_pretrained
 
@@ -57,8 +65,12 @@ class Task:
 
     @property
     def means(self) -> dict[str, float]:
-        """Of the methods that trained on the same data. Diverged is infinite."""
-        means = {k: statistics.fmean(v) for k, v in self.losses.items() if labels.ALSO_TRAINED not in k}
+        """Of the methods that compete, so not of one with more data or with a part left out. Diverged is infinite."""
+        means = {
+            label: statistics.fmean(values)
+            for label, values in self.losses.items()
+            if labels.ALSO_TRAINED not in label and label != labels.WITHOUT_LINE
+        }
         return {label: math.inf if math.isnan(mean) else mean for label, mean in means.items()}
 
     @property
@@ -68,6 +80,11 @@ class Task:
 
     def regret(self, label: str) -> float:
         return 100 * (self.means[label] / max(min(self.means.values()), 1e-12) - 1)
+
+    def regret_by_seed(self, label: str) -> dict[int, float]:
+        scale, losses = 100 / max(min(self.means.values()), 1e-12), self.losses
+        pairs = zip(self.seeds, losses[label], losses[self.winner], strict=True)
+        return {seed: scale * (own - best) for seed, own, best in pairs}
 
     def loss(self, label: str) -> str:
         return self.unit.show(Estimate.of(self.losses[label])) if label in self.losses else ""
