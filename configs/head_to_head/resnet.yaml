@@ -1,8 +1,8 @@
-# Pretrained ResNet-18 on part of Fashion-MNIST, as the rate decays to 0.
+# Pretrained ResNet-18 on part of Fashion-MNIST, at its tuned rate, which decays to 0.
 name: resnet
 output: runs/head_to_head
 method: search
-seeds: [2000, 2001]
+seeds: [4000, 4001, 4002]
 data: {name: fashion_mnist, holdout: 1000, train: 6000, test: 3000}
-training: {model: pretrained_resnet18, steps: 200, batch_size: 64, optimizer: adamw, learning_rate: 0.001, weight_decay: 0.01, schedule: linear}
-peers: {enabled: true, validations: 4}
+training: {model: pretrained_resnet18, steps: 200, batch_size: 64, optimizer: adamw, learning_rate: 0.01, weight_decay: 0.01, schedule: linear}
+peers: {enabled: true, validations: 4, brief: true}

@@ -1,8 +1,0 @@
-# LoRA on pretrained DistilGPT2, on Debian's fortunes, at a constant rate.
-name: lora-constant
-output: runs/head_to_head
-method: search
-seeds: [2000, 2001]
-data: {name: passages, holdout: 40, test: 128}
-training: {model: distilgpt2_lora, steps: 96, batch_size: 4, optimizer: adamw, learning_rate: 0.002, schedule: constant, clip_norm: 1}
-peers: {enabled: true, validations: 4}
