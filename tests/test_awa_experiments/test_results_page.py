@@ -58,6 +58,12 @@ def test_a_gap_within_its_standard_error_meets_the_goal():
     assert outcomes(page()) == ["met"] * 3
 
 
+def test_a_gap_in_one_seed_alone_is_not_over_its_standard_error():
+    for number in range(1, 9):
+        store(f"task {number}", [(1.0, 2, 1.0), (1.0, 2, 1.0), (1 + number / 997, 2, 1.0)])
+    assert outcomes(page())[-1] == "met"
+
+
 def test_a_wrong_rate_is_held_against_the_middle_one():
     store("low", [(1.5, 2.0, 2.0), (1.7, 2.0, 2.0)], "pretrained_resnet18", 0.001)
     store("tuned", [(1.0, 1.0, 1.0), (1.0, 1.0, 1.0)], "pretrained_resnet18", 0.01)

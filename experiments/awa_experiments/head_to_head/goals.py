@@ -1,5 +1,6 @@
 """Hold the results to the project's goals."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from awa_experiments.head_to_head import labels, tables
@@ -39,7 +40,8 @@ def goals_section(tasks: Sequence[Task], own_metric: dict[str, Runs]) -> list[st
         ]
     # With one seed there is no standard error.
     if gaps := {name: gap for name, gap in _shortfalls(tasks, own_metric) if gap.error >= 0}:
-        behind = [name for name, gap in gaps.items() if gap.mean > gap.error]
+        # If one seed alone differs, the gap is exactly its standard error, and rounding must not decide.
+        behind = [name for name, gap in gaps.items() if gap.mean > gap.error and not math.isclose(*gap)]
         goal = f"Behind the best checkpoint by over a standard error in none of {len(gaps)} comparisons"
         goals.append((goal, not behind, "; ".join(behind)))
     rows = [[goal, "met" if met else f"**missed**{where and f': {where}'}"] for goal, met, where in goals]
