@@ -91,13 +91,19 @@ def averaging(setup: Setup) -> Iterator[Row]:
     times: dict[str, float] = {}
     model = stack_of_layers(parameters, setup.pick(1000, 50))
 
+    def average(scorer: Scorer) -> None:
+        """Scoring one example loads a mixture. Its weights are new each time, as a known one is not mixed again."""
+        first = next(model.parameters())
+        before = first.detach().clone()
+        weights = 1 + torch.rand(len(scorer), dtype=torch.float64, generator=scorer.generator)
+        scorer.losses(weights / weights.sum(), torch.arange(1))
+        if torch.equal(first, before):
+            raise RuntimeError("No average was loaded, so its time means nothing.")
+
     def measure(scorer: Scorer) -> None:
-        run_dir, uniform, no_examples = averager.run_dir, scorer.mean_of(0, len(scorer)), torch.arange(0)
+        run_dir = averager.run_dir
         assert run_dir is not None
-        contenders = {
-            "read": lambda: _touch_every_byte(run_dir),
-            "average": lambda: scorer.losses(uniform, no_examples),
-        }
+        contenders = {"read": lambda: _touch_every_byte(run_dir), "average": lambda: average(scorer)}
         times.update(interleaved(contenders, setup.pick(3, 1)))
 
     with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
