@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo docs test compatibility
+.PHONY: demo docs test lint pytest compatibility
 
 demo: .venv/installed
 	$(BIN)/awa-compare
@@ -11,11 +11,17 @@ docs: .venv/installed
 	$(BIN)/python docs/stage.py
 	$(BIN)/zensical build --strict --clean
 
-test: .venv/installed docs
+# Side by side, so that the checks use the time in which tests wait.
+test: .venv/installed
+	$(MAKE) --jobs 2 pytest docs lint
+
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
-	$(BIN)/mypy
+	nice -n 19 $(BIN)/mypy
+
+pytest: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 .venv/installed: pyproject.toml
