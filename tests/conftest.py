@@ -19,3 +19,8 @@ def pytest_collection_finish():
     # accelerate collects garbage before each training run, and would walk every imported module each time.
     gc.collect()
     gc.freeze()
+
+
+def pytest_collection_modifyitems(items):
+    # It is one long test, and at its place near the end it would leave the other worker idle.
+    items.sort(key=lambda item: item.path.name != "test_devices.py")
