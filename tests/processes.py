@@ -49,6 +49,9 @@ def _parent():
 
 def _be_script(command, environment, log):
     os.setsid()  # so that what the script starts can be ended with it
+    # On busy cores, collectives are several times slower if gloo's threads may preempt each other on waking.
+    with suppress(AttributeError, OSError):  # Linux only
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with log.open("a") as output:
         os.dup2(output.fileno(), 1)
         os.dup2(output.fileno(), 2)
