@@ -71,4 +71,4 @@ def test_a_wrong_rate_is_held_against_the_middle_one():
     rows = page()
     assert rows["low"][1:6] == ["1.6000 ± 0.1000", *["+0.4000 ± 0.1000"] * 2, "-0.6000 ± 0.1000", "40 ± 10"]
     assert rows["tuned"][4:6] == ["", ""]
-    assert rows["high"][4:6] == ["-0.0500 ± 0.1500", ""]
+    assert rows["high"][4:] == ["-0.0500 ± 0.1500", ""]  # and no column of hints, as there are none

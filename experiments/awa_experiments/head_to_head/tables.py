@@ -142,7 +142,7 @@ def _against_tuning(task: Task, tuned: Task | None) -> list[str]:
 
 def fine_tuning_table(tasks: Sequence[Task]) -> str:
     shown = _measured(tasks, [labels.FINAL, labels.BEST_CHECKPOINT])
-    has_hints = tasks[0].table == labels.BY_LOSS
+    has_hints = tasks[0].table == labels.BY_LOSS and any(map(_hints, tasks))
     rows = [["Task", "Rate", tasks[0].ours, *shown, "tuning instead", "Recovered, %", *["Hints"] * has_hints]]
     for task in sorted(tasks, key=lambda task: (task.config["training"]["model"], task.rate)):
         row = [task.name, f"{task.rate:g}", task.loss(task.ours), *map(task.gap, shown)]
