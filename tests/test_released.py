@@ -8,21 +8,25 @@ import re
 import runpy
 import shutil
 import sys
+from functools import partial
 from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.data import DataLoader
 
 import awa_torch as awa
 import awa_transformers
 import fine_tuning
+import loops
+from awa_lightning import AdaptiveWeightedAveraging
 from rigs import Classifier, assert_same_result, callback, fit
-from toys import assert_same_state, batches
+from toys import assert_same_state, batches, blobs, mlp
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = ["version-1", "version-2", "version-3"]
+RELEASES = ["version-1", "version-2", "version-3", "version-4"]
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
@@ -148,6 +152,92 @@ def test_a_finished_search_loads_and_finishes_again(tmp_path):
     assert_as_released(ours, model, same_run)
 
 
+def version_4(tmp_path, stage, name):
+    folder = shutil.copytree(FIXTURES / "version-4" / stage / name, tmp_path / name)
+    file = "expected.pt" if stage == "finished" else "uninterrupted.pt"
+    return folder, torch.load(folder / file, weights_only=True)
+
+
+def assert_loads(load, model, expected, models=("final", "uniform")):
+    for which in models:
+        load(which)
+        torch.testing.assert_close(dict(model.named_parameters()), expected[which])
+
+
+def tiny_trainer(folder):
+    return fine_tuning.trainer(folder, "classes", max_steps=6, optim="sgd", learning_rate=0.5)
+
+
+@pytest.mark.parametrize("name", ["lightning", "line", "tournament", "loop", "trainer"])
+def test_a_finished_run_of_version_4_opens_and_finishes_again_by_default(tmp_path, name):
+    folder, expected = version_4(tmp_path, "finished", name)
+    if name == "loop":
+        ours = awa.Averager(model := mlp(), folder, holdout=batches(64, 1), verbose=False)
+        load, finish = ours.load, ours.finish
+    elif name == "trainer":
+        ours = awa_transformers.AdaptiveWeightedAveraging(trainer := tiny_trainer(folder), verbose=False)
+        load, finish, model = partial(ours.load, trainer.model), ours.finish, trainer.model.classifier
+    else:
+        ours, model = callback(holdout=batches(160, seed=1)), Classifier(batchnorm=True)
+        load, finish = partial(ours.load, model), partial(ours.finish, model, train_data=batches())
+    stored = awa.Result.read(folder)
+    assert (stored.method, stored.losses) == (expected["method"], expected["losses"])
+    assert torch.equal(stored.weights, expected["weights"])
+    assert expected["summary"] in str(stored)
+    assert_loads(partial(load, run_dir=folder), model, expected, ("final", "uniform", "adaptive"))
+    assert finish(run_dir=folder).steps == expected["steps"]
+    assert_loads(load, model, expected)
+
+
+@pytest.mark.parametrize(("name", "epochs", "step"), [("lightning", 3, 24), ("one-pass", 1, 8)])
+def test_a_fit_under_the_default_of_version_4_resumes_with_every_snapshot(tmp_path, name, epochs, step):
+    folder, expected = version_4(tmp_path, "mid-run", name)
+    ours, model = callback(max_snapshots=6), Classifier(batchnorm=True, lr=0.8)
+    # A loader starts again when its epoch is resumed, so it is given the batches that were still to come.
+    train = batches() if epochs > 1 else DataLoader(blobs(), 8, sampler=[*range(64, 96), *range(64)])
+    fit(folder, ours, model=model, train=train, max_epochs=epochs, ckpt_path=folder / f"step={step}.ckpt")
+    assert ours.result.steps == expected["steps"]
+    assert_loads(partial(ours.load, model), model, expected)
+
+
+def test_a_trainer_under_the_default_of_version_4_resumes_with_every_snapshot(tmp_path):
+    folder, expected = version_4(tmp_path, "mid-run", "trainer")
+    trainer = tiny_trainer(folder)
+    trainer.add_callback(ours := awa_transformers.AdaptiveWeightedAveraging(verbose=False))
+    trainer.train(resume_from_checkpoint=str(folder / "checkpoint-3"))
+    assert ours.result.steps == expected["steps"]
+    assert_loads(partial(ours.load, trainer.model), trainer.model.classifier, expected)
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_loop_under_the_default_of_version_4_resumes_with_every_snapshot(tmp_path, pickled):
+    folder, expected = version_4(tmp_path, "mid-run", "loop")
+    if pickled:
+        model, averager = unpickled("version-4", "averager")
+        averager._dirpath = str(folder)  # it was recorded elsewhere
+    else:
+        saved, model = torch.load(folder / "step=16.pt", weights_only=True), mlp()
+        model.load_state_dict(saved["model"])
+        averager = awa.Averager(model, folder, holdout=batches(64, 1), max_snapshots=6, verbose=False)
+        averager.load_state_dict(saved["averager"])
+    loops.train(model, averager, list(loops.noisy())[4:])
+    assert averager.finish().steps == expected["steps"]
+    assert_loads(averager.load, model, expected)
+
+
+@pytest.mark.parametrize(("name", "run"), [("result", "tournament"), ("line-result", "line")])
+def test_a_pickled_result_of_version_4_prints_as_the_stored_one(tmp_path, name, run):
+    result, (folder, expected) = unpickled("version-4", name), version_4(tmp_path, "finished", run)
+    assert (result.summary, result.losses) == (expected["summary"], expected["losses"])
+    assert str(result).split("Result:")[0] == str(awa.Result.read(folder)).split("Result:")[0]
+
+
+def test_a_file_with_an_old_callback_loads_once_its_classes_are_allowed():
+    with torch.serialization.safe_globals([AdaptiveWeightedAveraging, awa.methods.Race]):
+        saved = torch.load(FIXTURES / "version-4" / "pickles" / "callback.pt", weights_only=True)
+    assert isinstance(saved["callback"].method, awa.methods.Race)
+
+
 def unpickled(release, name):
     return pickle.loads((FIXTURES / release / "pickles" / f"{name}.pkl").read_bytes())
 
@@ -187,7 +277,7 @@ def test_pickled_methods_choose_as_new_ones(release):
     new = [m.OnlineToBatch(), m.Bern(), m.Peel("ema"), m.Final(), m.Uniform(), m.EMA(0.9), m.Tail(0.5)]
     new += [m.Best(), m.TopK(2), m.GreedySoup(), m.Tournament("t", alpha=0.05)]
     new += [] if release == "version-1" else [m.Race(), m.Race(alpha=0.05, bounded=True)]
-    new += [m.Search()] if release == "version-3" else []
+    new += [m.Search()] if release >= "version-3" else []
     table = torch.rand(8, 200, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
     def choice(method):
