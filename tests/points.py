@@ -17,9 +17,8 @@ class Points(Snapshots):
         self.sizes, self.ends_with_final = [1] * len(points), True
         self.final = self.mix(torch.eye(len(points), dtype=torch.float64)[-1])
 
-    def mix(self, weights, parameters=None):
-        shares = weights if parameters is None else parameters
-        return Candidate(tuple(shares.round(decimals=12).tolist()), lambda: float(shares @ self.points))
+    def mix(self, weights):
+        return Candidate(tuple(weights.round(decimals=12).tolist()), lambda: float(weights @ self.points))
 
 
 def evaluator_of(evaluate, snapshots, monitor=None, mode="min"):

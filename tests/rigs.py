@@ -5,7 +5,6 @@ import torch
 from torch import nn
 
 from awa_lightning import AdaptiveWeightedAveraging
-from awa_torch.methods import Search
 from toys import batches, mlp, state_of
 
 METHODS = ["online_to_batch", "tournament", "search"]
@@ -70,11 +69,6 @@ class RaiseAt(pl.Callback):
 
 def callback(**options):
     return AdaptiveWeightedAveraging(**{"verbose": False} | options)
-
-
-def returning_means(method):
-    """The method in the form whose result is the mean by `Result.weights`."""
-    return Search(extrapolate=False) if method == "search" else method
 
 
 def trainer(folder, *callbacks, **options):

@@ -30,17 +30,25 @@ RELEASES = ["version-1", "version-2", "version-3", "version-4"]
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
+# What docs/upgrading.md has a step for: whole names, and the arguments or flags of others.
+REMOVED = {
+    "awa_torch.methods:Search": ["extrapolate"],
+}
+
+
 def interface(part):
     """A release lists what it added or changed."""
     return [
         pytest.param(name, value, id=f"{release}-{name}")
         for release in RELEASES
         for name, value in json.loads((FIXTURES / release / "interface.json").read_text())[part].items()
+        if REMOVED.get(name) != "whole"
     ]
 
 
 @pytest.mark.parametrize(("name", "released"), interface("signatures"))
 def test_every_call_that_was_valid_still_is(name, released):
+    released = [parameter for parameter in released if parameter[0] not in REMOVED.get(name, ())]
     now = [
         [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(pkgutil.resolve_name(name)).parameters.values()
@@ -60,7 +68,7 @@ def test_every_flag_is_still_there(command, flags, monkeypatch, capsys):
     main = getattr(import_module(command), "main", lambda: runpy.run_module(command, run_name="__main__"))
     with pytest.raises(SystemExit):
         main()
-    assert set(flags) <= set(re.findall(r"-[\w.-]+", capsys.readouterr().out))
+    assert set(flags) - set(REMOVED.get(command, ())) <= set(re.findall(r"-[\w.-]+", capsys.readouterr().out))
 
 
 def test_installed_commands_still_point_where_they_did():
@@ -96,9 +104,6 @@ def test_a_trainers_checkpoint_from_the_middle_of_a_run_resumes(tmp_path):
         torch.testing.assert_close(dict(trainer.model.classifier.named_parameters()), expected[which])
 
 
-SEARCH = awa.methods.Search(extrapolate=False)
-
-
 def assert_as_released(ours, model, folder, part=lambda model: model):
     expected = torch.load(folder / "uninterrupted.pt", weights_only=True)
     assert (ours.result.steps, ours.result.summary) == (expected["steps"], expected["summary"])
@@ -112,7 +117,7 @@ def assert_as_released(ours, model, folder, part=lambda model: model):
 def test_an_interrupted_search_resumes(tmp_path, kind, step):
     """With validate_average the checkpoint holds the average, and its raw weights are in the run's folder."""
     folder = shutil.copytree(FIXTURES / "version-3" / "mid-run" / kind, tmp_path / kind)
-    ours = callback(method=SEARCH, validate_average=kind == "validate-average")
+    ours = callback(method="search", validate_average=kind == "validate-average")
     model = Classifier(batchnorm=True, lr=0.8)
     fit(folder, ours, model=model, max_epochs=3, ckpt_path=folder / f"step={step}.ckpt")
     assert_as_released(ours, model, folder)
@@ -122,7 +127,7 @@ def test_an_interrupted_search_resumes(tmp_path, kind, step):
 def test_an_interrupted_search_finishes_from_disk(tmp_path, kind):
     folder = shutil.copytree(FIXTURES / "version-3" / "mid-run" / kind, tmp_path / kind)
     data = {"holdout": batches(160, seed=1), "train_data": batches()}
-    result = callback(method=SEARCH).finish(Classifier(batchnorm=True), run_dir=folder, **data)
+    result = callback(method="search").finish(Classifier(batchnorm=True), run_dir=folder, **data)
     assert result.steps[-1] == 27
     assert result.losses["adaptive"] < result.losses["final"]
 
@@ -131,7 +136,7 @@ def test_an_interrupted_search_of_a_trainer_resumes(tmp_path):
     folder = shutil.copytree(FIXTURES / "version-3" / "mid-run" / "trainer", tmp_path / "trainer")
     arguments = {"optim": "sgd", "learning_rate": 0.5, "eval_strategy": "steps", "eval_steps": 3}
     trainer = fine_tuning.trainer(folder, "classes", max_steps=6, **arguments)
-    ours = awa_transformers.AdaptiveWeightedAveraging(method=SEARCH, validate_average=True, verbose=False)
+    ours = awa_transformers.AdaptiveWeightedAveraging(method="search", validate_average=True, verbose=False)
     trainer.add_callback(ours)
     trainer.train(resume_from_checkpoint=str(folder / "checkpoint-3"))
     assert_as_released(ours, trainer.model, folder, lambda model: model.classifier)
@@ -141,7 +146,7 @@ def test_a_finished_search_loads_and_finishes_again(tmp_path):
     folder = shutil.copytree(FIXTURES / "version-3" / "finished", tmp_path / "finished")
     same_run = FIXTURES / "version-3" / "mid-run" / "validate-average"
     expected = torch.load(same_run / "uninterrupted.pt", weights_only=True)
-    ours, model = callback(method=SEARCH), Classifier(batchnorm=True)
+    ours, model = callback(method="search"), Classifier(batchnorm=True)
     stored = awa.Result.read(folder)
     assert stored.losses == expected["losses"]
     assert "mean of steps 10 to 18" in str(stored)

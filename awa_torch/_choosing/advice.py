@@ -4,11 +4,9 @@ from torch import Tensor
 
 from awa_torch._choosing.comparison import standard_error
 from awa_torch._choosing.interfaces import Evaluator, Metrics, Snapshots
-from awa_torch._choosing.line import Point, gains
 from awa_torch.methods import Scorer
 from awa_torch.methods._windows import snapshots_in
 
-_FAR_AHEAD = 0.3
 _LATEST_EARLY_END = 0.75  # of the run
 # A hint needs a gap of this share of the value, and of so many standard errors where there are any.
 _LEAST_GAP, _LEAST_ERRORS = 0.02, 2
@@ -20,19 +18,13 @@ def _is_clearly_better(one: Metrics, other: Metrics, evaluator: Evaluator) -> bo
     return bool(gap > _LEAST_GAP * abs(other.value)) and not is_noise
 
 
-def advice_on(
-    snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer, best: Tensor, line: list[Point]
-) -> str | None:
+def advice_on(snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer, best: Tensor) -> str | None:
     """It scores nothing that the search has not."""
-    end, centre = int(best.nonzero().max()), line[0].metrics
-    if sum(scorer.sizes[: end + 1]) <= _LATEST_EARLY_END * sum(scorer.sizes):
-        endings = [scorer.mean_of(*snapshots_in(scorer, start, 32)) for start in (32, 28)]
-        if all(_is_clearly_better(centre, evaluator.score(snapshots.mix(e)), evaluator) for e in endings):
-            return f"The run may overfit after step {scorer.steps[end]:,}, as its end measures clearly worse."
+    end = int(best.nonzero().max())
+    if sum(scorer.sizes[: end + 1]) > _LATEST_EARLY_END * sum(scorer.sizes):
         return None
-    ahead = next(iter(gains(line)), line[0])
-    if ahead.step >= _FAR_AHEAD and _is_clearly_better(ahead.metrics, centre, evaluator):
-        return (
-            "The run seems to have been stopped short. Training longer, or at a higher rate, may gain more."
-        )
+    endings = [scorer.mean_of(*snapshots_in(scorer, start, 32)) for start in (32, 28)]
+    chosen, *others = (evaluator.score(snapshots.mix(weights)) for weights in (best, *endings))
+    if all(_is_clearly_better(chosen, other, evaluator) for other in others):
+        return f"The run may overfit after step {scorer.steps[end]:,}, as its end measures clearly worse."
     return None

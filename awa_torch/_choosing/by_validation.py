@@ -100,10 +100,7 @@ class ValidationEvaluator:
         losses, logged = self._losses(validation), validation.logged
         if losses is not None and examples is not None:
             losses = losses[examples]
-        directions = {name: mode for name in logged.values if (mode := logged.direction(name))}
-        return Metrics(
-            validation.value(self.metric.name), losses, logged.values, directions, validation.units
-        )
+        return Metrics(validation.value(self.metric.name), losses, logged.values)
 
     def _losses(self, validation: Validation) -> Tensor | None:
         value = validation.value(self.metric.name)

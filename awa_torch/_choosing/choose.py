@@ -11,12 +11,11 @@ from awa_torch._checks import as_simplex
 from awa_torch._choosing.advice import advice_on
 from awa_torch._choosing.comparison import loss_of
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Rival, Snapshots, Units
-from awa_torch._choosing.line import gains, points_on_line
 from awa_torch._choosing.scorer import NotAMeanError, is_squashed, scorer_for
 from awa_torch._choosing.subset import AsOneUnit
 from awa_torch._directions import is_better, is_tie
 from awa_torch._rules import strategies
-from awa_torch.methods import Choice, Method, Scorer
+from awa_torch.methods import Choice, Method
 from awa_torch.methods._guarantee import Guarantee, no_guarantee, state_guarantee
 
 
@@ -72,37 +71,15 @@ def _by_method(
     snapshots: Snapshots, evaluator: Evaluator | None, method: Method, seed: int, select: bool
 ) -> Outcome:
     scorer = scorer_for(method, snapshots, evaluator, seed)
-    choice = method._choose_before_line(scorer) if method._extrapolates else method.choose(scorer)
+    choice = method.choose(scorer)
     as_simplex(choice.weights, f"{type(method).__name__}'s Choice.weights", len(scorer))
     drawn = strategies.select(choice.weights, scorer.generator) if select and not choice.as_scored else None
     weights = choice.weights if drawn is None else scorer.only(drawn)
     guarantee = _guarantee(method, choice, evaluator, drawn is not None)
     outcome = Outcome(choice, weights, snapshots.mix(weights), scorer.describe(weights), guarantee, drawn)
-    if evaluator is not None and method._extrapolates:
-        return _along_line(outcome, snapshots, evaluator, scorer)
+    if evaluator is not None and method._admits_rivals:
+        return replace(outcome, advice=advice_on(snapshots, evaluator, scorer, weights))
     return outcome
-
-
-def _along_line(outcome: Outcome, snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer) -> Outcome:
-    line = points_on_line(snapshots, evaluator, scorer, outcome.weights)
-    better, notes = gains(line), list(outcome.choice.notes)
-    sound = (p for p in better if not p.harms and not snapshots.fault(p.candidate, outcome.weights))
-    chosen, summary = next(sound, line[0]), outcome.summary
-    if chosen.step:
-        way = "further along the run's direction" if chosen.step > 0 else "back towards the run's start"
-        summary += f", moved {abs(chosen.step):g} {way}"
-    if better and better[0].harms:
-        notes.append(
-            f"A model further along the run's direction had a better {evaluator.metric.name}, but was left out "
-            f"as its {better[0].harms} may be over 1% worse."
-        )
-    entries = [
-        {"step": p.step, "loss": p.loss if math.isfinite(p.loss) else None, "harms": p.harms} for p in line
-    ]
-    details = outcome.choice.details | {"step": chosen.step, "line": entries}
-    choice = replace(outcome.choice, details=details, notes=notes)
-    advice = advice_on(snapshots, evaluator, scorer, outcome.weights, line)
-    return replace(outcome, choice=choice, candidate=chosen.candidate, summary=summary, advice=advice)
 
 
 def _guarantee(method: Method, choice: Choice, evaluator: Evaluator | None, selected: bool) -> Guarantee:

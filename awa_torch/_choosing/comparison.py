@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Metrics, Units, UnmeasurableError
 
@@ -26,17 +25,11 @@ def loss_of(evaluator: Evaluator, candidate: Candidate) -> float:
     return float(metrics.losses @ units.sizes / units.sizes.sum())
 
 
-def error_of_mean(values: Tensor, sizes: Tensor | None) -> float:
-    """The standard error of their mean by `sizes`; NaN for a single value."""
-    if len(values) < 2:
-        return math.nan
-    shares = torch.ones_like(values) / len(values) if sizes is None else sizes / sizes.sum()
-    spread = (shares * (values - shares @ values)).square().sum()
-    return math.sqrt(spread * len(values) / (len(values) - 1))
-
-
 def standard_error(one: Metrics, other: Metrics, units: Units) -> float:
     """That of the difference of their values, paired by unit; NaN if there is none."""
-    if one.losses is None or other.losses is None:
+    if one.losses is None or other.losses is None or len(one.losses) < 2:
         return math.nan
-    return error_of_mean(one.losses - other.losses, units.sizes)
+    gaps, sizes = one.losses - other.losses, units.sizes
+    shares = torch.ones_like(gaps) / len(gaps) if sizes is None else sizes / sizes.sum()
+    spread = (shares * (gaps - shares @ gaps)).square().sum()
+    return math.sqrt(spread * len(gaps) / (len(gaps) - 1))

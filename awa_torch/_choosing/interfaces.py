@@ -45,11 +45,8 @@ class Snapshots(Protocol):
     final: Candidate
     ends_with_final: bool
 
-    def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
-        """The mean by a probability vector. No work is done until it is loaded.
-
-        Given `parameters`, which add up to 1 but may be negative, the trained parameters are mixed by those instead.
-        """
+    def mix(self, weights: Tensor) -> Candidate:
+        """The mean by a probability vector. No work is done until it is loaded."""
 
     def fault(self, candidate: Candidate, weights: Tensor) -> str | None:
         """What is broken in that mean, whatever it scores."""
@@ -140,15 +137,11 @@ class Metrics:
         value: That of the monitored metric; NaN if it could not be had.
         losses: That of each unit that was asked for, lower being better. None if the value is not their mean.
         logged: All that validation logged.
-        directions: Which way each of those points, where that is known.
-        batches: For those that are means over batches, the value and the weight of each batch.
     """
 
     value: float
     losses: Tensor | None
     logged: Mapping[str, float] = field(default_factory=dict)
-    directions: Mapping[str, Mode] = field(default_factory=dict)
-    batches: Mapping[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
 
 class Evaluator(Protocol):

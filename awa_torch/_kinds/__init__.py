@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from awa_torch._kinds.adalora import PrunedRanks
 from awa_torch._kinds.batchnorm import BatchNorm
-from awa_torch._kinds.bounds import Bounds
 from awa_torch._kinds.buffers import Buffers
 from awa_torch._kinds.caches import Caches
 from awa_torch._kinds.constraints import Constraints
@@ -31,7 +30,6 @@ KINDS: list[type[Kind]] = [
     SpectralNorms,
     BatchNorm,
     Buffers,
-    Bounds,
     PrunedZeros,
     PrunedRanks,
     Constraints,
@@ -73,10 +71,6 @@ class Treatment:
         for kind in self._kinds:
             kind.kept_in_means = set(kind.kept_in_means) - self.undecided
         self.kept_in_means, self.undecided = self.kept_in_means - self.undecided, set()
-
-    def limit(self, entries: dict[str, Tensor]) -> None:
-        for kind in self._kinds:
-            kind.limit(entries)
 
     def probe(self, forward: Callable[[], Any]) -> None:
         for kind in self._kinds:

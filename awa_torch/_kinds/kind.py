@@ -84,9 +84,6 @@ class Kind:
     def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
         """Change a candidate's entries before they are loaded."""
 
-    def limit(self, entries: dict[str, Tensor]) -> None:
-        """Change extrapolated parameters, which lack what any mean of the iterates has. It comes before `adjust`."""
-
     def refit(self, rough: bool) -> dict[str, Tensor]:
         """Entries measured on the mean that the model holds. It may leave buffers changed."""
         return {}

@@ -68,13 +68,6 @@ class RunSnapshots:
             name: final[name] for name in final.keys() & unvarying | self.treatment.kept_always
         }
         self._for_means = self._for_iterates | {name: final[name] for name in self.treatment.kept_in_means}
-        variables = state.variables()
-        self._trained = [
-            name
-            for name in varying
-            if isinstance(variable := variables.get(name), nn.Parameter) and variable.requires_grad
-            if name not in self._for_means
-        ]
         last = self.mix(self.only(len(timeline) - 1))
         self.final = Candidate(last.key if self.ends_with_final else "final", self.load_final)
 
@@ -85,21 +78,17 @@ class RunSnapshots:
     def only(self, index: int) -> Tensor:
         return (torch.arange(len(self._timeline), device="cpu") == index).double()
 
-    def _mixture(self, weights: Tensor, names: Collection[str]) -> dict[str, Tensor]:
-        mixture = self._timeline.mixture(weights, names) if names else {}
+    def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
+        mixture = self._timeline.mixture(self.only(index), names) if names else {}
         return {name: mixture[name] for name in names}
 
-    def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
-        return self._mixture(self.only(index), names)
+    def mix(self, weights: Tensor) -> Candidate:
+        return self._mix(weights, self._averaged)
 
-    def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
-        return self._mix(weights, parameters if self._trained else None, self._averaged)
-
-    def _mix(self, weights: Tensor, parameters: Tensor | None, averaged: frozenset[str]) -> Candidate:
-        is_mean = parameters is not None or not self._is_one_iterate(weights)
-        shares = [tuple(one.round(decimals=12).tolist()) for one in (weights, parameters) if one is not None]
-        key = *shares, averaged if is_mean else None
-        return Candidate(key, partial(self._load, key, weights, parameters, averaged, is_mean))
+    def _mix(self, weights: Tensor, averaged: frozenset[str]) -> Candidate:
+        is_mean = not self._is_one_iterate(weights)
+        key = tuple(weights.round(decimals=12).tolist()), averaged if is_mean else None
+        return Candidate(key, partial(self._load, key, weights, averaged, is_mean))
 
     def probe(self, forward: Callable[[], Any] | None) -> None:
         """`forward` runs the model on a few held-out examples."""
@@ -112,7 +101,7 @@ class RunSnapshots:
         """Average the undecided buffers from now on, if those means together are the better for it. Returns notes."""
         undecided = frozenset(self._ranks.gather(self.treatment.undecided)[0])
         means = [weights for weights in windows if undecided and not self._is_one_iterate(weights)]
-        averaged = sum(loss(self._mix(weights, None, undecided)._replace(optional=True)) for weights in means)
+        averaged = sum(loss(self._mix(weights, undecided)._replace(optional=True)) for weights in means)
         if not is_better(averaged, sum(loss(self.mix(weights)) for weights in means), "min"):
             return []
         self._averaged = undecided
@@ -141,33 +130,17 @@ class RunSnapshots:
         used = weights.nonzero().flatten().tolist()
         return len(used) == 1 and self._timeline.segments[used[0]].size == 1
 
-    def _entries(
-        self, weights: Tensor, parameters: Tensor | None, averaged: frozenset[str], is_mean: bool
-    ) -> dict[str, Tensor]:
-        if parameters is None:
-            entries = dict(self._timeline.mixture(weights))
-        else:
-            moved = self._mixture(parameters, self._trained)
-            self.treatment.limit(moved)
-            entries = (
-                self._mixture(weights, [name for name in self._timeline.varying if name not in moved]) | moved
-            )
+    def _entries(self, weights: Tensor, averaged: frozenset[str], is_mean: bool) -> dict[str, Tensor]:
+        entries = dict(self._timeline.mixture(weights))
         kept = self._for_means if is_mean else self._for_iterates
         entries |= {name: entry for name, entry in kept.items() if not (is_mean and name in averaged)}
         self.treatment.adjust(entries, is_mean)
         return entries
 
-    def _load(
-        self,
-        key: Hashable,
-        weights: Tensor,
-        parameters: Tensor | None,
-        averaged: frozenset[str],
-        is_mean: bool,
-    ) -> None:
+    def _load(self, key: Hashable, weights: Tensor, averaged: frozenset[str], is_mean: bool) -> None:
         if self._holds_rival:  # it may differ in entries that never varied
             self.load_final()
-        entries = self._ranks.together(partial(self._entries, weights, parameters, averaged, is_mean))
+        entries = self._ranks.together(partial(self._entries, weights, averaged, is_mean))
         if not is_mean:
             self._state.load(entries, self._ranks)
             return

@@ -175,7 +175,6 @@ class Method(ABC):
         False  # it goes by the user's own validation, and its result is meant to be the best checkpoint
     )
     _admits_rivals = False  # it promises nothing, so any model that measures better may take its place
-    _extrapolates = False  # the line through its choice is searched too
     _can_score_on_training = False  # it can do without held-out data
     _is_in_every_table = False
     _remedy_if_worse = 'method="search" lets the final iterate compete, in finish() too'
@@ -183,9 +182,6 @@ class Method(ABC):
     @abstractmethod
     def choose(self, scorer: Scorer) -> Choice:
         """Weight the snapshots."""
-
-    def _choose_before_line(self, scorer: Scorer) -> Choice:
-        return self.choose(scorer)
 
     def _work(self, scorer: Scorer) -> int:
         """The most (model, example) scorings that `choose` asks for. For a user's method this is a guess."""

@@ -71,7 +71,7 @@ class Contest(Method):
         if self.alpha is not None:
             return 0
         if self.candidates is None:
-            return Search(extrapolate=False)._work(scorer)
+            return Search()._work(scorer)
         return int(self._field(scorer)[1].count_nonzero()) * scorer.examples
 
     def _without_contest(self, scorer: Scorer, reason: str) -> Choice:

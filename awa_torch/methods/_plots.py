@@ -10,15 +10,15 @@ from awa_torch._directions import Mode
 CHOSEN, OTHER = "#d95f02", "#7f8fa6"
 
 
-def _rows_of_candidates(details: dict[str, Any], panels: int = 1, spare: bool = False) -> tuple[Figure, Any]:
-    """`panels` share the rows. A `spare` one after them does not."""
+def _rows_of_candidates(details: dict[str, Any], panels: int = 1) -> tuple[Figure, Any]:
+    """`panels` share the rows."""
     labels = [candidate["label"] for candidate in details["candidates"]]
     if details.get("alpha") is not None:
         labels[-1] = f"incumbent: {labels[-1]}"
-    size = 6 + 2 * panels + 3.5 * spare, min(1.2 + 0.22 * len(labels), 60)
+    size = 6 + 2 * panels, min(1.2 + 0.22 * len(labels), 60)
     figure = Figure(figsize=size, layout="constrained")
-    axes, *others = figure.subplots(1, panels + spare, squeeze=False)[0]
-    for other in others[: panels - 1]:
+    axes, *others = figure.subplots(1, panels, squeeze=False)[0]
+    for other in others:
         other.sharey(axes)
         other.tick_params(labelleft=False)
     axes.set_yticks(range(len(labels)), labels, fontsize=8)
@@ -51,8 +51,7 @@ def windows_figure(details: dict[str, Any]) -> Figure:
 
 def scores_figure(details: dict[str, Any], metric: str, mode: Mode) -> Figure:
     """Each model that was scored: its steps on the left, and its value on the right."""
-    has_line = len(details.get("line", ())) > 1
-    figure, windows = _rows_of_candidates(details, panels=2, spare=has_line)
+    figure, windows = _rows_of_candidates(details, panels=2)
     _draw_windows(windows, details)
     axes, mapped = figure.axes[1], details.get("bounded")
     for row, candidate in enumerate(details["candidates"]):
@@ -63,22 +62,8 @@ def scores_figure(details: dict[str, Any], metric: str, mode: Mode) -> Figure:
         axes.plot(value, row, "o", color=CHOSEN if row == details["champion"] else OTHER)
         _label_row(axes, row, f"{value:.4g}")
     axes.set_xlabel("loss, mapped into [0, 1]" if mapped else metric, parse_math=False)
-    if has_line:
-        _draw_line(figure.axes[2], details, metric, mode)
     figure.suptitle("The models that were scored, and the best of them (orange)", fontsize=10)
     return figure
-
-
-def _draw_line(axes: Any, details: dict[str, Any], metric: str, mode: Mode) -> None:
-    points = sorted((p for p in details["line"] if p["loss"] is not None), key=lambda point: point["step"])
-    values = [point["loss"] if mode == "min" else 1 - point["loss"] for point in points]
-    axes.plot([point["step"] for point in points], values, color=OTHER, lw=1)
-    for point, value in zip(points, values, strict=True):
-        colour = CHOSEN if point["step"] == details["step"] else OTHER
-        axes.plot(point["step"], value, "x" if point["harms"] else "o", color=colour)
-    axes.set_ylabel(metric, parse_math=False)
-    crosses = "\n(a cross harms another metric)" if any(point["harms"] for point in points) else ""
-    axes.set_xlabel(f"s, along the line through the best average{crosses}")
 
 
 def bracket_figure(details: dict[str, Any]) -> Figure:

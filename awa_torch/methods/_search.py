@@ -13,7 +13,7 @@ from awa_torch.methods._windows import Window, default_windows, snapshots_in
 # In 32nds of the run. The first is the final iterate.
 _FIRST_WINDOWS = [(32, 32), (28, 32), (16, 32), (16, 24), (0, 32), (8, 16), (2, 6)]
 _BLENDED = 3
-_NEIGHBOURS = _LINE_POINTS = 3
+_NEIGHBOURS = 3
 
 
 def _distance(one: Window, other: Window) -> float:
@@ -27,13 +27,9 @@ def first_windows(scorer: Scorer) -> list[tuple[int, int]]:
 
 
 class Search(Method):
-    """The best of at most 12 models, the final iterate among them, by any metric. No guarantee.
+    """The best of at most 11 models, the final iterate among them, by any metric. No guarantee.
 
-    It scores seven windows of the run, the window nearest to the best of them, and the mean of the best three.
-    Then it tries three models on the line from the run's start through the best so far.
-
-    Args:
-        extrapolate: False returns only means of snapshots, and scores two more windows instead of the line.
+    It scores seven windows of the run, three more near the best of them, and the mean of the best three.
     """
 
     name = "search"
@@ -41,30 +37,12 @@ class Search(Method):
     report_fraction = 0.0
     _ranks_averages = _admits_rivals = True
     _remedy_if_worse = ""
-    extrapolate = True  # for subclasses and pickles that never set it
-
-    def __init__(self, extrapolate: bool = True) -> None:
-        if not isinstance(extrapolate, bool):
-            raise TypeError(f"extrapolate must be True or False, not {extrapolate!r}.")
-        self.extrapolate = extrapolate
-
-    @property
-    def _extrapolates(self) -> bool:  # type: ignore[override]
-        return self.extrapolate and type(self).choose is Search.choose  # an override's answer stands
 
     def _work(self, scorer: Scorer) -> int:
-        neighbours, on_line = (1, _LINE_POINTS) if self._extrapolates else (_NEIGHBOURS, 0)
-        windows = min(len(_FIRST_WINDOWS) + neighbours, len(default_windows(scorer)))
-        return (windows + 1 + on_line) * scorer.examples
+        windows = min(len(_FIRST_WINDOWS) + _NEIGHBOURS, len(default_windows(scorer)))
+        return (windows + 1) * scorer.examples
 
     def choose(self, scorer: Scorer) -> Choice:
-        """The best mean of snapshots. A `Choice` holds no other kind of model, so a run adds the line."""
-        return self._best_mean(scorer, _NEIGHBOURS, "{} models")
-
-    def _choose_before_line(self, scorer: Scorer) -> Choice:
-        return self._best_mean(scorer, 1, "the models that it tried")
-
-    def _best_mean(self, scorer: Scorer, neighbours: int, tried: str) -> Choice:
         windows = default_windows(scorer)
         losses = {key: scorer.loss(windows[key].weights) for key in first_windows(scorer)}
 
@@ -72,7 +50,7 @@ class Search(Method):
             usable = [key for key, loss in losses.items() if math.isfinite(loss)]
             return sorted(usable, key=lambda key: (losses[key], -windows[key].mass))
 
-        for _ in range(min(neighbours, len(windows) - len(losses))):
+        for _ in range(min(_NEIGHBOURS, len(windows) - len(losses))):
             # If all have failed, the run went wrong early, and only its start can be sound.
             leader = windows[ranking()[0] if ranking() else min(windows)]
             nearest = min(windows.keys() - losses, key=lambda key: (_distance(windows[key], leader), key))
@@ -91,7 +69,7 @@ class Search(Method):
 
         among = ", the final iterate among them" if scorer.ends_with_final else ""
         sentence = (
-            f"The search returned the best of {tried.format(len(models))}{among}. That is a measurement "
+            f"The search returned the best of {len(models)} models{among}. That is a measurement "
             "on the held-out data, not a guarantee about new data."
         )
         return replace(choice, against=sentence, details=choice.details | {"own_sentence": True})

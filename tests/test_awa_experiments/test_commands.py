@@ -17,7 +17,7 @@ from awa_experiments import datasets
 from awa_experiments.benchmarks.__main__ import main as benchmark
 from awa_experiments.lightning_cli import Digits
 from awa_experiments.paper.__main__ import main as reproduce
-from awa_experiments.studies import alpha, curves, ensemble, federated, line, rates
+from awa_experiments.studies import alpha, curves, ensemble, federated, rates
 from awa_experiments.studies.common import run_study
 
 
@@ -91,18 +91,6 @@ def test_the_curves_show_the_raw_weights_and_their_average(tmp_path, monkeypatch
     assert list(steps) == list(also_steps) == list(range(1, 33))
     assert average[0] == pytest.approx(raw[0])  # the average of one iterate
     assert raw[-1] < average[-1] < raw[0]  # it lags while the loss falls
-
-
-def test_the_study_of_the_line_finds_a_gain_on_a_run_that_was_stopped_short(tmp_path, capsys):
-    (config := tmp_path / "short.yaml").write_text(
-        "name: short\ndata: {name: digits, holdout: 300}\ntraining: {model: mlp, steps: 40, learning_rate: 0.1}"
-    )
-    line.main([str(config), "--rate", "0.2", "--seeds", "0", "--output", str(tmp_path)])
-    (run,) = json.loads((tmp_path / "line-short-0.2.json").read_text())["runs"]
-    change = 100 * (run["loss"]["with"]["loss"] / run["loss"]["without"]["loss"] - 1)
-    assert change < -1
-    assert "stopped short" in run["loss"]["advice"]
-    assert f"{change:+.2f}" in capsys.readouterr().out
 
 
 def test_rates_are_tuned_without_the_test_set(tmp_path, monkeypatch, capsys):

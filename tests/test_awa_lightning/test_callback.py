@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import awa_torch as awa
-from rigs import METHODS, Classifier, Trajectory, callback, fit, returning_means, trainer
+from rigs import METHODS, Classifier, Trajectory, callback, fit, trainer
 from toys import Endless, assert_same_state, batches, blobs, mlp
 
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -119,7 +119,7 @@ def test_the_tournament_returns_the_model_that_it_scored(tmp_path):
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 @pytest.mark.parametrize("epochs", [1, 2])
 def test_precisions(tmp_path, method, precision, epochs):
-    ours = callback(method=returning_means(method), max_snapshots=64, loss_fn=awa.losses.brier)
+    ours = callback(method=method, max_snapshots=64, loss_fn=awa.losses.brier)
     trajectory = Trajectory()
     model, _ = fit(
         tmp_path, ours, trajectory, model=Classifier(batchnorm=True), precision=precision, max_epochs=epochs
@@ -130,10 +130,9 @@ def test_precisions(tmp_path, method, precision, epochs):
 
 
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
-def test_a_model_on_the_line_is_returned_as_it_was_scored(tmp_path, precision):
-    model, ours = Classifier(batchnorm=True, lr=0.01), callback(method="search")
+def test_the_searchs_result_is_returned_as_it_was_scored(tmp_path, precision):
+    model, ours = Classifier(batchnorm=True, lr=1.0), callback(method="search")
     _, made = fit(tmp_path, ours, model=model, precision=precision)
-    assert ours.result.details["step"] > 0
     (again,) = made.validate(model, batches(160, seed=1), verbose=False)
     assert again["val_loss"] == ours.result.losses["adaptive"] < ours.result.losses["final"]
 
@@ -319,5 +318,5 @@ def test_endless_streams(tmp_path, method, as_validation):
     assert ours.result.steps == [1, 2, 3, 4, 5, 6]
     details = ours.result.details
     # The search runs the module's validation, of 200 examples, on each candidate.
-    validated = 200 * (len(details["candidates"]) + len(details["line"]) - 1) if method == "search" else 0
+    validated = 200 * len(details["candidates"]) if method == "search" else 0
     assert held_out.served <= (500 + validated if as_validation else 10_050)

@@ -20,7 +20,6 @@ from rigs import (
     assert_same_result,
     callback,
     fit,
-    returning_means,
     trainer,
 )
 from toys import assert_same_state, batches, state_of
@@ -190,7 +189,7 @@ def test_resuming_from_a_run_that_is_still_training_branches_off(tmp_path, metho
 @pytest.mark.parametrize("as_callback", [False, True])
 def test_the_learning_rate_finder_leaves_no_snapshots(tmp_path, method, as_callback):
     ours, model, trajectory = (
-        callback(method=returning_means(method), max_snapshots=64),
+        callback(method=method, max_snapshots=64),
         Classifier(),
         Trajectory(),
     )

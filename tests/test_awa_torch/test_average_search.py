@@ -30,14 +30,14 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "my_metric", raising=False)
 
 
-def at(position, name="position", **more):
-    """A model that is one number. Under this name it is no parameter, so the search tries only means."""
-    return {"model": {name: torch.tensor([float(position), -99, 99])}, **more}
+def at(position, **more):
+    """A model that is one number."""
+    return {"model": {"position": torch.tensor([float(position), -99, 99])}, **more}
 
 
-def save_run(positions, name="position"):
+def save_run(positions):
     for number, position in enumerate(positions, 1):
-        save(at(position, name, global_step=100 * number), f"run/m-{number}.pt")
+        save(at(position, global_step=100 * number), f"run/m-{number}.pt")
 
 
 def position_of(path):
@@ -79,14 +79,6 @@ def test_the_output_is_the_best_candidate_and_none_is_tried_twice(count):
     assert (result.steps, result.checkpoint_path) == ([100 * n for n in range(1, count + 1)], Path("out.pt"))
     Path("out.pt").unlink()
     assert all_files() == before
-
-
-def test_a_run_that_was_stopped_short_is_extrapolated(capsys):
-    save_run(range(1, 9), "fc.weight")
-    result = search(Distance(11.9), verbose=True)
-    assert result.details["step"] == 0.6
-    assert position_of("out.pt") == pytest.approx(8 + 0.6 * (8 - 1.5))
-    assert "the final iterate at step 800, moved by +0.6  (chosen)" in capsys.readouterr().out
 
 
 def test_the_command_lists_every_candidate_and_prints_the_report():
@@ -240,7 +232,7 @@ def test_a_long_run_is_not_read_again_for_each_candidate(monkeypatch):
         awa.average_checkpoints("run", "out.pt", force=True, verbose=False, **options)
         return reads["m-40.pt"]
 
-    save_run(range(100), "fc.weight")
+    save_run(range(100))
     reads, read = Counter(), Checkpoint.read
     monkeypatch.setattr(Checkpoint, "read", lambda c, names: reads.update([c.path.name]) or read(c, names))
     assert reads_of(evaluate=Distance(45), mode="min") == reads_of()

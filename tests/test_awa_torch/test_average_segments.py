@@ -50,10 +50,6 @@ def window(start, stop):
     return [(start <= index < stop) / (stop - start) for index in range(COUNT)]
 
 
-def beyond(edges, origin, step):
-    return [b + step * (b - e) for b, e in zip(window(*edges), window(*origin), strict=True)]
-
-
 def whole(mixture):
     return mixture.state(mixture.template.entries)
 
@@ -80,37 +76,6 @@ def test_files_inside_a_segment_are_read_for_one_window_only(monkeypatch):
     for edges in [(0, 8), (4, 14), (8, 13)]:
         whole(segments.mixture(window(*edges)))
     assert {checkpoints.index(checkpoint) for checkpoint in reads} == {2, 3, 7, 12, 13}
-
-
-def test_only_parameters_follow_the_line():
-    _, segments = segments_of([random_state(step) for step in range(COUNT)])
-    early, best = (whole(segments.mixture(window(*edges))) for edges in [(0, 3), (8, 14)])
-    ahead = whole(segments.mixture(window(8, 14), beyond((8, 14), (0, 3), 0.6)))
-    moved = best["embed.weight"] + 0.6 * (best["embed.weight"] - early["embed.weight"])
-    torch.testing.assert_close(ahead, best | {"embed.weight": moved, "head.weight": moved})
-
-
-def test_a_whole_module_says_which_are_its_parameters():
-    def module(step):
-        layer = torch.nn.Module()
-        layer.position = torch.nn.Parameter(torch.tensor([step, -1.0]))
-        layer.register_buffer("class_weight", torch.full((2,), float(step)))
-        return layer
-
-    _, segments = segments_of(list(map(module, range(COUNT))))
-    ahead = whole(segments.mixture(window(13, 14), beyond((13, 14), (0, 3), 0.5)))
-    assert (ahead["position"][0], ahead["class_weight"][0]) == (19, 13)
-
-
-def test_the_line_keeps_a_sign_and_a_clipping_bound():
-    def state(step):
-        clipped = (step * torch.tensor([0.1, 0.2, -0.01])).clamp(max=1)
-        return {"rate.weight": torch.tensor([14.0 - step, 20]), "critic.weight": clipped}
-
-    _, segments = segments_of(list(map(state, range(COUNT))))
-    ahead = whole(segments.mixture(window(13, 14), beyond((13, 14), (0, 3), 0.5)))
-    torch.testing.assert_close(ahead["rate.weight"], torch.tensor([0.5, 20]))
-    torch.testing.assert_close(ahead["critic.weight"], torch.tensor([1, 1, -0.19]))
 
 
 def test_a_checkpoint_with_nan_spoils_only_its_own_windows():

@@ -88,7 +88,7 @@ def test_final_is_the_last_step_whenever_the_best_checkpoint_is_loaded(tmp_path)
     parts = {"callbacks": [SpoilsTheLastStep(), plain := Trajectory()]}
     trainer(tmp_path / "plain", "language", parts, **arguments).train()
     made = trainer(tmp_path, "language", {"callbacks": [SpoilsTheLastStep()]}, **arguments)
-    ours, states = trained(made, method=awa.methods.Search(extrapolate=False))
+    ours, states = trained(made, method="search")
     assert_same_state(dict(enumerate(states, 1)), plain.states)
     assert made.state.best_global_step < STEPS
     assert_holds_the_winning_window(made.model.state_dict(), ours.result, states)

@@ -50,7 +50,7 @@ def preview(inputs: Inputs, output: Path | None) -> list[str]:
     keys = dict.fromkeys(model.key for model in (*first, *(rival.candidate for rival in snapshots.rivals)))
     return [
         *_opening(inputs),
-        "The search would evaluate these, and up to five more that depend on their scores:",
+        "The search would evaluate these, and up to four more that depend on their scores:",
         *(f"  {snapshots.labels[key]}" for key in keys),
         *_plan_lines(inputs, output, snapshots.final.load()),
     ]
@@ -65,14 +65,11 @@ def _scores_table(
     snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator, outcome: Outcome
 ) -> list[str]:
     """Every candidate, in the order of its evaluation."""
-    steps = (point["step"] for point in outcome.choice.details.get("line", ())[1:])
     name = evaluator.metric.name
     width = max(len(name), 12)
     lines = [f"{name:>{width}}  candidate"]
     for key, validation in evaluator.validations.items():
         label = snapshots.labels[key]
-        if label.endswith(", moved"):
-            label += f" by {next(steps):+g}"
         value = "failed" if validation.failure else f"{validation.value(name):.6g}"
         lines.append(f"{value:>{width}}  {label}{'  (chosen)' if key == outcome.candidate.key else ''}")
     return lines

@@ -10,7 +10,6 @@ from torch import Tensor
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
-from awa_torch._checkpoints.files.roles import is_plain_parameter
 from awa_torch._checkpoints.files.segments import Segments
 from awa_torch._checkpoints.finding.positions import positions_of, timeline_of
 from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
@@ -42,10 +41,6 @@ class CheckpointSnapshots(Snapshots):
         newest = self._checkpoints[-1]
         groups = [group for group in newest.titles if group not in inputs.unshared]
         self._segments = Segments(self._checkpoints, groups, self._roles)
-        self._has_parameters = any(
-            entry.slot.is_averaged and is_plain_parameter(name, entry.slot.is_parameter)
-            for name, entry in newest.entries.items()
-        )
         self.final = self.mix(self.scorer.only(len(self.steps) - 1))
         best_files = inputs.selection.rivals
         self.rivals = [self._rival(*pair, is_alone=len(best_files) == 1) for pair in best_files.items()]
@@ -59,14 +54,9 @@ class CheckpointSnapshots(Snapshots):
         text = self._timeline.reworded(text).replace(" snapshots from checkpoints ", " snapshots numbered ")
         return text.replace(" snapshots ", " checkpoints ")
 
-    def mix(self, weights: Tensor, parameters: Tensor | None = None) -> Candidate:
-        label = self.reworded(self.scorer.describe(weights))
-        if parameters is None or not self._has_parameters:
-            candidate = Candidate(_key(weights), partial(self._segments.mixture, weights.tolist()))
-        else:
-            load = partial(self._segments.mixture, weights.tolist(), parameters.tolist())
-            candidate, label = Candidate((_key(weights), _key(parameters)), load), f"{label}, moved"
-        self.labels.setdefault(candidate.key, label)
+    def mix(self, weights: Tensor) -> Candidate:
+        candidate = Candidate(_key(weights), partial(self._segments.mixture, weights.tolist()))
+        self.labels.setdefault(candidate.key, self.reworded(self.scorer.describe(weights)))
         return candidate
 
     def mark_long_shot(self, weights: Tensor) -> None:

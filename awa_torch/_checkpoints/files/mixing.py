@@ -13,12 +13,10 @@ from awa_torch._checkpoints.files.roles import (
     Roles,
     is_lora_scale,
     is_mask,
-    is_plain_parameter,
     is_quantized_weight,
     singular_vectors,
     spectral_norms,
 )
-from awa_torch._kinds.bounds import bounds_of
 from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summing_dtype
 
 # Only one part's float32 sums and mapped input are held beside the output. A torch file is unpickled for each
@@ -60,7 +58,6 @@ class Mixture:
     """`template`, the newest checkpoint with any weight, gives the output its form and dtypes.
 
     Args:
-        parameters: Other weights for the plain parameters. They add up to 1, and may be negative.
         terms_of: Gives a weighted sum of the checkpoints as a sum of fewer files.
 
     Attributes:
@@ -72,18 +69,14 @@ class Mixture:
         checkpoints: Sequence[Checkpoint],
         weights: Sequence[float],
         roles: Roles,
-        parameters: Sequence[float] | None = None,
         terms_of: Callable[[Sequence[float]], Terms] | None = None,
     ) -> None:
-        def used(shares: Sequence[float]) -> list[tuple[Checkpoint, float]]:
-            return [(checkpoint, w) for checkpoint, w in zip(checkpoints, shares, strict=True) if w]
-
-        self._checkpoints = list(dict(used(weights) + used(parameters or weights)))
-        self._terms: Sequence[tuple[Term, float]] = (terms_of or used)(weights)
-        self._parameter_terms = parameters and (terms_of or used)(parameters)
-        self._heaviest = max(reversed(used(weights)), key=lambda pair: pair[1])[0]
+        used = [(checkpoint, w) for checkpoint, w in zip(checkpoints, weights, strict=True) if w]
+        self._checkpoints = [checkpoint for checkpoint, _ in used]
+        self._terms: Sequence[tuple[Term, float]] = terms_of(weights) if terms_of else used
+        self._heaviest = max(reversed(used), key=lambda pair: pair[1])[0]
         self._roles = roles
-        self.template = used(weights)[-1][0]
+        self.template = self._checkpoints[-1]
         self._sizes = {name: entry.slot.elements for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
@@ -157,31 +150,19 @@ class Mixture:
             self.treated["denser"].append(name)
         return mean
 
-    def _sum(self, terms: Sequence[tuple[Term, float]], names: Collection[str]) -> dict[str, Tensor]:
+    def _sum(self, names: Collection[str]) -> dict[str, Tensor]:
         """In at least float32."""
         if not names:
             return {}
-        sums = mix((self._values(term, names, not n), weight) for n, (term, weight) in enumerate(terms))
+        sums = mix((self._values(term, names, not n), weight) for n, (term, weight) in enumerate(self._terms))
         for name, total in sums.items():
             if not is_sound(total, is_parameter=False):
                 self._check_for_nan(name)
         return sums
 
-    def _extrapolated(self, names: Collection[str]) -> dict[str, Tensor]:
-        """The plain parameters among them, if those have weights of their own."""
-        if not self._parameter_terms:
-            return {}
-        plain = [n for n in names if is_plain_parameter(n, self.template.entries[n].slot.is_parameter)]
-        sums = self._sum(self._parameter_terms, plain)
-        for name, newest in self.template.read(plain):
-            if newest.numel() and not newest.is_complex():
-                sums[name].clamp_(*bounds_of(newest.detach().to(sums[name])))
-        return sums
-
     def _mixed(self, names: Collection[str]) -> dict[str, Any]:
         averaged = dict.fromkeys(filter(self._is_averaged, names))
-        means = self._extrapolated(averaged)
-        means |= self._sum(self._terms, dict.fromkeys(name for name in averaged if name not in means))
+        means = self._sum(averaged)
         others = [name for name in names if name not in averaged]
         self.on_progress(sum(self._sizes[name] for name in others) * len(self._terms))
         return means | mix([(self._heaviest.read(others), 1.0)])

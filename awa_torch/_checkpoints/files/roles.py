@@ -13,8 +13,6 @@ from torch.nn.functional import normalize
 from awa_torch._directions import words
 
 _MOST_POWER_ITERATIONS = 500
-_LEARNED = {"weight", "bias", "kernel", "embed", "embedding", "embeddings", "token", "gamma", "beta"}
-_STATISTICS = {"running", "moving", "mean", "avg", "ema", "var", "variance", "std", "scale", "mask"}
 # The two forms of torch's spectral normalisation: its left vector, and the endings of the right one and the weight.
 _SPECTRAL = {"_u": ("_v", "_orig"), ".0._u": (".0._v", ".original")}
 
@@ -47,18 +45,6 @@ class Roles:
                     raise ValueError(
                         f"{flag} {pattern}: no entry matches. Names are like {next(iter(names))!r}."
                     )
-
-
-def is_plain_parameter(name: str, declared: bool | None) -> bool:
-    """Whether the entry may be extrapolated. A state dict marks no buffers, so only names of parameters pass.
-
-    >>> [is_plain_parameter(name, None) for name in ("fc.weight", "norm.running_var", "normaliser.spread")]
-    [True, False, False]
-    """
-    parts = set(_last_words(name))
-    if declared is None:
-        return bool(parts & _LEARNED) and not parts & _STATISTICS
-    return declared and not parts & _STATISTICS
 
 
 def is_mask(value: Any) -> bool:

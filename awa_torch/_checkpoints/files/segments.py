@@ -94,5 +94,5 @@ class Segments:
                 terms += [(c, w) for c, w in zip(self._checkpoints[start:stop], shares, strict=True) if w]
         return terms
 
-    def mixture(self, weights: Sequence[float], parameters: Sequence[float] | None = None) -> Mixture:
-        return Mixture(self._checkpoints, weights, self._roles, parameters, self._terms_of)
+    def mixture(self, weights: Sequence[float]) -> Mixture:
+        return Mixture(self._checkpoints, weights, self._roles, self._terms_of)

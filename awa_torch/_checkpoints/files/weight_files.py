@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
-from torch import Tensor, nn
+from torch import Tensor
 
 from awa_torch._checkpoints.files.contents import Place, at, children, replaced, survey
 from awa_torch._checkpoints.files.counters import counters
-from awa_torch._checkpoints.files.modules import is_module
 from awa_torch._checkpoints.files.own_files import METADATA, mark
 from awa_torch._checkpoints.files.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
 from awa_torch._checkpoints.libraries import record_of_file
@@ -29,7 +28,6 @@ class Slot(NamedTuple):
     itemsize: int = 0
     is_averaged: bool = False
     identity: Hashable = None  # shared by tied tensors
-    is_parameter: bool | None = None  # only a whole module tells
 
     @property
     def elements(self) -> int:
@@ -51,11 +49,10 @@ class WeightFile(ABC):
         self.record = record_of_file(content, self.path)
         sets, self.main, self.rest = survey(content, key, self.record.main_key)
         for place, values in sets.items():
-            of_module = is_module(at(content, place))
             for name, value in values.items():
                 if isinstance(value, Sealed) and str(name).endswith(("weight", "bias")):
                     raise NeedsCodeError(f"{name!r} is made by {type(value).dotted}")
-                self.slots[place, name] = _slot(name, value, of_module)
+                self.slots[place, name] = _slot(name, value)
 
     @abstractmethod
     def read(self, spots: Sequence[Spot]) -> list[Any]: ...
@@ -65,19 +62,13 @@ class WeightFile(ABC):
         """A copy of this file with `values` in place of its own."""
 
 
-def _slot(name: str, value: object, of_module: bool) -> Slot:
+def _slot(name: str, value: object) -> Slot:
     if not isinstance(value, Tensor):
         return Slot(None)
     shape, identity = tuple(value.shape), None
     if value.layout == torch.strided and not value.is_meta and value.numel():
         identity = value.data_ptr(), value.dtype, shape, value.stride()
-    return Slot(
-        shape,
-        value.element_size(),
-        is_averaged(name, value),
-        identity,
-        isinstance(value, nn.Parameter) if of_module else None,
-    )
+    return Slot(shape, value.element_size(), is_averaged(name, value), identity)
 
 
 class TorchFile(WeightFile):

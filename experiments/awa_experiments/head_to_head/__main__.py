@@ -40,12 +40,6 @@ def _from_scratch(tasks: list[Task]) -> list[str]:
             "The average has caught up once its `val_loss` is as low as that checkpoint's. Steps are medians.",
             tables.stopping_table(by_loss),
         ]
-    if with_line := [task for task in by_loss if labels.WITHOUT_LINE in task.losses]:
-        sections += [
-            "## The line and the hints",
-            "The test loss of `Search(extrapolate=False)`, and the seeds on which the search gave a hint.",
-            tables.line_table(with_line),
-        ]
     return sections
 
 

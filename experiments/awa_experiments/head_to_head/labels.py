@@ -3,11 +3,12 @@
 SEARCH, RACE, TOURNAMENT, PAPER = "search", "race", "tournament", "online-to-batch"
 FINAL, LAST_QUARTER, TOP_5, SOUP = "final iterate", "last quarter", "top 5", "greedy soup"
 EARLY_STOPPING, STOPPED_ON_AVERAGE = "early stopping", "stopping on the average"
-BEST_CHECKPOINT, WITHOUT_LINE = "best checkpoint", "search without its line"
+BEST_CHECKPOINT = "best checkpoint"
 WITHOUT_RIVALS = "search without rivals"
 NEWEST, BEST, LAST_5, BEST_5 = "newest", "best", "last 5", "best 5"  # of existing checkpoints
 AVERAGE_CAUGHT_UP = "the average matched early stopping"
-ALSO_TRAINED = ", also trained on the held-out data"  # only in results of earlier releases
+# Only in stored results of earlier releases.
+ALSO_TRAINED, WITHOUT_LINE = ", also trained on the held-out data", "search without its line"
 
 # A run has two tables of test figures. "losses" is the error of a classifier that was chosen by accuracy.
 BY_LOSS, AS_REPORTED = "by_loss", "losses"

@@ -9,8 +9,6 @@ from awa_experiments.head_to_head import labels
 from awa_experiments.head_to_head.tasks import Task
 from awa_experiments.summary import Estimate, markdown_table
 
-_HINTS = {"overfit": "overfits", "stopped short": "stopped short"}
-
 
 def by_loss(tasks: Sequence[Task]) -> list[Task]:
     return [task for task in (replace(one, table=labels.BY_LOSS) for one in tasks) if task.losses]
@@ -96,15 +94,8 @@ def checkpoint_table(tasks: Sequence[Task]) -> str:
 
 
 def _hints(task: Task) -> str:
-    counts = {
-        name: sum(word in (run.get("hint") or "") for run in task.runs) for word, name in _HINTS.items()
-    }
-    return ", ".join(f"{name}: {count} of {len(task.runs)}" for name, count in counts.items() if count)
-
-
-def line_table(tasks: Sequence[Task]) -> str:
-    rows = [[task.name, task.gap(labels.WITHOUT_LINE), _hints(task)] for task in tasks]
-    return markdown_table([["Task", labels.WITHOUT_LINE, "Hints"], *rows])
+    count = sum("overfit" in (run.get("hint") or "") for run in task.runs)
+    return f"overfits: {count} of {len(task.runs)}" if count else ""
 
 
 def stopping_table(tasks: Sequence[Task]) -> str:

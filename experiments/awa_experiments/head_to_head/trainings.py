@@ -35,7 +35,7 @@ from awa_experiments.head_to_head.scoring import Figures, Memory, Monitor, Score
 from awa_experiments.splits import Splits, loader
 from awa_experiments.training import Learner, Stepping
 from awa_lightning import AdaptiveWeightedAveraging
-from awa_torch.methods import Method, Search, Tail
+from awa_torch.methods import Method, Tail
 
 VALIDATION_BATCHES = 10
 _CHOOSERS = {labels.SEARCH: "search", labels.RACE: "race", labels.TOP_5: "top_k", labels.SOUP: "greedy_soup"}
@@ -225,7 +225,7 @@ def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[st
 
         def finish(label: str, method: str | Method, monitor: Monitor, size: int) -> None:
             ours.monitor, memory.validations = _MONITORS[monitor], 0
-            rivals = watchers.rivals(monitor, size) if label in (labels.SEARCH, labels.WITHOUT_LINE) else None
+            rivals = watchers.rivals(monitor, size) if label == labels.SEARCH else None
             run_dir, holdout = folders.get(label, means), entry.holdouts[size]
             result = ours.finish(model, run_dir=run_dir, method=method, holdout=holdout, rivals=rivals)
             board.record_choice(label, checked(result), memory.validations, monitor, size)
@@ -236,7 +236,6 @@ def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[st
         if config.peers.brief:
             return board.outcome
 
-        finish(labels.WITHOUT_LINE, Search(extrapolate=False), "loss", entry.full)
         ours.monitor = None
         ours.finish(model, run_dir=means, method=Tail(0.25))
         board.record(labels.LAST_QUARTER)
