@@ -33,6 +33,7 @@ each_release = pytest.mark.parametrize("release", RELEASES)
 # What docs/upgrading.md has a step for: whole names, and the arguments or flags of others.
 REMOVED = {
     "awa_torch.methods:Search": ["extrapolate"],
+    "awa_torch._checkpoints.command": ["--scorer", "--race", "--duel"],
 }
 
 

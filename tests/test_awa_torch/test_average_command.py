@@ -1,5 +1,4 @@
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -7,7 +6,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from awa_torch._checkpoints.command import main
-from checkpoints import Calls, averaged, refusal, run, save, state
+from checkpoints import Calls, averaged, refusal, run, state
 from toys import assert_same_state
 
 NAMES = ["step-2.pt", "step-9.pt", "step-10.pt"]
@@ -80,30 +79,6 @@ def test_uniform_baseline_selection_and_dry_run(capsys):
     assert not Path("dry.pt").exists()
 
 
-def test_a_scorer_runs_the_tournament(monkeypatch):
-    monkeypatch.syspath_prepend(os.getcwd())
-    Path("judge.py").write_text(
-        "def score(state):\n    return [float(abs(state['w'][0, 0] - 2.5) < 0.1)] * 300\n"
-    )
-    assert averaged(*NAMES, "--scorer", "judge:score") == 2.5
-    assert "cannot be imported" in refusal(*NAMES, "--scorer", "judge:absent")
-
-
-def test_a_scorer_runs_the_race_if_asked(monkeypatch):
-    monkeypatch.syspath_prepend(os.getcwd())
-    Path("racer.py").write_text(
-        "def hit(state):\n    return [float(state['w'][0, 0] == 2.5)] * 300\n"
-        "def near(state):\n    return [-7 * abs(state['w'][0, 0].item() - 2) - i for i in range(300)]\n"
-    )
-    assert averaged(*NAMES, "--scorer", "racer:hit", "--race") == 2.5
-    assert "race" in run(*NAMES, "--scorer", "racer:hit", "--race", "--dry-run")
-    assert "race" not in run(*NAMES, "--scorer", "racer:hit", "--dry-run")
-    unbounded = [*NAMES, "--scorer", "racer:near", "--race", "--baseline", "uniform"]
-    assert "--scorer failed" in refusal(*unbounded)
-    assert averaged(*unbounded, "--duel", "t") == 2
-    assert "Asymptotically" in run(*unbounded, "--duel", "t", "--dry-run")
-
-
 def test_wrappers_ties_and_dtypes_survive():
     for value, name in enumerate(NAMES, 1):
         tied = torch.full((4,), float(value), dtype=torch.bfloat16)
@@ -170,28 +145,3 @@ def test_sharded_hugging_face_folders(capsys):
     shard = sorted(Path("run/checkpoint-50").glob("model-*"))[1]
     shard.unlink()
     assert f"{shard}: this shard is missing" in refusal("run", output="again")
-
-
-@pytest.mark.parametrize("result", ["value", "torch.tensor(value)", "[value]"])
-def test_one_metric_of_the_whole_set_can_rank_but_not_duel(monkeypatch, result):
-    monkeypatch.syspath_prepend(os.getcwd())
-    monkeypatch.delitem(sys.modules, "whole_set", raising=False)
-    Path("whole_set.py").write_text(
-        f"import torch\ndef f1(state):\n    value = 1 / state['w'][0, 0].item()\n    return {result}\n"
-    )
-    assert averaged(*NAMES, "--scorer", "whole_set:f1", "--best", "2") == 1.5
-    for options in ([], ["--race"]):
-        assert "a score for each example" in refusal(*NAMES, "--scorer", "whole_set:f1", *options)
-
-
-@pytest.mark.parametrize(("counter", "said"), [("global_step", "at step 200"), ("epoch", "at epoch 200")])
-def test_a_contest_says_what_it_scored_and_where_in_the_run(monkeypatch, counter, said):
-    monkeypatch.syspath_prepend(os.getcwd())
-    Path("even.py").write_text("def score(state):\n    return [float(state['w'][0, 0] == 2)] * 300\n")
-    for value in (1, 2, 3):
-        save(
-            {"state_dict": state(value), "state_dict_ema": state(0), counter: 100 * value}, f"run/m{value}.pt"
-        )
-    printed = run("run", "--scorer", "even:score", "--race", "--dry-run")
-    assert said in printed
-    assert "the scorer was given state_dict, so what is said here does not cover state_dict_ema" in printed

@@ -139,7 +139,7 @@ def test_monitor_and_mode_settle_it():
     assert "no column 'f2'" in refusal("run", *scores, "--monitor", "f2")
 
 
-def test_last_and_best(monkeypatch):
+def test_last_and_best():
     scores = table(STEPS.format("val_loss", 2, 7, 3), "run/metrics.csv")
     assert averaged(*scores, "--best", "2") == 2
     assert averaged(*scores, "--best", "2", "--mode", "max") == 2.5
@@ -148,9 +148,6 @@ def test_last_and_best(monkeypatch):
     assert averaged("run", "--best", "1") == 1
     os.remove("run/metrics.csv")
     assert "Name a table with --scores" in refusal("run", "--best", "2")
-    monkeypatch.syspath_prepend(os.getcwd())
-    Path("lowest.py").write_text("def score(state):\n    return -state['w'].flatten()\n")
-    assert averaged("run", "--best", "2", "--scorer", "lowest:score") == 1.5
 
 
 def test_a_run_may_hold_checkpoints_that_were_never_scored():

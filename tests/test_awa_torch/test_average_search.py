@@ -102,6 +102,32 @@ def test_the_command_lists_every_candidate_and_prints_the_report():
     assert "BatchNorm statistics were averaged" in printed
 
 
+def test_the_race_chooses_by_the_evaluation_and_states_its_guarantee():
+    save_run([1, 2, 3])
+    Path("my_metric.py").write_text(
+        "import torch\ndef errors(path):\n"
+        "    return (torch.load(path)['model']['position'][0] - torch.linspace(2, 3, 300)) ** 2"
+    )
+    printed = run(
+        "run", "--evaluate", "my_metric:errors", "--mode", "min", "--method", "race", "-o", "out.pt"
+    )
+    assert position_of("out.pt") == 2.5
+    assert "in expectation the returned model is no worse than a blind pick" in printed
+    assert "The method is race." in run(
+        "run", "--evaluate", "my_metric:errors", "--mode", "min", "--method", "race", "--dry-run"
+    )
+    exact = search(sys.modules["my_metric"].errors, method=awa.methods.Race(bounded=True))
+    assert (exact.method, exact.guarantee_kind) == ("race", "exact")
+    with pytest.raises(SystemExit):
+        main(["run", "--method", "race", "-o", "other.pt"])
+
+
+def test_a_race_on_one_number_claims_no_guarantee():
+    save_run([1, 2, 3])
+    result = search(Distance(2.5), method="race")
+    assert (position_of("out.pt"), result.guarantee_kind) == (2.5, "none")
+
+
 def test_a_command_is_given_a_path_that_stays_text():
     save_run([1, 2, 3])
     Path("size.py").write_text("import os, sys\nprint('loading')\nprint(os.path.getsize(sys.argv[1][7:]))")
@@ -271,7 +297,7 @@ def test_a_dry_run_and_bad_input_call_nothing():
     assert "already exists" in refusal(*command, "--mode", "max")
     assert "would overwrite" in refusal(*command, "--mode", "max", "--force", output="run/best.pt")
     assert "cannot be imported" in refusal("run", "--evaluate", "absent:score", "--mode", "max")
-    for other in (["--best", "2"], ["--select"], ["--scores", "a.csv"], ["--race"]):
+    for other in (["--best", "2"], ["--select"], ["--scores", "a.csv"]):
         with pytest.raises(SystemExit):
             main([*command, "--mode", "max", "-o", "out.pt", *other])
     assert not Path("ran").exists()
@@ -281,6 +307,8 @@ def test_a_dry_run_and_bad_input_call_nothing():
     ("options", "cause"),
     [
         ({"mode": "max"}, "Pass evaluate="),
+        ({"method": "race"}, "Pass evaluate="),
+        ({"evaluate": abs, "mode": "max", "method": "fastest"}, "choose from"),
         ({"evaluate": "my_metric:score", "mode": "max"}, "must be a function"),
         ({"evaluate": abs}, "Set mode to"),
         ({"evaluate": abs, "mode": "best"}, "choose from"),

@@ -11,8 +11,8 @@ from typing import NoReturn
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from awa_torch import methods
 from awa_torch._checkpoints.command import report, search, weighting
 from awa_torch._checkpoints.command.evaluation import Command, Evaluation, EvaluationError, import_function
 from awa_torch._checkpoints.command.inputs import Inputs, checked_inputs
@@ -20,7 +20,7 @@ from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.files.writing import plan_output, write
 from awa_torch._checkpoints.finding.positions import parse_span
-from awa_torch._checkpoints.finding.selection import Request, keep_best
+from awa_torch._checkpoints.finding.selection import Request, Selection
 from awa_torch._checkpoints.scores import tables
 from awa_torch._rules.strategies import select
 
@@ -36,8 +36,8 @@ def _count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="awa-average",
-        description="Average existing checkpoints: by a search given your evaluation, by S_bern given scores, by a "
-        "tournament or a race given a scorer, and otherwise uniformly.",
+        description="Average existing checkpoints: by a search given your evaluation, by S_bern given scores, and "
+        "otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("checkpoints", nargs="*", type=Path, help="torch or safetensors files, their folders, or a run's")
@@ -70,14 +70,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--last", type=_count, metavar="K", help="use only the K newest checkpoints")
     add("--best", type=_count, metavar="K", help="average the K best checkpoints equally")
-    evidence(
-        "--scorer", metavar="MODULE:FUNCTION", help="state dict -> score of each example; runs the tournament"
-    )
-    add("--race", action="store_true", help="give the scorer's scores to the race instead of the tournament")
+    add("--method", metavar="NAME", help="how the evaluation chooses: search (the default), race or another")
     add("--baseline", help="uniform, tail, polynomial, ema, or weights such as 0.2,0.3,0.5; uses S_peel")
-    add("--duel", choices=["sign", "t"], default="sign", help="t allows scores outside [0, 1]")
     add("--select", action="store_true", help="draw one checkpoint by the weights instead of averaging")
-    add("--seed", type=int, default=0, help="for the draw, the tournament and the race (default: 0)")
+    add("--seed", type=int, default=0, help="for any random draw (default: 0)")
     add("--as-typed", action="store_true", help="take the checkpoints to be oldest first as given")
     add("--key", help="average only this state dict of a torch file, such as ema or state/model")
     add("--copy", action="append", default=[], metavar="PATTERN", help="keep these entries as in the newest")
@@ -92,23 +88,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _weights(options: argparse.Namespace, inputs: Inputs, generator: torch.Generator) -> tuple[Tensor, str]:
-    selection, roles, unshared, _ = inputs
+def _weights(options: argparse.Namespace, selection: Selection) -> tuple[Tensor, str]:
     checkpoints = selection.checkpoints
     count = options.best or len(checkpoints)
     baseline = None if options.baseline is None else weighting.parse_baseline(options.baseline, count)
-    if options.scorer:
-        groups = [group for group in checkpoints[-1].titles if group not in unshared]
-        score = import_function("--scorer", options.scorer)
-        bounded = options.duel == "sign" and not options.best
-        with tqdm(desc="scoring", unit="model", leave=False, disable=options.quiet or None) as bar:
-            judge = weighting.Judge(
-                checkpoints, groups, roles, score, bounded, bool(options.best), bar.update
-            )
-            selection.notes += judge.notes()
-            if not options.best:
-                return weighting.from_contest(judge, baseline, options.race, generator)
-            selection.checkpoints = keep_best(checkpoints, judge.mean_scores(), options.best)
     if options.best:
         return weighting.from_baseline(count, baseline, _BY_RANK)
     if selection.scores is None:
@@ -138,9 +121,8 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
         mode=options.mode,
         as_typed=options.as_typed,
         dry_run=options.dry_run,
-        needs_order=bool(options.scorer and not options.best) or options.baseline not in (None, "uniform"),
-        needs_scores=not (options.scorer or searches)
-        and bool(options.best or options.monitor or options.mode),
+        needs_order=options.baseline not in (None, "uniform"),
+        needs_scores=not searches and bool(options.best or options.monitor or options.mode),
         searches=searches,
         given_weights=str(options.baseline).count(",") + 1,
     )
@@ -148,12 +130,11 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
 
 def _weigh_and_write(options: argparse.Namespace, inputs: Inputs) -> None:
     selection, roles, unshared, cautions = inputs
-    generator = torch.Generator().manual_seed(options.seed)
-    weights, remark = _weights(options, inputs, generator)
+    weights, remark = _weights(options, selection)
     checkpoints = selection.checkpoints
     lines = [*report.weights_table(checkpoints, weights.tolist(), selection.scores), *selection.notes, remark]
     if options.select:
-        drawn = select(weights, generator)
+        drawn = select(weights, torch.Generator().manual_seed(options.seed))
         weights = (torch.arange(len(checkpoints)) == drawn).double()
         lines.append(f"Selected {checkpoints[drawn].path}")
     if len(checkpoints) == 1:
@@ -167,15 +148,17 @@ def _weigh_and_write(options: argparse.Namespace, inputs: Inputs) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    evaluation = _evaluation(options)
+    method, evaluation = methods._resolve(options.method or "search"), _evaluation(options)
     request, roles = _request(options, evaluation is not None), Roles(options.copy, options.blend)
     inputs = checked_inputs(request, roles, None if options.dry_run else options.output, options.force)
     if evaluation is None:
         _weigh_and_write(options, inputs)
     elif options.dry_run:
-        report.say(*search.preview(inputs, options.output))
+        report.say(*search.preview(inputs, options.output, method))
     else:
-        result = search.search(inputs, options.output, evaluation, report.say, options.quiet)
+        result = search.search(
+            inputs, options.output, evaluation, method, report.say, options.quiet, options.seed
+        )
         report.say(*str(result).splitlines())
 
 
@@ -200,13 +183,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("name some checkpoints, or a table of them with --scores")
     if not options.output and not options.dry_run:
         parser.error("give --output, or --dry-run")
-    if options.select and options.scorer:
-        parser.error("--select does not apply to a tournament or a race, whose winner is returned as scored")
-    if options.race and (options.best or not options.scorer):
-        parser.error("--race needs --scorer, and does not go with --best")
-    if options.scorer and (options.monitor or options.mode):
-        parser.error("--monitor and --mode are about a table; a scorer's higher scores are always better")
     is_search = options.evaluate is not None or options.evaluate_command is not None
+    if options.method and not is_search:
+        parser.error("--method chooses by your evaluation, so it needs --evaluate or --evaluate-command")
     if is_search and (options.best or options.select or options.baseline is not None):
         parser.error(
             "a search finds the weights itself, so it does not go with --best, --baseline or --select"

@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+from awa_torch import methods
 from awa_torch._checkpoints.command import report, search
 from awa_torch._checkpoints.command.evaluation import Evaluation
 from awa_torch._checkpoints.command.inputs import checked_inputs
@@ -15,6 +16,7 @@ from awa_torch._checks import check_count, check_option
 from awa_torch._messages import warn
 from awa_torch._results.result import Result
 from awa_torch._sandbox.defaults import cpu_by_default
+from awa_torch.methods import Method
 
 
 def _span(steps: object) -> Span:
@@ -32,6 +34,7 @@ def average_checkpoints(
     evaluate: Callable[[str], Any] | None = None,
     monitor: str | None = None,
     mode: Literal["min", "max"] | None = None,
+    method: str | Method | None = None,
     last: int | None = None,
     steps: tuple[int | None, int | None] | str | None = None,
     force: bool = False,
@@ -46,14 +49,15 @@ def average_checkpoints(
             for each example or episode, or a dict of those.
         monitor: The key of that dict to choose by, if it has several.
         mode: Whether a lower ("min") or a higher ("max") score is better, unless `monitor` makes that plain.
+        method: How `evaluate` chooses: a method's name or object. By default the search.
         last: Average only among so many of the newest.
         steps: Use only the checkpoints from the first to the last of these training steps.
         force: Replace an existing output file, though never an input.
         verbose: Show a progress bar, and print every candidate's score and the report.
     """
-    if evaluate is None and (monitor or mode):
+    if evaluate is None and (monitor or mode or method):
         raise ValueError(
-            "monitor and mode are about what evaluate returns. Pass evaluate=, or leave them out."
+            "monitor, mode and method are about an evaluation. Pass evaluate=, or leave them out."
         )
     if evaluate is not None and not callable(evaluate):
         raise TypeError(f"evaluate must be a function that takes the path of a checkpoint, not {evaluate!r}.")
@@ -61,6 +65,7 @@ def average_checkpoints(
         check_option(mode, "mode", ["min", "max"])
     if last is not None:
         check_count(last, "last")
+    chooser = methods._resolve(method or "search")
     evaluation = None if evaluate is None else Evaluation.of(evaluate, monitor, mode)
     paths = list(map(Path, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
     if not paths:
@@ -74,7 +79,7 @@ def average_checkpoints(
         if evaluation is None:
             result = search.plain_mean(inputs, Path(output), say, not verbose)
         else:
-            result = search.search(inputs, Path(output), evaluation, say, not verbose)
+            result = search.search(inputs, Path(output), evaluation, chooser, say, not verbose)
     say(*str(result).splitlines())
     for note in result.notes:
         if note.startswith("Caution: "):

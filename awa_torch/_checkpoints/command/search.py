@@ -44,16 +44,17 @@ def _plan_lines(inputs: Inputs, output: Path | None, mixture: Mixture) -> list[s
     return report.plan_lines(mixture.template, plan, inputs.unshared)
 
 
-def preview(inputs: Inputs, output: Path | None) -> list[str]:
-    snapshots = CheckpointSnapshots(inputs)
+def _first_candidates(snapshots: CheckpointSnapshots) -> list[str]:
     first = [snapshots.mix(snapshots.scorer.mean_of(*edges)) for edges in first_windows(snapshots.scorer)]
     keys = dict.fromkeys(model.key for model in (*first, *(rival.candidate for rival in snapshots.rivals)))
-    return [
-        *_opening(inputs),
-        "The search would evaluate these, and up to four more that depend on their scores:",
-        *(f"  {snapshots.labels[key]}" for key in keys),
-        *_plan_lines(inputs, output, snapshots.final.load()),
-    ]
+    heading = "The search would evaluate these, and up to four more that depend on their scores:"
+    return [heading, *(f"  {snapshots.labels[key]}" for key in keys)]
+
+
+def preview(inputs: Inputs, output: Path | None, method: Method) -> list[str]:
+    snapshots = CheckpointSnapshots(inputs)
+    tried = _first_candidates(snapshots) if isinstance(method, Search) else [f"The method is {method.name}."]
+    return [*_opening(inputs), *tried, *_plan_lines(inputs, output, snapshots.final.load())]
 
 
 def _largest_output(inputs: Inputs, output: Path) -> int:
@@ -98,7 +99,9 @@ def _result(
 ) -> Result:
     paths = [checkpoint.path for checkpoint in inputs.selection.checkpoints]
     summary = outcome.summary if outcome.rival else snapshots.reworded(outcome.summary)
-    outcome = replace(outcome, summary=summary, advice=outcome.advice and snapshots.reworded(outcome.advice))
+    guarantee = outcome.guarantee._replace(sentence=snapshots.reworded(outcome.guarantee.sentence))
+    advice = outcome.advice and snapshots.reworded(outcome.advice)
+    outcome = replace(outcome, summary=summary, guarantee=guarantee, advice=advice)
     notes = [*map(snapshots.reworded, outcome.choice.notes), *notes]
     result = result_of(method, snapshots, outcome, table, paths[-1].parent, notes)
     details = result.details | {"holder": str(output), "checkpoints": list(map(str, paths))}
@@ -109,14 +112,15 @@ def _cautions(lines: list[str]) -> list[str]:
     return [line for line in lines if line.startswith("Caution:")]
 
 
-def search(inputs: Inputs, output: Path, evaluation: Evaluation, say: Say, quiet: bool) -> Result:
-    method, snapshots = Search(), CheckpointSnapshots(inputs)
+def search(
+    inputs: Inputs, output: Path, evaluation: Evaluation, method: Method, say: Say, quiet: bool, seed: int = 0
+) -> Result:
+    snapshots = CheckpointSnapshots(inputs)
     spare = spare_bytes(output, 2 * _largest_output(inputs, output))
     say(*_opening(inputs))
-    most = method._work(replace(snapshots.scorer, examples=1)) + len(snapshots.rivals)
     with (
         writing(output) as target,
-        tqdm(desc="searching", total=most, unit="model", leave=False, disable=quiet or None) as bar,
+        tqdm(desc="searching", unit="model", leave=False, disable=quiet or None) as bar,
     ):
         if not snapshots.store_means(target.with_name(f"{target.name}-means"), spare // 2):
             say(_NO_ROOM)
@@ -125,15 +129,18 @@ def search(inputs: Inputs, output: Path, evaluation: Evaluation, say: Say, quiet
         trials = snapshots.final, snapshots.mix(snapshots.scorer.only(0))
         pick_metric = partial(metric_of, monitor=evaluation.monitor, mode=evaluation.mode)
         evaluator = ValidationEvaluator(files.validate, pick_metric, trials)
+        units = evaluator.units.count
+        bar.total = method._work(replace(snapshots.scorer, examples=units)) // units + len(snapshots.rivals)
         bar.update(len(evaluator.validations))
         evaluator.on_validation = bar.update
-        outcome = choose(snapshots, evaluator, method, snapshots.rivals)
+        outcome = choose(snapshots, evaluator, method, snapshots.rivals, seed)
         table = Table(evaluator, models_to_compare(snapshots, outcome, snapshots.rivals))
         mixture = files.deliver(outcome.candidate)
     has_statistics = mixture.treated.pop("statistics", None) and len(snapshots.steps) > 1
     done = [*_plan_lines(inputs, output, mixture), *report.treatment_lines(mixture)]
     say("", *_scores_table(snapshots, evaluator, outcome), "", *done, "")
     notes = _cautions([*_opening(inputs), *done, *_dropped(snapshots, evaluator)])
+    notes += [f"Caution: {warning}" for warning in outcome.choice.warnings if not evaluator.failures]
     notes += [_BATCHNORM] if has_statistics else []
     return _result(method, snapshots, outcome, table, inputs, output, notes)
 

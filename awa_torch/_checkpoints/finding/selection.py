@@ -84,7 +84,7 @@ def _check_count(flag: str, count: int, checkpoints: list[Checkpoint]) -> None:
         raise ValueError(f"{flag} {count}: there are only {len(checkpoints)} checkpoints to choose from.")
 
 
-def keep_best(checkpoints: list[Checkpoint], merits: list[float], count: int) -> list[Checkpoint]:
+def _keep_best(checkpoints: list[Checkpoint], merits: list[float], count: int) -> list[Checkpoint]:
     """The best, still oldest first. Among equals the newer is better."""
     _check_count("--best", count, checkpoints)
     ranked = sorted(range(len(checkpoints)), key=merits.__getitem__)
@@ -162,7 +162,7 @@ def _apply_scores(selection: Selection, scores: Scores, request: Request) -> Non
     if request.best:
         merits = [-value if scores.mode == "min" else value for value in scores.values.values()]
         selection.notes.append(f"Kept the best {request.best} of {len(merits)}.")
-        selection.checkpoints = keep_best(selection.checkpoints, merits, request.best)
+        selection.checkpoints = _keep_best(selection.checkpoints, merits, request.best)
 
 
 def _score(
