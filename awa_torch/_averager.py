@@ -16,7 +16,7 @@ from awa_torch._loop.evaluation import LOSS_OPTIONS, OWN_OPTIONS
 from awa_torch._loop.host import LoopHost, Modules
 from awa_torch._loop.tensorboard import TensorBoard
 from awa_torch._messages import describe, warn
-from awa_torch._pickling import portable
+from awa_torch._pickling import migrated, portable
 from awa_torch._results.result import Result
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import Plan
@@ -299,6 +299,7 @@ class Averager:
         if state.get("version") != _PICKLE_VERSION:
             raise ValueError("This Averager was pickled by another version of awa-torch. Upgrade awa-torch.")
         vars(self).update(state["attributes"])
+        self._options = migrated(self._options)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Averager":
         """The copy shares the functions and the data. A method follows its object, if that is being copied too."""

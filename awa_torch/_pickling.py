@@ -6,6 +6,8 @@ from typing import Any
 import cloudpickle
 
 _being_pickled: set[int] = set()
+# The names of removed methods, each with its successor.
+REPLACED_METHODS = {"tournament": "race", "tournament_t": "race"}
 
 
 class _Discard:
@@ -43,3 +45,14 @@ def portable(options: dict[str, Any], owner: object) -> tuple[dict[str, Any], li
     finally:
         _being_pickled.discard(id(owner))
     return kept, lost
+
+
+def migrated(options: dict[str, Any]) -> dict[str, Any]:
+    """Pickled options, in which removed methods have given way to their successors."""
+
+    def renamed(method: object) -> object:
+        if isinstance(method, list | tuple):
+            return type(method)(map(renamed, method))
+        return REPLACED_METHODS.get(method, method) if isinstance(method, str) else method
+
+    return options | {name: renamed(options[name]) for name in options.keys() & {"method", "compare"}}

@@ -7,7 +7,7 @@ trainer:
     - class_path: awa_lightning.AdaptiveWeightedAveraging
       init_args:
         loss_fn: awa_torch.losses.zero_one
-        method: tournament
+        method: race
         compare:
           - greedy_soup
           - class_path: awa_torch.methods.EMA

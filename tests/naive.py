@@ -2,7 +2,7 @@
 
 from fractions import Fraction
 from itertools import combinations, product
-from math import comb, prod
+from math import prod
 
 import numpy as np
 
@@ -45,12 +45,6 @@ def pair(y):
         for i, weight in zip(both, bern([y[i] for i in both]), strict=True):
             weights[i] += weight / len(pairs)
     return weights
-
-
-def sign_test(wins, losses, level):
-    trials = wins + losses
-    above = Fraction(sum(comb(trials, k) for k in range(wins + 1, trials + 1)), 2**trials)
-    return float(min(max((Fraction(level) - above) / Fraction(comb(trials, wins), 2**trials), 0), 1))
 
 
 def running_average(states, step):

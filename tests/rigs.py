@@ -7,7 +7,7 @@ from torch import nn
 from awa_lightning import AdaptiveWeightedAveraging
 from toys import batches, mlp, state_of
 
-METHODS = ["online_to_batch", "tournament", "search"]
+METHODS = ["online_to_batch", "race", "search"]
 
 
 class Classifier(pl.LightningModule):

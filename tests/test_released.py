@@ -33,6 +33,8 @@ each_release = pytest.mark.parametrize("release", RELEASES)
 # What docs/upgrading.md has a step for: whole names, and the arguments or flags of others.
 REMOVED = {
     "awa_torch.methods:Search": ["extrapolate"],
+    "awa_torch.methods:Tournament": "whole",
+    "awa_torch:tournament": "whole",
     "awa_torch._checkpoints.command": ["--scorer", "--race", "--duel"],
 }
 
@@ -80,7 +82,7 @@ def test_installed_commands_still_point_where_they_did():
     assert all(callable(scripts[name].load()) for name in ("awa-average", "awa-compare"))
 
 
-@pytest.mark.parametrize(("kind", "method"), [("iterates", "online_to_batch"), ("means", "tournament")])
+@pytest.mark.parametrize(("kind", "method"), [("iterates", "online_to_batch"), ("means", "race")])
 def test_a_checkpoint_from_the_middle_of_a_run_resumes(tmp_path, kind, method):
     folder = shutil.copytree(FIXTURES / "version-1" / "mid-run" / kind, tmp_path / kind)
     ours, model = callback(method=method, max_snapshots=5), Classifier(batchnorm=True)
@@ -255,11 +257,11 @@ def test_a_pickled_callback_trains_as_a_new_one(tmp_path, release, name):
     if name == "callback":
         loss = awa.losses.capped(awa.losses.brier, 0.5)
         new = callback(
-            method=awa.methods.Tournament(alpha=0.1), loss_fn=loss, max_snapshots=6, compare=["ema"]
+            method=awa.methods.Race(alpha=0.1, bounded=True), loss_fn=loss, max_snapshots=6, compare=["ema"]
         )
     else:
         assert_same_result(old.result, unpickled(release, "result"))
-        new = callback(method="tournament", max_snapshots=5)
+        new = callback(method="race", max_snapshots=5)
     assert_same_state(fit(tmp_path, old)[0], fit(tmp_path, new)[0])
     assert_same_result(old.result, new.result)
 
@@ -281,7 +283,7 @@ def test_pickled_searches_train_as_new_ones(tmp_path):
 def test_pickled_methods_choose_as_new_ones(release):
     m = awa.methods
     new = [m.OnlineToBatch(), m.Bern(), m.Peel("ema"), m.Final(), m.Uniform(), m.EMA(0.9), m.Tail(0.5)]
-    new += [m.Best(), m.TopK(2), m.GreedySoup(), m.Tournament("t", alpha=0.05)]
+    new += [m.Best(), m.TopK(2), m.GreedySoup(), m.Race(alpha=0.05)]
     new += [] if release == "version-1" else [m.Race(), m.Race(alpha=0.05, bounded=True)]
     new += [m.Search()] if release >= "version-3" else []
     table = torch.rand(8, 200, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -293,7 +295,19 @@ def test_pickled_methods_choose_as_new_ones(release):
         )
         return method.choose(scorer).weights.tolist()
 
-    assert list(map(choice, unpickled(release, "methods"))) == list(map(choice, new))
+    old = unpickled(release, "methods")
+    assert list(map(type, old)) == list(map(type, new))
+    assert list(map(choice, old)) == list(map(choice, new))
+
+
+def test_a_pickled_averager_that_names_the_tournament_runs_the_race(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model, averager = unpickled("version-4", "new-averager")
+    averager._dirpath = str(tmp_path)  # it was made elsewhere
+    loops.train(model, averager, batches())
+    result = averager.finish(loss_fn=awa.losses.brier)
+    assert (result.method, list(result.losses)[-2:]) == ("race", ["race", "ema"])
+    assert list(Path("board").glob("events*"))
 
 
 @pytest.mark.parametrize(
@@ -315,4 +329,5 @@ def test_pickled_ensembles_aggregates_loaders_and_functions_work(release):
     assert "In expectation" in ensemble.guarantee
     assert unpickled(release, "aggregate").weights.sum() == pytest.approx(1)
     assert next(iter(unpickled(release, "split"))).tolist() == [0, 3, 7, 4, 4, 7, 3, 0]
-    assert all(found is getattr(awa, name) for name, found in unpickled(release, "functions").items())
+    for name, found in unpickled(release, "functions").items():
+        assert found is getattr(awa, "race" if name == "tournament" else name)

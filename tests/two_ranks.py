@@ -126,7 +126,7 @@ def main(strategy, folder):
         ours.load(model, "final")
         seen[name]["final"] = whole(model)
 
-    for method in ["tournament"] if strategy == "ddp_spawn" else METHODS:
+    for method in ["race"] if strategy == "ddp_spawn" else METHODS:
         run(
             method, callback(method=method, loss_fn=Numbered()), val=numbered(), use_distributed_sampler=False
         )

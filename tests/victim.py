@@ -12,8 +12,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import awa_torch as awa
 from rigs import Classifier, RaiseAt, callback, fit
 
-# The race places its snapshots by the planned length, and the others evenly.
-LIMITS = {"online_to_batch": 6, "tournament": 6, "race": 32}
+# With 32 the snapshots are placed by the planned length, and with 6 evenly.
+LIMITS = {"online_to_batch": 6, "search": 6, "race": 32}
 
 
 def die():

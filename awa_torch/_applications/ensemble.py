@@ -68,7 +68,7 @@ def reweight_ensemble(
         baseline: Their present weights; None for equal ones.
         data: Batches of labelled examples from the new distribution.
         loss_fn: As for the callback. It is called with the ensemble as its module.
-        method: "peel" starts from `baseline`. "race" and "tournament" return one member or the present mixture.
+        method: "peel" starts from `baseline`. "race" returns one member or the present mixture.
         mix: "probabilities" takes logits and returns the logits of the mean probabilities; "outputs"
             returns the mean of the outputs, as for regression.
         seed: Fixes how the examples are split.

@@ -11,7 +11,7 @@ from awa_torch._checks import Numbers, as_floats, check_count, refuse_entries
 from awa_torch._data.loaders import Access, access_to
 from awa_torch._model.mixing import average
 from awa_torch._model.state import ModelState
-from awa_torch._rules.bracket import shuffled
+from awa_torch._rules.strategies import shuffled
 from awa_torch._sandbox.defaults import (
     own_randomness,
 )
@@ -60,7 +60,7 @@ def aggregate_clients(
         examples_per_round: Each round takes this many that no earlier round took; None takes all. Once
             they run out, examples are reused and the result says that the guarantee no longer holds.
         loss_fn: As for the callback.
-        method: "peel" starts from FedAvg. "race" and "tournament" return one client or FedAvg's aggregate.
+        method: "peel" starts from FedAvg. "race" returns one client or FedAvg's aggregate.
         seed: Fixes how the examples are split.
     """
     baseline = _fedavg_weights(sample_counts, len(state_dicts))

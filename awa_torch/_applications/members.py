@@ -15,21 +15,19 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._scoring.forward import Forward
 from awa_torch._scoring.runner import LossRunner
 from awa_torch.losses import _is_bounded, _LossFn, zero_one
-from awa_torch.methods import Choice, Method, Peel, Race, Scorer, Tournament
-from awa_torch.methods._contest import TIED
+from awa_torch.methods import Choice, Method, Peel, Race, Scorer
 from awa_torch.methods._guarantee import Guarantee, state_guarantee
+from awa_torch.methods._race import TIED
 
 
 def _with_baseline(method: str | Method, baseline: Tensor) -> Method:
     if method == "peel":
         return Peel(baseline.tolist())
-    if method in ("race", "tournament", "tournament_t"):
+    if method == "race":
         # The present mixture is often better than any one member, so it competes too, with half the mass.
         candidates = [*baseline.new_ones(len(baseline)).diag().tolist(), baseline.tolist()]
         masses = [*(baseline / 2).tolist(), 0.5]
-        if method == "race":
-            return Race(candidates, masses)
-        return Tournament("sign" if method == "tournament" else "t", candidates, masses)
+        return Race(candidates, masses)
     return methods._resolve(method)
 
 

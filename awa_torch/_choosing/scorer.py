@@ -8,7 +8,7 @@ from torch import Tensor
 
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Snapshots, Units
 from awa_torch._choosing.subset import Subset
-from awa_torch._rules.bracket import shuffled
+from awa_torch._rules.strategies import shuffled
 from awa_torch._sandbox.defaults import derived_seed
 from awa_torch.methods import Method, Scorer
 

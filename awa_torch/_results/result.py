@@ -38,7 +38,7 @@ class Result:
         guarantee: What is promised for this run, or why nothing is.
         guarantee_kind: "exact", "convex" (only if the loss is convex in the weights), "asymptotic" or "none".
         notes: Everything that was warned about or is worth knowing.
-        details: Further data, such as the other "figures" that validation logged, or the tournament's bracket.
+        details: Further data, such as the other "figures" that validation logged, or the race's masses.
         run_dir: The run's folder.
         checkpoint_path: A checkpoint of the result, or None if none was written.
         measure: What `losses` are values of, such as "val_loss".

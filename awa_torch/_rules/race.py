@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from awa_torch._checks import Numbers, in_float64
-from awa_torch._rules.bracket import shuffled
+from awa_torch import baselines
+from awa_torch._checks import Numbers, as_floats, check_unit_range, in_float64, refuse_entries
 from awa_torch._rules.handicaps import Array, handicap_chances
-from awa_torch._rules.shared_scores import as_table
+from awa_torch._rules.strategies import shuffled
 
 # These set the race's power. Its guarantee holds for any values.
 _EXACT_PACE = 1.6
@@ -120,6 +120,20 @@ def exact_rates(distances: Array, earlier: Array, left: Array) -> Array:
     return rates
 
 
+def _as_table(scores: Numbers, baseline: Numbers | str | None, bounded: bool) -> tuple[Tensor, Tensor]:
+    """The (candidates, examples) scores, and the baseline as a float64 vector on the CPU."""
+    table = as_floats(scores, "scores")
+    if table.ndim != 2 or len(table) == 0:
+        raise ValueError(f"scores must have shape (candidates, examples), not {tuple(table.shape)}.")
+    if bounded:
+        check_unit_range(table, "scores")
+    refuse_entries(table, ~table.isfinite(), "scores", "scores must be finite.")
+    masses = baselines._resolve("uniform" if baseline is None else baseline, len(table))
+    if masses.ndim != 1:
+        raise ValueError(f"baseline must be one vector, not of shape {tuple(masses.shape)}.")
+    return table, masses.cpu()
+
+
 def race(
     scores: Numbers,
     baseline: Numbers | str | None = None,
@@ -144,7 +158,7 @@ def race(
     >>> race([[0, 0], [1, 1]]).tolist()
     [0.0625, 0.9375]
     """
-    given, prior = as_table(scores, baseline, bounded)
+    given, prior = _as_table(scores, baseline, bounded)
     table, units = in_float64(given).detach().cpu(), given.shape[1]
     if not bounded:
         return given.new_tensor(handicap_chances(table.numpy(), prior.numpy(), np.ones(units), generator))

@@ -111,3 +111,7 @@ def random_fractions(shape: tuple[int, ...], generator: torch.Generator | None) 
     """Uniform float64 draws from [0, 1) on the CPU, from a generator on any device."""
     device = generator.device if generator else "cpu"
     return torch.rand(shape, generator=generator, dtype=torch.float64, device=device).cpu()
+
+
+def shuffled(count: int, generator: torch.Generator | None) -> Tensor:
+    return random_fractions((count,), generator).argsort()

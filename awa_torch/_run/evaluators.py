@@ -15,7 +15,7 @@ from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._data.examples import Examples, Replay
 from awa_torch._data.loaders import Access, access_to, with_fresh_workers
 from awa_torch._model.batches import examples_in, fingerprint
-from awa_torch._rules.bracket import shuffled
+from awa_torch._rules.strategies import shuffled
 from awa_torch._run.classifier_check import NotAClassifierError, confirm
 from awa_torch._run.host import Data, Host, runner_of
 from awa_torch._run.metric_choice import OWN, UNCONFIRMED, pick_metric

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from awa_torch import baselines
-from awa_torch._rules.bracket import shuffled
-from awa_torch._rules.strategies import peel
+from awa_torch._rules.strategies import peel, shuffled
 from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer, check_bounded
 
 _UNIFORM_DRAW = "a uniformly drawn snapshot"

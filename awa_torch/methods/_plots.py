@@ -1,4 +1,4 @@
-"""Pictures of the details that a search, a race or a tournament records."""
+"""Pictures of the details that a search or a race records."""
 
 from typing import Any
 
@@ -66,31 +66,6 @@ def scores_figure(details: dict[str, Any], metric: str, mode: Mode) -> Figure:
     return figure
 
 
-def bracket_figure(details: dict[str, Any]) -> Figure:
-    figure, axes = _rows_of_candidates(details)
-    # Where each contender's line has got to, as (round, height).
-    places = {row: (0, float(row)) for row in range(len(details["candidates"]))}
-    examples = {}
-    for bout in details["bouts"]:
-        column, pair = bout["round"] + 1, (bout["first"], bout["second"])
-        middle = sum(places[contender][1] for contender in pair) / 2
-        for contender in pair:
-            start, height = places[contender]
-            axes.plot(
-                [start, column, column],
-                [height, height, middle],
-                color=CHOSEN if contender == details["champion"] else OTHER,
-                linestyle="-" if contender == bout["winner"] else ":",
-            )
-        places[bout["winner"]] = column, middle
-        examples[column] = bout["examples"]
-    start, height = places[details["champion"]]
-    axes.plot([start, start + 0.4], [height, height], "o-", color=CHOSEN, markevery=[1])
-    axes.set_xticks(list(examples), [f"{count:,}" for count in examples.values()])
-    axes.set(xlabel="examples in each round", title="Bracket (dotted lines lost)", xlim=(0, None))
-    return figure
-
-
 def race_figure(details: dict[str, Any]) -> Figure:
     """A band for each candidate, which ends where the candidate went out."""
     figure, axes = _rows_of_candidates(details)
@@ -108,11 +83,9 @@ def race_figure(details: dict[str, Any]) -> Figure:
 
 
 def candidate_figures(details: dict[str, Any], metric: str, mode: Mode) -> dict[str, Figure]:
-    """The pictures of a search, a race or a tournament by their tags, and none for another method."""
+    """The pictures of a search or a race by their tags, and none for another method."""
     if "searched" in details:
         return {"awa/search": scores_figure(details, metric, mode)}
-    if "bouts" in details:
-        return {"awa/windows": windows_figure(details), "awa/bracket": bracket_figure(details)}
     if {"candidates", "champion", "alpha"} <= details.keys():
         race = race_figure(details) if "history" in details else scores_figure(details, metric, mode)
         return {"awa/windows": windows_figure(details), "awa/race": race}

@@ -1,19 +1,29 @@
 """The race as a method: its candidates are averaged models, scored on shared units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from awa_torch._rules.bracket import shuffled
+from awa_torch import baselines
+from awa_torch._checks import as_simplex
 from awa_torch._rules.handicaps import FEWEST_UNITS, Array, handicap_chances
 from awa_torch._rules.race import LEAST_MASS, Masses, plan_stages
-from awa_torch._rules.strategies import random_fractions, select
-from awa_torch.methods._base import Choice, NothingUsableError, Scorer, check_bounded
-from awa_torch.methods._contest import TIED, Candidates, Contest, Incumbent, name_outcome, name_units
+from awa_torch._rules.strategies import random_fractions, select, shuffled
+from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer, check_bounded
+from awa_torch.methods._search import Search, best_of
+from awa_torch.methods._windows import default_windows
+
+Candidates: TypeAlias = Sequence[Sequence[float]] | Callable[[Sequence[int]], Tensor]
+Incumbent: TypeAlias = Sequence[float] | Callable[[Sequence[int]], Tensor]
+
+TIED = (
+    "All candidates tied on every example, so the winner was drawn by chance. "
+    "Check that the loss suits the model, or use a finer one."
+)
 
 # In the exact race a unit at most doubles a mass, so fewer than these cannot lift a light candidate.
 _FEW_UNITS = 16
@@ -21,7 +31,12 @@ _HISTORY_POINTS = 64
 _LONG_SHOT = 0.75  # of an even share of the mass
 
 
-class Race(Contest):
+def _name_units(scorer: Scorer, count: int) -> str:
+    one, many = ("example", "examples") if scorer.unit_size == 1 else ("batch", "batches")
+    return f"{count:,} held-out {one if count == 1 else many}"
+
+
+class Race(Method):
     """A race between averaged models on shared examples, whose winner is returned exactly as it was scored.
 
     Args:
@@ -36,6 +51,7 @@ class Race(Contest):
     """
 
     name = "race"
+    snapshots = "means"
     _ranks_averages = True
     _remedy_if_worse = "Race(alpha=0.05) replaces it only on strong evidence"
 
@@ -49,9 +65,77 @@ class Race(Contest):
     ) -> None:
         if bounded is not None and not isinstance(bounded, bool):
             raise ValueError(f"bounded must be True, False or None, not {bounded!r}.")
-        super().__init__(candidates, baseline, alpha, incumbent)
+        if alpha is not None and not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha}.")
+        if incumbent is not None and alpha is None:
+            raise ValueError("An incumbent needs a level at which to defend it; pass alpha, such as 0.05.")
+        if baseline is not None and candidates is None:
+            raise ValueError(
+                "The number of default windows depends on the run; pass candidates with baseline."
+            )
+        for name, given in {"candidates": candidates, "baseline": baseline, "incumbent": incumbent}.items():
+            if given is not None and not callable(given):
+                as_simplex(given, name)
+        if baseline is not None and candidates is not None and not callable(candidates):
+            as_simplex(baseline, "baseline", len(candidates))
+        self.candidates = candidates
+        self.baseline = baseline
+        self.alpha = alpha
+        self.incumbent = incumbent
         self.bounded = bounded
         self.needs_bounded_loss = bool(bounded)
+
+    def _field(self, scorer: Scorer) -> tuple[Tensor, Tensor]:
+        """(candidates, snapshots) weights, and the candidates' masses."""
+        if self.candidates is None:
+            windows = default_windows(scorer).values()
+            field = torch.stack([window.weights for window in windows])
+            return field, field.new_tensor([window.mass for window in windows])
+        given = self.candidates(scorer.steps) if callable(self.candidates) else self.candidates
+        candidates = as_simplex(given, "candidates", len(scorer)).cpu().reshape(-1, len(scorer))
+        baseline = "uniform" if self.baseline is None else self.baseline
+        return candidates, baselines._resolve(baseline, len(candidates)).cpu()
+
+    def _incumbent(self, scorer: Scorer) -> Tensor:
+        if self.incumbent is None:
+            return scorer.only(len(scorer) - 1)
+        given = self.incumbent(scorer.steps) if callable(self.incumbent) else self.incumbent
+        return as_simplex(given, "incumbent", len(scorer)).cpu()
+
+    def _work_without_race(self, scorer: Scorer) -> int:
+        if self.alpha is not None:
+            return 0
+        if self.candidates is None:
+            return Search()._work(scorer)
+        return int(self._field(scorer)[1].count_nonzero()) * scorer.examples
+
+    def _without_race(self, scorer: Scorer, reason: str) -> Choice:
+        """With too few units, the best whole value wins, unless there is an incumbent to defend."""
+        if self.alpha is not None:
+            incumbent = self._incumbent(scorer)
+            kept = f"The {scorer.describe(incumbent).removeprefix('the ')} was kept"
+            warning = f"{kept}, since alpha={self.alpha:g} allows no change without evidence: {reason}."
+            return Choice(incumbent, against=reason, as_scored=True, warnings=[warning])
+        if self.candidates is None:
+            choice, instead = Search().choose(scorer), "The search chose instead"
+        else:
+            field, masses = self._field(scorer)
+            field, masses = field[masses > 0], masses[masses > 0]
+            heaviest_first = masses.argsort(descending=True, stable=True).tolist()
+            choice = best_of(scorer, list(field), list(map(scorer.loss, field)), heaviest_first)
+            instead = "The candidate with the best value was returned instead"
+        details = choice.details | {"own_sentence": False, "bounded": self.needs_bounded_loss}
+        return replace(choice, against=f"{reason}. {instead}", details=details)
+
+    def _against(self, scorer: Scorer, candidates: Sequence[Tensor], masses: Sequence[float]) -> str:
+        """What the winner is promised to match. With `alpha`, the last candidate is the incumbent."""
+        if self.alpha is not None:
+            return f"{scorer.describe(candidates[-1])}, except with probability at most {self.alpha:g}"
+        count = sum(mass > 0 for mass in masses)
+        if self.candidates is not None:
+            return f"a blind pick among the {count} candidates, by the odds they started with"
+        late = sum(mass for weights, mass in zip(candidates, masses, strict=True) if weights[-1] > 0)
+        return f"a blind pick among {count} windows of the run ({late:.0%} of the odds on those that reach its end)"
 
     def _runners(self, scorer: Scorer) -> tuple[Tensor, Tensor]:
         """The field and, with `alpha`, the incumbent last, which takes over from any candidate like it."""
@@ -76,7 +160,7 @@ class Race(Contest):
 
     def _work(self, scorer: Scorer) -> int:
         if self._lacks_units(scorer):
-            return self._work_without_contest(scorer)
+            return self._work_without_race(scorer)
         runners = int(self._runners(scorer)[1].count_nonzero())
         if not self._is_exact(scorer):
             return runners * scorer.examples
@@ -92,10 +176,10 @@ class Race(Contest):
                 scorer.mark_long_shot(weights)
 
     def choose(self, scorer: Scorer) -> Choice:
-        few = f"had only {name_units(scorer, scorer.examples)}"
+        few = f"had only {_name_units(scorer, scorer.examples)}"
         if self._lacks_units(scorer):
             needs = f"the race needs {FEWEST_UNITS} {'batches' if scorer.shortage else 'examples'}"
-            return self._without_contest(scorer, f"{needs}, and {scorer.shortage or few}")
+            return self._without_race(scorer, f"{needs}, and {scorer.shortage or few}")
         field, baseline = self._runners(scorer)
         course = _Course(scorer, field, baseline)
         if exact := self._is_exact(scorer):
@@ -106,15 +190,17 @@ class Race(Contest):
         champion: int = select(chances, scorer.generator)
 
         candidates, masses = list(field), baseline.tolist()
-        details = self._details(scorer, candidates, masses, champion)
+        entries = [scorer._entry(one) | {"mass": mass} for one, mass in zip(candidates, masses, strict=True)]
+        details: dict[str, Any] = {"candidates": entries, "champion": champion, "alpha": self.alpha}
         if exact:
             details["history"] = course.history
         else:
-            for number, entry in enumerate(details["candidates"]):
+            for number, entry in enumerate(entries):
                 entry |= {"loss": course.losses.get(number), "chance": float(chances[number])}
+        winner = scorer.describe(field[champion]).removeprefix("the ")
         outcome = (
-            f"{name_outcome(scorer, 'race', int(baseline.count_nonzero()), field[champion])}: "
-            f"{name_units(scorer, course.scored)} took its chance in the final draw from "
+            f"The {winner} won a race of {int(baseline.count_nonzero())} candidates: "
+            f"{_name_units(scorer, course.scored)} took its chance in the final draw from "
             f"{masses[champion]:.1%} to {chances[champion]:.1%}."
         )
         notes = [TIED if course.tied else outcome]
@@ -164,7 +250,7 @@ class _Course:
             warnings.append(f"{self._disqualified} candidates with a NaN or infinite loss were left out.")
         if self._skipped:
             warnings.append(
-                f"The race skipped {name_units(self._scorer, self._skipped)} with NaN or infinite losses, "
+                f"The race skipped {_name_units(self._scorer, self._skipped)} with NaN or infinite losses, "
                 "since no candidate was free of them."
             )
         return warnings

@@ -1,4 +1,4 @@
-"""The default candidates: windows over the run with their masses, in the order of the tournament's bracket."""
+"""The default candidates: windows over the run with their masses."""
 
 from collections import Counter
 from itertools import accumulate

@@ -93,7 +93,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._forget()
-        vars(self).update({name: option.default for name, option in OPTIONS.items()} | state)
+        vars(self).update({name: option.default for name, option in OPTIONS.items()} | self._migrated(state))
         self._run_dir = self._run_dir and Path(self._run_dir)
         if isinstance(state.get("_handoff"), tuple):
             self._handoff = Handoff(state["_handoff"])

@@ -74,8 +74,6 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
     """
 
     _evaluated: dict[str, float] | None = None  # what the Trainer's own evaluations have given
-    # Defaults for callbacks that an earlier release pickled.
-    _is_bound, _ignore_keys, _patches = True, None, Patches()
 
     def __init__(
         self, trainer: Trainer | None = None, *, method: str | Method = "race", **options: Any
@@ -90,9 +88,15 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         if trainer is not None:
             refuse_unsupported(trainer)
         self._trainer, self._is_bound, self._patches = trainer, trainer is not None, Patches()
+        self._ignore_keys: list[str] | None = None
         self._run: Run | None = None
         self.result: Result | None = None
         self.run_dir: Path | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's may lack some attributes."""
+        AdaptiveWeightedAveraging.__init__(self)
+        vars(self).update({"_is_bound": True} | self._migrated(state))
 
     def _known_trainer(self) -> Trainer:
         if self._trainer is None:

@@ -151,9 +151,7 @@ class Config:
     name: str = "digits"
     output: str = "runs"
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2, 3, 4])
-    method: Literal["online_to_batch", "bern", "peel", "search", "race", "tournament", "tournament_t"] = (
-        "online_to_batch"
-    )
+    method: Literal["online_to_batch", "bern", "peel", "search", "race"] = "online_to_batch"
     max_snapshots: int = 32
     threads: int | None = 1
     data: Data = field(default_factory=Data)
@@ -168,7 +166,7 @@ class Config:
         _require(min(self.seeds) >= 0, "seeds must be at least 0.")
         _require(self.threads is None or self.threads > 0, "threads must be at least 1.")
         _require(
-            self.data.is_classification or self.method in ("search", "race", "tournament_t"),
+            self.data.is_classification or self.method in ("search", "race"),
             f"The loss on {self.data.name} is unbounded; use method: search or race.",
         )
         _require(

@@ -18,8 +18,8 @@ CPU = torch.device("cpu")
 WAYS = {
     "iterates": {},
     "one pass": {"one_pass": True, "holdout": None},
-    "means": {"method": "tournament_t"},
-    "means summed on the host": {"method": "tournament_t", "sum_device": "cpu"},
+    "means": {"method": "race"},
+    "means summed on the host": {"method": "race", "sum_device": "cpu"},
     "race": {"method": "race"},
     "select and compare": {"method": "bern", "combine": "select", "compare": ["ema", "greedy_soup"]},
 }

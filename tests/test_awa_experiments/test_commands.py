@@ -162,7 +162,7 @@ def test_the_lightning_cli_example(tmp_path, monkeypatch):
     result = awa.Result.read("lightning_logs/version_0")
     assert list(result.losses) == ["final", "uniform", "adaptive", "greedy_soup", "ema"]
     model, held_out = Digits.load_from_checkpoint(result.checkpoint_path), datasets.load("digits")[1]
-    assert (result.method, result.steps[-1]) == ("tournament", 2 * len(model.train_dataloader()))
+    assert (result.method, result.steps[-1]) == ("race", 2 * len(model.train_dataloader()))
     error = (model(held_out.inputs).argmax(1) != held_out.targets).float().mean().item()
     assert error < 0.15
     assert result.losses["adaptive"] == pytest.approx(error, abs=0.05)  # it reports on a share of these

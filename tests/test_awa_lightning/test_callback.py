@@ -95,23 +95,19 @@ def test_training_is_bit_identical_with_and_without_the_callback(tmp_path, metho
     assert (watched.metrics, draws) == (plain.metrics, plain_draws)
 
 
-def test_the_tournament_returns_the_model_that_it_scored(tmp_path):
+def test_the_race_returns_the_model_that_it_scored(tmp_path):
     scored = []
 
     def loss(module, batch):
         scored.append(torch.cat([value.flatten().double() for value in module.state_dict().values()]))
         return awa.losses.zero_one(module, batch)
 
-    ours = callback(
-        method="tournament", loss_fn=loss, holdout=batches(400, 2, batch_size=400), report_fraction=0
-    )
+    ours = callback(method="race", loss_fn=loss, holdout=batches(400, 2, batch_size=400), report_fraction=0)
     model, _ = fit(tmp_path, ours, model=Classifier(batchnorm=True, lr=1.0), max_epochs=4)
     assert ours.result.summary.startswith("mean of steps")
     returned = torch.cat([value.flatten().double() for value in model.state_dict().values()])
-    rounds_won = sum(
-        bout["winner"] == ours.result.details["champion"] for bout in ours.result.details["bouts"]
-    )
-    assert sum(torch.equal(state, returned) for state in scored) >= rounds_won + 1
+    # Once in the race, and once for the table.
+    assert sum(torch.equal(state, returned) for state in scored) >= 2
     torch.testing.assert_close(model.net[1].running_mean, model.net[0](blobs().tensors[0]).mean(0))
 
 
@@ -217,7 +213,7 @@ class Hooked(pl.LightningDataModule):
 @pytest.mark.parametrize(
     ("method", "loss", "epochs", "kind"),
     [
-        ("tournament_t", Regression.errors, 2, "asymptotic"),
+        ("race", Regression.errors, 2, "asymptotic"),
         ("online_to_batch", awa.losses.capped(Regression.errors, 4), 1, "convex"),
     ],
 )
@@ -246,7 +242,8 @@ def test_a_bad_loss_is_reported_before_the_first_step(tmp_path, options, loss, r
     ("method", "fault", "cause"),
     [
         *((method, lambda: 1 / 0, "ZeroDivisionError") for method in METHODS),
-        *((method, lambda: 2, r"outside \[0, 1\]") for method in METHODS if method != "search"),
+        ("online_to_batch", lambda: 2, r"outside \[0, 1\]"),
+        (awa.methods.Race(bounded=True), lambda: 2, r"outside \[0, 1\]"),
         ("search", lambda: math.nan, "had a finite loss"),  # it takes a loss of any size
     ],
 )
@@ -255,7 +252,7 @@ def test_a_loss_that_fails_at_the_end_costs_nothing(tmp_path, method, fault, cau
         return awa.losses.zero_one(module, batch) + (fault() if module.global_step else 0)
 
     ours, trajectory = callback(method=method, loss_fn=loss), Trajectory()
-    expected = callback(method=method, loss_fn=awa.losses.zero_one if method == "search" else None)
+    expected = callback(method=method, loss_fn=None if method == "online_to_batch" else awa.losses.zero_one)
     with pytest.warns(awa.AwaWarning, match=f"keeps its trained weights.*{cause}"):
         model, _ = fit(tmp_path, ours, trajectory)
     assert_same_state(model, trajectory.last)
@@ -317,6 +314,6 @@ def test_endless_streams(tmp_path, method, as_validation):
     fit(tmp_path, ours, model=Classifier(batchnorm=True), train=DataLoader(Endless(), 8), **options)
     assert ours.result.steps == [1, 2, 3, 4, 5, 6]
     details = ours.result.details
-    # The search runs the module's validation, of 200 examples, on each candidate.
-    validated = 200 * len(details["candidates"]) if method == "search" else 0
+    # The search, which also stands in for a race on four batches, validates each candidate on 200 examples.
+    validated = 200 * len(details["candidates"]) if method != "online_to_batch" else 0
     assert held_out.served <= (500 + validated if as_validation else 10_050)

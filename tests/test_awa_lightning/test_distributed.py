@@ -108,6 +108,6 @@ def test_validating_the_average_changes_nothing_and_resumes_from_its_checkpoint(
 
 def test_a_spawned_fit_hands_back_its_result(tmp_path):
     (parent,) = on_two_ranks("two_ranks.py", tmp_path, "ddp_spawn", starts_ranks=True)
-    model, ours = alone(tmp_path, "tournament")
-    torch.testing.assert_close(parent["tournament"]["state"], dict(model.state_dict()))
-    assert parent["tournament"]["steps"] == ours.result.steps
+    model, ours = alone(tmp_path, "race")
+    torch.testing.assert_close(parent["race"]["state"], dict(model.state_dict()))
+    assert parent["race"]["steps"] == ours.result.steps

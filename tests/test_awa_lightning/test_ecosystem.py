@@ -35,8 +35,8 @@ def test_tensorboard_holds_the_result_and_other_loggers_its_scalars(tmp_path, me
         assert series(f"loss/{name}") == pytest.approx({24: loss})
         assert list(series(f"curve/{name}")) == [8, 16, 24]
         assert series(f"curve/{name}")[24] == pytest.approx(loss)
-    if method == "tournament":
-        assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/windows", "awa/bracket"}
+    if method == "race":
+        assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/windows", "awa/race"}
     elif method == "search":
         assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/search"}
     else:
@@ -138,9 +138,7 @@ trainer:
 """
 
 
-@pytest.mark.parametrize(
-    "method", ["bern", "{class_path: awa_torch.methods.Tournament, init_args: {alpha: 0.1}}"]
-)
+@pytest.mark.parametrize("method", ["bern", "{class_path: awa_torch.methods.Race, init_args: {alpha: 0.1}}"])
 def test_lightning_cli_round_trip(tmp_path, monkeypatch, capsys, method):
     monkeypatch.chdir(tmp_path)
     Path("given.yaml").write_text(YAML.format(method=method))

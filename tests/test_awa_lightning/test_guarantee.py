@@ -132,10 +132,13 @@ def test_in_one_pass_snapshot_i_is_scored_on_the_batch_of_snapshot_i_plus_half(t
     assert model.scored == {step: [step + 12 - 1] for step in range(2, 13, 2)}
 
 
-def test_the_tournaments_folds_are_disjoint_and_apart_from_the_report(tmp_path):
+def test_the_races_stages_are_disjoint_and_apart_from_the_report(tmp_path):
     calls = []
 
-    class Spied(awa.methods.Tournament):
+    class Spied(awa.methods.Race):
+        def __init__(self):
+            super().__init__(bounded=True)
+
         def choose(self, scorer):
             def losses(weights, examples):
                 losses = scorer.losses(weights, examples)
@@ -149,7 +152,7 @@ def test_the_tournaments_folds_are_disjoint_and_apart_from_the_report(tmp_path):
     ours = callback(loss_fn=WeightFingerprint.loss, method=watched(Spied, model))
     fit(tmp_path, ours, model=model, train=numbers(96, 4), val=held_out())
     parts = [*set(calls), model.measured, set(model.first_trained)]
-    assert len(parts) == 5 + 2
+    assert len(set().union(*calls)) == 160
     assert all(first.isdisjoint(second) for first, second in combinations(parts, 2))
     assert ours.result.guarantee_kind == "exact"
 
@@ -171,7 +174,7 @@ def test_repeated_examples_get_a_warning_with_both_remedies(tmp_path, options):
     assert len(result.steps) == 12
 
 
-@pytest.mark.parametrize("method", [awa.methods.Bern, awa.methods.Tournament])
+@pytest.mark.parametrize("method", [awa.methods.Bern, awa.methods.Race])
 def test_other_methods_without_held_out_data_are_refused(tmp_path, method):
     with pytest.raises(ValueError, match="needs held-out data"):
         run(tmp_path, method)
@@ -219,7 +222,7 @@ class ManualPlateau(Classifier):
 @pytest.mark.parametrize("separate", [False, True])
 @pytest.mark.parametrize("steering", ["EarlyStopping", "ReduceLROnPlateau"])
 def test_a_lapse_is_stored_with_the_run(tmp_path, steering, separate):
-    options = {"method": "tournament", "loss_fn": awa.losses.brier, "max_snapshots": 4}
+    options = {"method": "race", "loss_fn": awa.losses.brier, "max_snapshots": 4}
     ours = callback(holdout=batches(160, 2) if separate else None, **options)
     stoppers = [EarlyStopping("val_loss")] if steering == "EarlyStopping" else []
     fit(tmp_path, ours, *stoppers, model=Classifier() if stoppers else ManualPlateau())

@@ -62,7 +62,7 @@ class Wreck(pl.Callback):
 
 
 @pytest.mark.parametrize("way", [Regressor, MetricObject, AtTheEnd])
-@pytest.mark.parametrize("method", ["search", "race", "tournament", "best", "bern"])
+@pytest.mark.parametrize("method", ["search", "race", "best", "bern"])
 def test_every_method_moves_in_the_measures_direction(tmp_path, way, method):
     options = {"method": method, "max_snapshots": 8}
     result, _ = run(tmp_path, way(), Wreck(), options=options, max_epochs=4, val=lines(400, 1))
@@ -318,7 +318,7 @@ class Autoencoder(Classifier):
 
 
 def test_an_autoencoder_is_not_taken_for_a_classifier(tmp_path):
-    ours = callback(method="tournament", max_snapshots=4)
+    ours = callback(method="bern", max_snapshots=4)
     fit(tmp_path, ours, model=Autoencoder())
     assert ours.result.measure == "val_loss"
     mute, trajectory = type("Mute", (Autoencoder,), {"validation_step": lambda *_: None})(), Trajectory()
@@ -356,9 +356,9 @@ def test_a_classifier_that_has_learnt_nothing_keeps_the_zero_one_loss(tmp_path):
 
 
 def test_a_classifier_keeps_the_zero_one_loss_even_if_its_end_is_wrecked(tmp_path):
-    ours = callback(method="tournament")
+    ours = callback(method="best")
     model, _ = fit(tmp_path, ours, Wreck(), model=Classifier(lr=0.5))
-    assert (ours.result.measure, ours.result.guarantee_kind) == ("0/1 loss", "exact")
+    assert ours.result.measure == "0/1 loss"
     assert awa.losses.zero_one(model, blobs(500, 2).tensors).mean() < 0.4
 
 

@@ -69,6 +69,5 @@ def test_a_loss_known_to_be_bounded_gets_the_exact_promise_and_the_report_says_w
     assert "won a race of" in str(ours.result)
 
 
-@pytest.mark.parametrize("method", ["race", "tournament"])
-def test_the_report_says_when_all_candidates_tie(tmp_path, method):
-    assert "tied on every example" in str(record(Clock(), tmp_path, 8, method=method).finish())
+def test_the_report_says_when_all_candidates_tie(tmp_path):
+    assert "tied on every example" in str(record(Clock(), tmp_path, 8, method="race").finish())

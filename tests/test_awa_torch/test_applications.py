@@ -28,14 +28,12 @@ def test_the_ensemble_mixes_probabilities_and_moves_toward_the_better_model():
     assert models[0].training
 
 
-def test_the_tournament_can_keep_the_present_mixture():
+def test_the_race_can_keep_the_present_mixture():
     def loss(module, batch):
         return module(batch[0]).square().sum(1)
 
     models = [reader(-1), reader(1)]
-    ensemble = awa.reweight_ensemble(
-        models, None, batches(), loss_fn=loss, method="tournament_t", mix="outputs"
-    )
+    ensemble = awa.reweight_ensemble(models, None, batches(), loss_fn=loss, method="race", mix="outputs")
     assert ensemble.weights.tolist() == [0.5, 0.5]
 
 

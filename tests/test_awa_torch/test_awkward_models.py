@@ -164,7 +164,7 @@ def test_a_frozen_backbone_is_untouched_and_stored_once(tmp_path, kind, requires
     model = Clock()
     model.backbone = nn.Linear(500, 500).requires_grad_(requires_grad)
     before = state_of(model.backbone)
-    averager = record(model, tmp_path, 40, method="tournament" if kind == "means" else "bern")
+    averager = record(model, tmp_path, 40, method="race" if kind == "means" else "bern")
     averager.finish()
     assert_same_state(model.backbone, before)
     assert sum(path.stat().st_size for path in averager.run_dir.glob("*.safetensors")) < 1.1 * 4 * 500 * 500

@@ -10,7 +10,7 @@ from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tenso
 from recordings import Tape, Wave, flip_a_bit, wavy
 from toys import Clock, record
 
-METHODS = pytest.mark.parametrize("method", ["bern", "tournament"])
+METHODS = pytest.mark.parametrize("method", ["bern", "race"])
 
 
 def test_no_flipped_bit_of_a_file_goes_unnoticed(tmp_path):
@@ -40,7 +40,7 @@ def test_a_damaged_snapshot_is_named_and_left_out(tmp_path, method):
     with pytest.warns(awa.AwaWarning, match=f"{victim.name} does not match its checksum"):
         assert averager.finish().steps == [1, 2, 4, 5, 6]
     averager.load("uniform")
-    assert model.time.item() == pytest.approx({"bern": 3.6, "tournament": 3.5}[method])
+    assert model.time.item() == pytest.approx({"bern": 3.6, "race": 3.5}[method])
 
 
 @METHODS

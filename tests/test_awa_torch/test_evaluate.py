@@ -80,7 +80,7 @@ def test_every_method_can_use_it(tmp_path, method, form):
     said = " ".join([str(result), *(str(warning.message) for warning in caught)])
     assert "Trainer" not in said
     assert "loss_fn" not in said
-    if method in ("race", "tournament", "online_to_batch", "bern"):
+    if method in ("race", "online_to_batch", "bern"):
         assert (result.guarantee_kind == "none") == (form == "float")
         assert ("evaluate does not return a value for each" in said) == (form == "float")
 

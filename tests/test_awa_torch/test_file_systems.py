@@ -14,7 +14,7 @@ from awa_torch._store.format import tensors
 from awa_torch._store.reading import timeline
 from toys import Clock, record
 
-METHODS = pytest.mark.parametrize("method", ["bern", "tournament"])
+METHODS = pytest.mark.parametrize("method", ["bern", "race"])
 
 
 @pytest.fixture(autouse=True)

@@ -83,7 +83,7 @@ def test_scoring_costs_a_compiled_model_no_compilation(tmp_path):
     model = torch.compile(
         mlp(), backend=lambda graph, _: graphs.append(graph) or graph.forward, fullgraph=True, dynamic=False
     )
-    options = {"loss_fn": awa.losses.brier, "holdout": batches(300, 1, 64), "method": "tournament"}
+    options = {"loss_fn": awa.losses.brier, "holdout": batches(300, 1, 64), "method": "race"}
     averager = record(model, tmp_path, 12, lambda m, step: [p.mul_(0.99) for p in m.parameters()], **options)
     assert (averager.finish().guarantee_kind, graphs) == ("exact", [])
 

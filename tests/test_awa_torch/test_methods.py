@@ -3,7 +3,7 @@ import torch
 
 import awa_torch as awa
 import naive
-from awa_torch.methods import EMA, Peel, Tail, TopK, Tournament
+from awa_torch.methods import EMA, Peel, Race, Tail, TopK
 from toys import Clock, half, numbers, record
 
 
@@ -41,7 +41,7 @@ def test_one_pass_with_every_step_gives_the_theorems_weights(tmp_path, steps):
         ("best", [0, 1, 0, 0]),
         (TopK(3), [1 / 3, 1 / 3, 1 / 3, 0]),
         ("greedy_soup", [0, 0.5, 0.5, 0]),
-        (Tournament("t", candidates=[[1, 0, 0, 0], [0, 0.6, 0.4, 0]], baseline=[0.9, 0.1]), [0, 0.6, 0.4, 0]),
+        (Race(candidates=[[1, 0, 0, 0], [0, 0.6, 0.4, 0]], baseline=[0.9, 0.1]), [0, 0.6, 0.4, 0]),
     ],
 )
 def test_each_methods_weights_and_model(tmp_path, method, expected):
@@ -49,13 +49,11 @@ def test_each_methods_weights_and_model(tmp_path, method, expected):
     result = record(model, tmp_path, 4, loss_fn=distance_from(2.4), method=method).finish()
     assert result.weights.tolist() == pytest.approx(expected)
     assert model.time.item() == pytest.approx(sum(w * step for step, w in enumerate(expected, 1)))
-    assert result.guarantee.startswith("No guarantee") == (
-        result.method not in ("bern", "peel", "tournament_t")
-    )
+    assert result.guarantee.startswith("No guarantee") == (result.method not in ("bern", "peel", "race"))
 
 
 def test_peers_are_compared_with_one_argument_and_change_nothing(tmp_path):
-    options = {"method": "tournament", "loss_fn": distance_from(58)}
+    options = {"method": "race", "loss_fn": distance_from(58)}
     alone = record(Clock(), tmp_path, 64, **options).finish()
     result = record(Clock(), tmp_path, 64, compare=["best", Tail(0.1), Tail(0.5)], **options).finish()
     assert list(result.losses) == ["final", "uniform", "adaptive", "best", "tail", "tail_2"]
@@ -137,3 +135,9 @@ def test_the_ranked_methods_go_by_the_whole_figure_or_else_count_batches_by_size
     scorer = awa.methods.Scorer([1, 2], [1, 1], 2, lambda w, units: w @ table[:, units], None, **more)
     assert scorer.loss(scorer.only(best)) == pytest.approx(loss)
     assert torch.equal(awa.methods.Best().choose(scorer).weights, scorer.only(best))
+
+
+@pytest.mark.parametrize("options", [{"method": "tournament"}, {"compare": ["tournament_t"]}])
+def test_a_removed_method_is_refused_at_once_with_its_successor(tmp_path, options):
+    with pytest.raises(ValueError, match=r"was removed\. Use 'race'"):
+        record(Clock(), tmp_path, 0, **options)

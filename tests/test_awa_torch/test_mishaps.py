@@ -22,7 +22,7 @@ from recordings import Tape, Wave, full_disk
 from toys import Clock, advance, record
 
 KINDS = pytest.mark.parametrize("kind", ["iterates", "means"])
-METHODS = pytest.mark.parametrize("method", ["bern", "tournament"])
+METHODS = pytest.mark.parametrize("method", ["bern", "race"])
 
 
 @contextmanager
@@ -161,7 +161,7 @@ def test_training_resumes_whatever_is_wrong_with_the_saved_state(tmp_path, metho
 
 
 def test_another_models_checkpoint_starts_afresh(tmp_path):
-    saved = record(Clock(), tmp_path, 3, method="tournament").state_dict()
+    saved = record(Clock(), tmp_path, 3, method="race").state_dict()
     with pytest.warns(awa.AwaWarning, match="does not match.*starts afresh"):
         assert Tape(tmp_path, saved=saved).run_to(5).stop().steps == [4, 5]
 

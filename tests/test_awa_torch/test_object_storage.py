@@ -16,7 +16,7 @@ from awa_torch._store.format.manifest import Manifest
 from awa_torch._store.remote import runs, uploader
 from toys import Clock, advance, record
 
-METHODS = pytest.mark.parametrize("method", ["bern", "tournament"])
+METHODS = pytest.mark.parametrize("method", ["bern", "race"])
 
 
 class Bucket(MemoryFileSystem):

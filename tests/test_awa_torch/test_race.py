@@ -9,9 +9,9 @@ import torch
 
 import awa_torch as awa
 from awa_torch._rules import race as rule
-from awa_torch.methods import Race, Tournament, _race
+from awa_torch.methods import Race, _race
 from awa_torch.methods._base import NothingUsableError
-from awa_torch.methods._contest import TIED
+from awa_torch.methods._race import TIED
 from score_tables import table_scorer, watched
 
 
@@ -238,7 +238,7 @@ def test_losses_that_are_not_finite(bad, bounded):
         singles(3).choose(table_scorer(np.full((3, 200), bad), bounded=bounded))
 
 
-@pytest.mark.parametrize("method", [Race(), Race(bounded=False), Tournament(), Tournament("t", alpha=0.1)])
+@pytest.mark.parametrize("method", [Race(), Race(bounded=False), Race(alpha=0.1)])
 def test_a_tie_on_every_example_is_reported(method):
     losses = errors([0.5], 300, 0).repeat(2, 0)
     assert method.choose(table_scorer(losses)).notes == [TIED]
@@ -247,9 +247,7 @@ def test_a_tie_on_every_example_is_reported(method):
     assert " won a " in note
 
 
-@pytest.mark.parametrize(
-    "method", [*awa.methods._BY_NAME, Race(alpha=0.1), Race(bounded=False), Tournament(alpha=0.1)], ids=str
-)
+@pytest.mark.parametrize("method", [*awa.methods._BY_NAME, Race(alpha=0.1), Race(bounded=False)], ids=str)
 def test_every_method_keeps_within_its_work_and_off_the_default_device(method):
     method, calls = awa.methods._resolve(method), []
     scorer = table_scorer(errors([0.3] * 16, 300, 0) / 2)

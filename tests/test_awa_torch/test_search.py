@@ -10,7 +10,7 @@ import torch
 
 import awa_torch as awa
 import naive
-from awa_torch.methods import Bern, OnlineToBatch, Race, Scorer, Search, Tournament
+from awa_torch.methods import Bern, OnlineToBatch, Race, Scorer, Search
 from awa_torch.methods._base import NothingUsableError
 from score_tables import table_scorer
 from toys import Clock, record
@@ -111,12 +111,7 @@ def test_a_plain_loop_gets_the_model_that_was_scored_and_a_calm_sentence(tmp_pat
     assert awa.Result.read(result.run_dir).details == result.details
 
 
-CONTESTS = [
-    Race,
-    lambda **more: Race(bounded=True, **more),
-    Tournament,
-    lambda **more: Tournament("t", **more),
-]
+CONTESTS = [Race, lambda **more: Race(bounded=True, **more)]
 
 
 def few_batches(count):

@@ -11,7 +11,7 @@ import torch
 import awa_torch as awa
 from toys import Clock, Given, advance, assert_same_state, half, mlp, numbers, record
 
-KINDS = ["bern", "tournament"]
+KINDS = ["bern", "race"]
 
 
 class ReadsEverySnapshot(awa.methods.Method):
@@ -187,7 +187,8 @@ class TestFormatVersion1:
     def test_runs_open_and_finish(self, folder, kind):
         model, stored = Clock(), awa.Result.read(folder / kind)
         assert stored.steps == {"iterates": [4, 8, 11], "means": [2, 8, 10, 11]}[kind]
-        averager = awa.Averager(model, folder, loss_fn=half, method=stored.method, verbose=False)
+        method = {"iterates": stored.method, "means": "race"}[kind]  # the tournament chose among the means
+        averager = awa.Averager(model, folder, loss_fn=half, method=method, verbose=False)
         averager.load("final", run_dir=folder / kind)
         assert model.time == 11
         averager.load("uniform", run_dir=folder / kind)

@@ -103,7 +103,7 @@ def test_an_older_checkpoint_on_a_windows_edge_resumes_bit_for_bit(tmp_path):
     Tape(tmp_path, saved=saved, plan=64).run_to(64).stop().assert_same_as(tape)
 
 
-@pytest.mark.parametrize("method", ["bern", "tournament"])
+@pytest.mark.parametrize("method", ["bern", "race"])
 def test_without_its_snapshots_a_run_is_four_copies_that_still_load(tmp_path, method):
     model = Wide()
     model.frozen = nn.Parameter(torch.ones(3), requires_grad=False)
@@ -248,7 +248,7 @@ def test_a_change_is_told_from_rounding(tmp_path, kind, factor):
     assert tape.stop().recording.changed_since_last_step == (factor == 1.001)
 
 
-@pytest.mark.parametrize("method", ["bern", "tournament"])
+@pytest.mark.parametrize("method", ["bern", "race"])
 def test_pruning_made_permanent_after_the_last_step_keeps_the_run(tmp_path, method):
     model = nn.Linear(2, 2, bias=False)
     prune.custom_from_mask(model, "weight", torch.eye(2))
