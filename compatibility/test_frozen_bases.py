@@ -129,6 +129,6 @@ def test_a_trainers_run_takes_under_a_tenth_of_its_base(tmp_path):
     trainer.train()
     base, run = size_of(tmp_path / "base"), size_of(ours.run_dir)
     print(f"The base takes {base / 1e6:.0f} MB, and the run {run / 1e6:.1f} MB.")
-    assert not ours.result.details.get("unchanged")
+    assert not ours.result.unchanged
     assert base > 265e6
     assert run < base / 10

@@ -30,7 +30,7 @@ def result_of(
     choice, steps, uniform = outcome.choice, list(snapshots.steps), uniform_weights(snapshots)
     details = choice.details | {"first_steps": list(snapshots.first_steps), "sizes": list(snapshots.sizes)}
     if table.metric.own and table.logged:
-        details |= {"own_measure": True, "figures": table.logged}
+        details["figures"] = table.logged
     if outcome.advice:
         details["advice"] = outcome.advice
     unscored = [f"The {name} has no row, as it could not be scored." for name in table.left_out]
@@ -76,6 +76,5 @@ def unchanged_result(method: Method, step: int, reason: str, run_dir: Path) -> R
         guarantee_kind=kind,
         run_dir=run_dir,
         notes=[reason],
-        details={"unchanged": True},
         unchanged=True,
     )

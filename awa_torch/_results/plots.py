@@ -28,9 +28,8 @@ def weights_figure(result: Result) -> Figure:
     """A snapshot that is a mean spreads its weight over its steps, so that a plain mean looks flat."""
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = figure.subplots()
-    # Results of earlier releases do not say what their snapshots span.
-    sizes = np.array(result.details.get("sizes", 1))
-    steps = np.column_stack([result.details.get("first_steps", result.steps), result.steps]).ravel()
+    sizes = np.array(result.details["sizes"])
+    steps = np.column_stack([result.details["first_steps"], result.steps]).ravel()
     baseline, weights = ((values.numpy() / sizes).repeat(2) for values in (result.baseline, result.weights))
     axes.plot(steps, baseline, "--", color=OTHER, label="baseline")
     axes.plot(steps, weights, "o-", color=CHOSEN, markersize=3, label="adaptive")

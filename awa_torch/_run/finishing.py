@@ -145,7 +145,8 @@ class Finishing:
         notes += [*snapshots.treatment.notes(), *notes_on(table, outcome, compared, keep_final_because)]
         result = result_of(settings.main, snapshots, outcome, table, run_dir, notes)
         unchanged = bool(keep_final_because) and outcome.rival is None
-        details = result.details | details_on(compared, best, values) | self._flags(unchanged)
+        details = result.details | details_on(compared, best, values)
+        details |= {"incomplete": True} if self._failures else {}
         result = replace(result, details=details, unchanged=unchanged)
         hand_over = partial(
             Handover,
@@ -156,17 +157,6 @@ class Finishing:
             monitor_ties=best is not None and evaluators.is_hosts_own and table.ties_on(best.monitor),
         )
         return Finished(result, warnings, evaluators.metric.own, bool(self._failures), hand_over)
-
-    def _flags(self, unchanged: bool) -> dict[str, bool]:
-        """Users' programs may read these among the details."""
-        flags = {
-            name: True
-            for name, is_set in (("unchanged", unchanged), ("incomplete", self._failures))
-            if is_set
-        }
-        return flags | (
-            {"is_hosts_own": self._evaluators.is_hosts_own} if self._evaluators.metric.own else {}
-        )
 
     def _values_of(self, candidate: Candidate, best: BestCheckpoint) -> dict[str, float]:
         """What was recorded for the best checkpoint may be stale, so its row in the table comes first."""

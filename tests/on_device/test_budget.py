@@ -62,7 +62,8 @@ def assert_fits(device, train, options):
         result = train(options)
     assert math.isfinite(result.losses["adaptive"]), result.notes
     assert len(result.steps) > 2
-    assert not result.details.keys() & {"incomplete", "unchanged"}
+    assert not result.unchanged
+    assert "incomplete" not in result.details
 
 
 def wide():

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import pytest
 
 from awa_torch._results.plots import weights_figure
@@ -18,8 +16,6 @@ def test_a_plain_mean_over_uneven_snapshots_is_drawn_flat(tmp_path):
     for line in weights_figure(result).axes[0].lines:
         assert line.get_ydata() == pytest.approx(1 / 203)
         assert line.get_xdata()[[0, -1]].tolist() == [1, 203]
-    of_an_earlier_release = weights_figure(replace(result, details={})).axes[0].lines[1]
-    assert of_an_earlier_release.get_ydata()[::2].tolist() == result.weights.tolist()
 
 
 @pytest.mark.parametrize("mode", ["min", "max"])
