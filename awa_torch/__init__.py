@@ -36,4 +36,8 @@ __all__ = [
     "uniform",
 ]
 
+# A pickle names a class or a function by its module, and only this one is sure to stay.
+for _name in [*__all__, "Aggregate", "Ensemble"]:
+    if callable(_public := globals()[_name]):
+        _public.__module__ = __name__
 register_old_names()

@@ -282,11 +282,7 @@ class Averager:
         kept = {
             name: vars(self)[name] for name in ("_model", "_dirpath", "_total_steps", "_one_pass", "_lost")
         }
-        return kept | {
-            "_copied": copied,
-            "_parts": None,
-            "_tensorboard": TensorBoard(folder) if folder else None,
-        }
+        return kept | {"_copied": copied, "_parts": None, "_tensorboard": folder}
 
     def __getstate__(self) -> dict[str, Any]:
         options, lost = portable(self._options, self)
@@ -298,8 +294,13 @@ class Averager:
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         if state.get("version") != _PICKLE_VERSION:
             raise ValueError("This Averager was pickled by another version of awa-torch. Upgrade awa-torch.")
-        vars(self).update(state["attributes"])
+        self._take(state["attributes"])
         self._options = migrated(self._options)
+
+    def _take(self, attributes: Mapping[str, Any]) -> None:
+        vars(self).update(attributes)
+        if isinstance(self._tensorboard, str):
+            self._tensorboard = TensorBoard(self._tensorboard)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Averager":
         """The copy shares the functions and the data. A method follows its object, if that is being copied too."""
@@ -310,7 +311,7 @@ class Averager:
             return option
 
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self._state_for_a_copy(), memo))
+        twin._take(copy.deepcopy(self._state_for_a_copy(), memo))
         twin._options = {name: shared(option) for name, option in self._options.items()}
         return twin
 

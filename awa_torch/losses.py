@@ -83,6 +83,9 @@ class _Capped:
     def __call__(self, module: nn.Module, batch: Any) -> Tensor:
         return (self.loss_fn(module, batch) / self.cap).clamp(max=1)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return capped, (self.loss_fn, self.cap)
+
 
 def capped(loss_fn: _LossFn, cap: float) -> _LossFn:
     """min(loss, cap) / cap, for a non-negative loss. Any guarantee is then about this capped loss.

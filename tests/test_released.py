@@ -1,6 +1,7 @@
 """What the releases promised. The fixtures of each were written by it, and must never be regenerated."""
 
 import inspect
+import io
 import json
 import pickle
 import pkgutil
@@ -331,3 +332,23 @@ def test_pickled_ensembles_aggregates_loaders_and_functions_work(release):
     assert next(iter(unpickled(release, "split"))).tolist() == [0, 3, 7, 4, 4, 7, 3, 0]
     for name, found in unpickled(release, "functions").items():
         assert found is getattr(awa, "race" if name == "tournament" else name)
+
+
+def modules_named_by(value):
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    named = set()
+    Noting(io.BytesIO(pickle.dumps(value))).load()
+    return {name for name in named if name.startswith("awa_")}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((FIXTURES / "version-4" / "pickles").glob("*.pkl")), ids=lambda p: p.stem
+)
+def test_todays_pickles_name_nothing_private(path):
+    names = modules_named_by(unpickled("version-4", path.stem))
+    assert names
+    assert [name for name in names if "._" in name] == []

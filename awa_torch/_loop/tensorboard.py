@@ -19,7 +19,8 @@ class TensorBoard:
 
     @property
     def folder(self) -> str | None:
-        return self._folder or getattr(self._writer, "log_dir", None)
+        folder = self._folder or getattr(self._writer, "log_dir", None)
+        return folder and fspath(folder)
 
     @property
     def experiment(self) -> Any:

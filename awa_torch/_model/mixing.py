@@ -116,6 +116,7 @@ def average(state_dicts: Iterable[Mapping[str, Any]], weights: Numbers) -> dict[
     Sums are kept in at least float32. State dicts of weight 0 do not enter, NaN or not. Integer and
     boolean tensors and extra state are copied from the heaviest state dict. Nothing is aliased.
 
+    >>> import torch
     >>> average([{"w": torch.tensor(1.0)}, {"w": torch.tensor(3.0)}], [0.75, 0.25])["w"]
     tensor(1.5000)
     """

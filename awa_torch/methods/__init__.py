@@ -28,6 +28,8 @@ __all__ = [
     "TopK",
     "Uniform",
 ]
+for _name in __all__:  # so that pickles name no private module
+    globals()[_name].__module__ = __name__
 
 _BUILT_IN: list[Callable[[], Method]] = [
     Search, Race, OnlineToBatch, Bern, Peel, Final, Uniform, EMA, Tail, Best, TopK, GreedySoup,

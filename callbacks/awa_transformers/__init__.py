@@ -10,3 +10,5 @@ if not (find_spec("transformers") and find_spec("accelerate")):
 from awa_transformers._callback import AdaptiveWeightedAveraging
 
 __all__ = ["AdaptiveWeightedAveraging"]
+
+AdaptiveWeightedAveraging.__module__ = __name__  # so that pickles name no private module

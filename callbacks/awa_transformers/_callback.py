@@ -93,8 +93,11 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         self.result: Result | None = None
         self.run_dir: Path | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_patches", "_run")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release's may lack some attributes."""
+        """What the state lacks is as in a new callback."""
         AdaptiveWeightedAveraging.__init__(self)
         vars(self).update({"_is_bound": True} | self._migrated(state))
 
