@@ -18,6 +18,16 @@ _HIGHER = re.compile(r"rewards?|returns?|psnr|ssim|r2|pearson\w*|spearman\w*|cor
 _NEGATION = re.compile(r"neg(ative)?")
 # A metric's spread, change or inverse need not point as the metric does.
 _DERIVED = re.compile(r"std|var|delta|diff|gap|drop|inv|inverse|minus")
+# After the word "loss", these make it something else too.
+_OF_A_LOSS = re.compile(rf"{_DERIVED.pattern}|ratio|gain|improvement|reduction|scale|weight")
+# These say where or how a metric was measured, and leave its direction as it is.
+_NEUTRAL = re.compile(
+    r"val|valid|validation|eval|evaluation|dev|test|train|training|holdout|dataset|dataloader|idx|awa|ema|best"
+    r"|epoch|step|metrics?|scores?|rate|percent|mean|avg|average|macro|micro|weighted|balanced|overall|total"
+    r"|top\d*|at|k|\d+|binary|multiclass|multilabel|class|exact|abs|absolute|squared|root|log|roc|cosine"
+    r"|word|char|token|pixel|image|bbox|box|b|mask|segm|coco|episode"
+)
+_POINTING = (_LOSS, _LOWER, SHARES, _HIGHER, _NEGATION, _DERIVED)
 
 
 def words(name: object) -> list[str]:
@@ -36,11 +46,22 @@ def has_word(name: str, pattern: re.Pattern[str]) -> bool:
 
 def names_a_loss(name: str) -> bool:
     """Also of "dice_loss" and the like, which are made from a metric that points the other way."""
-    return has_word(name, _LOSS) and not has_word(name, _ACCURACY)
+    ending = name.casefold().rpartition("loss")[2]
+    return has_word(name, _LOSS) and not has_word(name, _ACCURACY) and not has_word(ending, _OF_A_LOSS)
 
 
 def hints_at_a_direction(name: str) -> bool:
-    return any(has_word(name, pattern) for pattern in (_LOSS, _LOWER, SHARES, _HIGHER, _NEGATION, _DERIVED))
+    return any(has_word(name, pattern) for pattern in _POINTING)
+
+
+def knows_every_word(name: str) -> bool:
+    """One unknown word can turn a metric round, as in "false_match_rate"."""
+
+    def is_known(word: str) -> bool:
+        return any(pattern.fullmatch(word) for pattern in (_NEUTRAL, *_POINTING))
+
+    parts = re.findall(r"[^\W_]+", name)
+    return all(is_known(part.casefold()) or all(map(is_known, words(part))) for part in parts)
 
 
 def _mode_without_negation(name: str) -> Mode | None:
@@ -53,12 +74,8 @@ def _mode_without_negation(name: str) -> Mode | None:
     return "min" if lower else "max"
 
 
-def mode_of(name: str) -> Mode | None:
-    """The direction of a metric, where its name leaves no doubt.
-
-    >>> [mode_of(name) for name in ("val_loss", "val_neg_mse", "val_gloss_acc", "sharpness")]
-    ['min', 'max', 'max', None]
-    """
+def leaning(name: str) -> Mode | None:
+    """The way in which the known words of a name point. That is enough to doubt a direction, and not to set one."""
     mode, parts = _mode_without_negation(name), words(name)
     negations = [place for place, word in enumerate(parts) if _NEGATION.fullmatch(word)]
     if mode is None or not negations:
@@ -69,6 +86,16 @@ def mode_of(name: str) -> Mode | None:
     if of_negatives or len(negations) > 1 or _mode_without_negation(negated) is None:
         return None
     return "max" if mode == "min" else "min"
+
+
+def mode_of(name: str) -> Mode | None:
+    """The direction of a metric, where its name leaves no doubt.
+
+    >>> [mode_of(name) for name in ("val_gloss_loss", "val_neg_mse", "val_gloss_acc", "sharpness")]
+    ['min', 'max', None, None]
+    """
+    mode = leaning(name)
+    return mode if knows_every_word(name) or (mode == "min" and names_a_loss(name)) else None
 
 
 def is_loss(name: str) -> bool:

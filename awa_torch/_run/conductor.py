@@ -151,21 +151,24 @@ class Run:
             # The held-out batches may have another form, so this proves nothing.
             warn(f"The held-out data cannot be tried before training, so a training batch stood in. {error}")
 
-    def check_metric(self, logged: LoggedMetrics, of_what: str) -> None:
-        """Warn now if the host's own validation lacks the metric that will be needed."""
-        may_classify = has_labels(logged.first_batch) and not goes_by_validation(self.settings, self.host)
-        if may_classify or not self.checks_metric:
-            return
-        try:
+    def require_metric(self, logged: LoggedMetrics) -> None:
+        """Raise if the host's own validation lacks the metric that will be needed, or its direction."""
+        may_classify = has_labels(logged.first_batch) and self.settings.monitor is None
+        if self.checks_metric and not may_classify:
             self.host.monitored_metric(logged, self.settings)
+
+    def check_metric(self, logged: LoggedMetrics, of_what: str) -> None:
+        """Once training has begun, that is only a warning, and is given once."""
+        try:
+            self.require_metric(logged)
         except UnmeasurableError as error:
-            self.checks_metric = False
             if self.host.ranks.leads:
                 warn(
                     f"Going by {of_what}, there is a problem. {error} If that is still so at the end, nothing is "
                     "averaged. Training need not be repeated: set the callback's attributes afterwards, and call "
                     "its finish()."
                 )
+        self.checks_metric = False
 
     def _note_holdout(self) -> None:
         """A later finish may be given this data without the loaders that show what is wrong with it."""

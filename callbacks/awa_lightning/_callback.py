@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import Any, Literal
 
 import lightning.pytorch as pl
 from torch import Tensor
+from torchmetrics import Metric
 
 from awa_lightning._best import is_ours, point_to_result, raw_files
 from awa_lightning._datamodule import loader_from, using
@@ -21,7 +23,7 @@ from awa_lightning._live import LiveValidation, check_monitors
 from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
 from awa_lightning._split import still_withheld
 from awa_lightning._steps import StepCounter
-from awa_lightning._support import refuse_unsupported, wrapper_of
+from awa_lightning._support import AVERAGE_PREFIX, refuse_unsupported, watched_names, wrapper_of
 from awa_lightning._validation import MetricRecorder
 from awa_torch import Result
 from awa_torch._seam import (
@@ -246,7 +248,6 @@ class AdaptiveWeightedAveraging(Options, Callback):
             self._sanity_check = logged
         else:
             self._fit.run.check_metric(logged, "the first validation")
-            self._fit.run.checks_metric = False
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         check_monitors(trainer, self.validate_average)
@@ -255,8 +256,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
         run = Run(self._settings(), host)
         logged, self._sanity_check = self._sanity_check, None
         run.check(validation_batch=logged and logged.first_batch)
-        if logged and self.monitor in logged.values:  # many modules log less in it
-            run.check_metric(logged, "the sanity check")
+        if run.checks_metric and self.mode is None:
+            _check_direction(trainer, run, logged)
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
         if self.validate_average:
@@ -377,6 +378,17 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
 # Lightning gives every callback the module's logging methods, which would drag the module into a copy.
 _OF_A_RUN = vars(AdaptiveWeightedAveraging()).keys() - OPTIONS.keys() | {"log", "log_dict"}
+
+
+def _check_direction(trainer: pl.Trainer, run: Run, sanity_check: LoggedMetrics | None) -> None:
+    """Many modules log less in the sanity check, so a metric's absence from it proves nothing."""
+    monitor, logged = run.settings.monitor, sanity_check or LoggedMetrics()
+    is_the_only_one = not monitor and not watched_names(trainer) and len(logged.values) == 1
+    if monitor in logged.values or is_the_only_one:
+        run.require_metric(logged)
+    elif monitor and not any(isinstance(part, Metric) for part in trainer.lightning_module.modules()):
+        # Only a Metric could still state a direction.
+        run.require_metric(LoggedMetrics({monitor.removeprefix(AVERAGE_PREFIX): math.nan}))
 
 
 def _log_dir(trainer: pl.Trainer) -> str:

@@ -253,7 +253,6 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             run.check_metric(
                 LoggedMetrics(metrics_in(*state.log_history, self._evaluated)), "the first evaluation"
             )
-            run.checks_metric = False
 
     def on_evaluate(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         self._evaluated = metrics_in(self._evaluated or {}, kwargs["metrics"])

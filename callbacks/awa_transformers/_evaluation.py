@@ -56,8 +56,11 @@ def direction(trainer: Trainer, name: str, mode: Mode | None) -> Mode:
     best = trainer.args.metric_for_best_model
     if mode is None and best and name in (of_any_model(best), metric_named(trainer, best)[0]):
         mode = "max" if trainer.args.greater_is_better else "min"
-    if (mode := mode or mode_of(name)) is None:
-        raise UnmeasurableError(f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max".')
+    dataset = metric_named(trainer, name)[1]
+    if (mode := mode or mode_of(name.removeprefix(f"eval_{dataset}_"))) is None:
+        raise UnmeasurableError(
+            f'Is a lower or a higher {name!r} better? Pass mode="min" or mode="max" with monitor.'
+        )
     return mode
 
 

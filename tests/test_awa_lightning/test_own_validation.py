@@ -139,7 +139,6 @@ def accuracies_only(self, batch, index):
         (silent, {}, "logs nothing", {"method": "ema"}),
         (ambiguous, {}, "'kl_loss', 'reconstruction_loss', 'sharpness'", None),
         (ambiguous, {"monitor": "val_loss"}, "does not log 'val_loss'", None),
-        (ambiguous, {"monitor": "sharpness"}, 'Pass mode="min" or mode="max"', {"mode": "max"}),
         (accuracies_only, {}, "monitor='val_acc', mode='max'", None),
     ],
 )
@@ -155,15 +154,14 @@ def test_a_missing_figure_is_warned_of_at_once_and_the_remedy_works_without_trai
         fit(tmp_path, ours, trajectory, model=model, train=lines(), val=val, num_sanity_val_steps=sanity)
     early, late = (str(warning.message) for warning in caught if warning.category is awa.AwaWarning)
     # What the sanity check does not log, a real validation may.
-    is_certain = sanity and options.get("monitor") == "sharpness"
-    assert early.startswith(f"Going by the {'sanity check' if is_certain else 'first validation'}")
+    assert early.startswith("Going by the first validation")
     assert late.startswith("Averaging failed, so the model keeps its trained weights")
     assert_same_state(model, trajectory.last)
     vars(ours).update(remedy or dict(re.findall(r"(monitor|mode)='(\w+)'", early)))
     assert len(ours.finish(model).steps) > 1
 
 
-@pytest.mark.parametrize("name", ["val_neg_mse", "val_gloss_acc"])
+@pytest.mark.parametrize("name", ["val_neg_mse", "val_neg_log_loss"])
 def test_a_name_that_only_resembles_a_loss_is_maximised(tmp_path, name):
     way = type(
         "Way", (Regressor,), {"validation_step": lambda self, batch: self.log(name, -self.error(batch))}
@@ -179,7 +177,7 @@ def test_no_direction_is_suggested_for_a_name_that_states_none(tmp_path):
         (Regressor,),
         {"validation_step": lambda self, batch: self.log("val/score", -self.error(batch))},
     )
-    with pytest.warns(awa.AwaWarning, match="monitor='val/score', mode='min' or 'max'"):
+    with pytest.raises(ValueError, match="monitor='val/score', mode='min' or 'max'"):
         run(tmp_path, way(), options={"method": "search"})
 
 

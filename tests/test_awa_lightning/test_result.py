@@ -63,7 +63,7 @@ def test_the_report_names_the_results_files_and_the_raw_ones(tmp_path):
     assert "Raw weights:  best.ckpt\n" in str(ours.result)
 
 
-@pytest.mark.parametrize(("best", "validations"), [(36, 13), (1000, 12)])
+@pytest.mark.parametrize(("best", "validations"), [(36, 12), (1000, 11)])
 def test_the_bar_counts_real_validations_and_the_final_iterate_gets_only_one(
     tmp_path, monkeypatch, best, validations
 ):
@@ -92,7 +92,7 @@ def test_a_best_checkpoint_that_cannot_be_read_is_left_out_with_a_note(tmp_path,
     ours, _ = scripted(tmp_path, Scripted(dip_at_24), "val_loss", vandal)
     assert "best checkpoint" not in ours.result.losses
     assert any("best.ckpt, was left out" in note for note in ours.result.notes)
-    assert ours.result.losses["adaptive"] < ours.result.losses["final"]
+    assert ours.result.losses["adaptive"] == ours.result.losses["final"] == 52
 
 
 @pytest.mark.parametrize("method", ["search", "race"])

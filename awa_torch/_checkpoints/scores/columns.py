@@ -35,10 +35,15 @@ def index_kind(column: str) -> str | None:
     return next((kind for kind, pattern in _INDEXES.items() if pattern.fullmatch(plain(column))), None)
 
 
-def mode_of(column: str) -> Mode | None:
+def leaning(column: str) -> Mode | None:
     """In a table of scores, a column that says no more than "score" or "top1" is better when higher."""
     is_only_a_score = _has(column, _SCORES) and not _directions.hints_at_a_direction(measure_of(column))
-    return "max" if is_only_a_score else _directions.mode_of(measure_of(column))
+    return "max" if is_only_a_score else _directions.leaning(measure_of(column))
+
+
+def mode_of(column: str) -> Mode | None:
+    name = measure_of(column)
+    return leaning(column) if _directions.knows_every_word(name) else _directions.mode_of(name)
 
 
 def is_validation(column: str) -> bool:
@@ -50,7 +55,7 @@ def may_be_percentage(column: str) -> bool:
 
 
 def looks_like_a_measure(column: str) -> bool:
-    return len(column) < 200 and (mode_of(column) is not None or plain(column) == "value")
+    return len(column) < 200 and (leaning(column) is not None or plain(column) == "value")
 
 
 def measures_among(columns: Sequence[str]) -> list[str]:

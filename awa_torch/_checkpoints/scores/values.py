@@ -13,6 +13,7 @@ from awa_torch._checkpoints.scores import matching
 from awa_torch._checkpoints.scores.columns import (
     choose_column,
     is_validation,
+    leaning,
     may_be_percentage,
     measures_among,
     mode_of,
@@ -74,7 +75,7 @@ def _lists_names_only(table: Table) -> bool:
     others = [column for column in table.columns if column not in table.indexes("checkpoint")]
     named = [column for column in others if plain(column) in ("score", "scores", "loss", "losses")]
     is_empty = len(named) == 1 and not any(named[0] in row.cells for row in table.rows)
-    return not others or (is_empty and not any(map(mode_of, set(others) - set(named))))
+    return not others or (is_empty and not any(map(leaning, set(others) - set(named))))
 
 
 def _decimal_mark(table: Table, column: str) -> str | None:
@@ -145,8 +146,9 @@ def _trainers_choice(table: Table) -> dict[str, Mode | None]:
 
 def _direction(measure: str, trainers: Mode | None) -> Mode | None:
     """A Trainer that was not told takes even an error rate to be better when higher, so the two must agree."""
-    modes = {mode_of(measure), trainers} - {None}
-    return modes.pop() if len(modes) == 1 else None
+    if trainers is None:
+        return mode_of(measure)
+    return trainers if leaning(measure) in (None, trainers) else None
 
 
 def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]:
@@ -155,7 +157,7 @@ def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]
     is_elsewhere = monitor is not None and any(
         plain(monitor) == plain(c) for c in table.columns if c not in values
     )
-    if is_log and len(values) == 1 and not is_elsewhere and not any(map(mode_of, table.columns)):
+    if is_log and len(values) == 1 and not is_elsewhere and not any(map(leaning, table.columns)):
         # TensorBoard exports one tag at a time, and may name the file after it.
         _, marked, tag = table.path.stem.rpartition("tag-")
         tag = tag if marked or is_validation(tag) else ""
