@@ -39,7 +39,7 @@ class Averager:
     Args:
         model: A module, or a dict of modules that are averaged with the same weights.
         evaluate: `evaluate(model)` scores the model as it was given, which holds a candidate and is in eval mode.
-            It returns a number, a list with one for each episode or example, or a dict of those. Only `finish`
+            It returns a number, an array with one for each episode or example, or a dict of those. Only `finish`
             and `validate` call it. With it the default method is the search.
         monitor: The key of the score, if `evaluate` returns several.
         mode: Whether a lower ("min") or higher ("max") score is better.

@@ -10,7 +10,7 @@ from awa_torch._directions import Mode
 
 _UNNAMED = "score"
 _MOST_IN_A_RECORD = 4  # the mean of (loss, accuracy) or of (mean, deviation) would choose a wrong model
-_FORMS = "It must return a number, a sequence of one for each episode or example, or a dict of those."
+_FORMS = "It must return a number, an array of one for each episode or example, or a dict of those."
 
 
 def _numbers(value: object) -> list[float] | None:
@@ -28,12 +28,11 @@ def _numbers(value: object) -> list[float] | None:
 def logged_by(returned: object, monitor: str | None) -> LoggedMetrics:
     """A dict's other entries, such as texts or matrices, are passed over."""
     shown = reprlib.repr(returned)
-    if isinstance(returned, tuple) and (
-        1 < len(returned) <= _MOST_IN_A_RECORD or hasattr(returned, "_fields")
-    ):
+    listed = returned if isinstance(returned, Sequence) and not isinstance(returned, str | bytes) else ()
+    if hasattr(returned, "_fields") or 1 < len(listed) <= _MOST_IN_A_RECORD:
         raise UnmeasurableError(
-            f"evaluate returned the tuple {shown}, which may be several metrics. Return the score alone, a dict of "
-            "the metrics, or a list if these are one for each episode or example."
+            f"evaluate returned the {type(returned).__name__} {shown}, which may be several metrics. Return the score "
+            "alone, a dict of the metrics, or an array if these are one for each episode, example or batch."
         )
     named = returned if isinstance(returned, Mapping) else {monitor or _UNNAMED: returned}
     found = {str(name): numbers for name, value in named.items() if (numbers := _numbers(value))}

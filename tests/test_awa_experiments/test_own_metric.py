@@ -43,7 +43,7 @@ def test_returns_are_those_that_the_library_measures():
         env.seed(seed)
         expected += evaluate_policy(agent, env, 1, return_episode_rewards=True)[0]
     assert len(set(expected)) > 1
-    assert agents.returns(agent, "CartPole-v1", range(6)) == expected
+    assert agents.returns(agent, "CartPole-v1", range(6)).tolist() == expected
 
 
 @pytest.mark.parametrize("seed", [0, 4000])

@@ -50,7 +50,9 @@ def test_weights_that_are_no_probability_vector_are_refused(weights, cause):
         np.float32(2),
         torch.tensor(2.0),
         torch.tensor([[1], [3]]),
-        [np.int64(1), torch.tensor(3)],
+        [np.int64(1), torch.tensor(3), 2, 2, 2],
+        np.array([1, 3]),
+        {"a": [1, 3]},
         {"a": 2, "b": "x"},
     ],
 )

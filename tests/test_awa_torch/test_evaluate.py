@@ -165,6 +165,8 @@ def test_bad_arguments_are_refused_at_once(tmp_path, options, error, message):
         ("0.93", "returned '0.93'"),
         ([], r"returned \[\]"),
         ((0.4, 0.9), r"the tuple \(0.4, 0.9\)"),
+        ([0.4, 0.9], r"the list \[0.4, 0.9\].* a dict of the metrics, or an array"),
+        ([torch.tensor(0.4)] * 4, "may be several metrics"),
         ({"acc": 0.9}, "returned {'acc': 0.9}, with no number under 'nll'"),
     ],
 )

@@ -45,7 +45,7 @@ def average_checkpoints(
     Args:
         checkpoints: A run's folder, or its checkpoints.
         output: A file or, for checkpoints that are folders, a folder. It gets the form of the inputs.
-        evaluate: Takes the path of a candidate, which has the output's form. Returns a number, a sequence of one
+        evaluate: Takes the path of a candidate, which has the output's form. Returns a number, an array of one
             for each example or episode, or a dict of those.
         monitor: The key of that dict to choose by, if it has several.
         mode: Whether a lower ("min") or a higher ("max") score is better, unless `monitor` makes that plain.

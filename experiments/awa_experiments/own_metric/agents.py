@@ -20,7 +20,7 @@ def episode_seeds(seed: int, quick: bool) -> tuple[range, range]:
     return range(first, first + held_out), range(first + held_out, first + held_out + tested)
 
 
-def returns(agent: Any, game: str, seeds: Sequence[int]) -> list[float]:
+def returns(agent: Any, game: str, seeds: Sequence[int]) -> np.ndarray[Any, Any]:
     """One episode for each seed, played side by side so that the network sees batches."""
     playing = {seed: gymnasium.make(game) for seed in seeds}
     seen = {seed: env.reset(seed=seed)[0] for seed, env in playing.items()}
@@ -32,7 +32,7 @@ def returns(agent: Any, game: str, seeds: Sequence[int]) -> list[float]:
             totals[seed] += float(reward)
             if ended or cut_short:
                 playing.pop(seed).close()
-    return list(totals.values())
+    return np.array(list(totals.values()))
 
 
 def _compare(
