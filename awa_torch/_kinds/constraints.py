@@ -22,11 +22,11 @@ _SAMPLED_ENTRIES = 4096
 
 
 class Constraint(NamedTuple):
-    """`words` complete "training kept it ...". `nearest` gives the closest tensor that meets it."""
+    """`words` complete "training kept it ...". `nearest` gives the closest tensor that meets it, if any."""
 
     words: str
     holds: Callable[[Tensor], bool]
-    nearest: Callable[[Tensor], Tensor] | None
+    nearest: Callable[[Tensor], Tensor]
 
 
 def _widened(weight: Tensor) -> Tensor:
@@ -93,14 +93,21 @@ def _levels(weight: Tensor) -> Tensor | None:
     return levels if 1 < len(levels) <= most else None
 
 
+def _is_among(levels: Tensor, weight: Tensor) -> bool:
+    return bool(torch.isin(_widened(weight), levels.to(weight.device)).all())
+
+
+def _rounded(levels: Tensor, weight: Tensor) -> Tensor:
+    levels = levels.to(weight.device)
+    places = torch.bucketize(weight.to(levels.dtype).contiguous(), (levels[:-1] + levels[1:]) / 2)
+    return levels[places].to(weight.dtype)
+
+
 def _constraint_of(final: Tensor) -> Constraint | None:
     if final.numel() < 2 or final.dtype.itemsize < 2:
         return None
     if is_table(final) and (levels := _levels(final)) is not None:
-        words = f"to {len(levels)} values"
-        return Constraint(
-            words, lambda weight: bool(torch.isin(_widened(weight), levels.to(weight.device)).all()), None
-        )
+        return Constraint(f"to {len(levels)} values", partial(_is_among, levels), partial(_rounded, levels))
     if cuts := _unit_axes(final):
         # As one matrix of filters, or as a stack of matrices.
         for shape in ((len(final), final[0].numel()), tuple(final.shape)) if final.ndim > 1 else ():
@@ -124,15 +131,19 @@ def _constraint_of(final: Tensor) -> Constraint | None:
 
 class Constraints(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
-        self._state, self._ranks, variables = trained.state, trained.ranks, trained.layout.variables
+        variables = trained.layout.variables
+        self._read_final = partial(trained.read, len(trained.progress) - 1)
         self._complex = {name for name in names if is_complex(variables.get(name))}
-        self._constraints: dict[str, Constraint] = {}
-        for name in names:
-            if found := _constraint_of(self._weight(name, trained.final[name])):
-                has_all_rows = found.words != "orthogonal" or not is_dtensor(variables.get(name))
-                self._constraints[name] = found if has_all_rows else found._replace(nearest=None)
+        found = {name: _constraint_of(self._weight(name, trained.final[name])) for name in names}
+        self._constraints = {name: constraint for name, constraint in found.items() if constraint}
         self._zeros = {name: pruned_zeros(trained, name) for name in self._constraints}
-        self.adjusted = [name for name, constraint in self._constraints.items() if constraint.nearest]
+        # A shard lacks the other ranks' rows, to which its own must be orthogonal too.
+        self.kept_in_means = [
+            name
+            for name, constraint in self._constraints.items()
+            if constraint.words == "orthogonal" and is_dtensor(variables.get(name))
+        ]
+        self.adjusted = [name for name in self._constraints if name not in self.kept_in_means]
 
     def _weight(self, name: str, entry: Tensor) -> Tensor:
         return torch.view_as_complex(entry) if name in self._complex else entry
@@ -140,26 +151,16 @@ class Constraints(Kind):
     def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
         for name in self.adjusted if is_mean else ():
             constraint, weight = self._constraints[name], self._weight(name, entries[name])
-            if constraint.nearest and not constraint.holds(weight):
-                weight = constraint.nearest(weight)
-                if (zeros := self._zeros[name]) is not None:
-                    weight = weight.masked_fill(zeros, 0)
+            if constraint.holds(weight):
+                continue
+            weight = constraint.nearest(weight)
+            if (zeros := self._zeros[name]) is not None:
+                weight = weight.masked_fill(zeros, 0)
+            if constraint.holds(weight):
                 entries[name] = torch.view_as_real(weight) if name in self._complex else weight
+            else:  # the iterates cancel
+                entries[name] = self._read_final([name])[name].clone()
 
     def notes(self) -> list[str]:
-        kept = [f"{name} {self._constraints[name].words}" for name in self.adjusted]
+        kept = [f"{name} {constraint.words}" for name, constraint in self._constraints.items()]
         return [f"As in training, averages keep {listed(kept)}."] if kept else []
-
-    def warnings(self) -> list[str]:
-        entries = self._state.entries() if self._constraints else {}
-        own = [
-            f"{name} {constraint.words}"
-            for name, constraint in self._constraints.items()
-            if name in entries and not constraint.holds(self._weight(name, entries[name]))
-        ]
-        if not (broken := {line for lines in self._ranks.gather(own) for line in lines}):
-            return []
-        return [
-            f"Training kept {listed(broken)}, and the average does not. If the model relies on that, name "
-            'the weight in state_rules as "keep", or bring the final iterate back with load(..., "final").'
-        ]

@@ -29,7 +29,7 @@ class Trained:
         final: The entries that varied, as training left them.
         passes: None where the user has asked for none.
         progress: For each snapshot, the share of the run that was then done.
-        read: `(number of a snapshot, names) -> those entries`.
+        read: `(number of a snapshot, names) -> those entries`. Without snapshots, it gives those of `final`.
     """
 
     state: ModelState
@@ -37,8 +37,8 @@ class Trained:
     rules: StateRules
     final: Mapping[str, Tensor]
     passes: TrainingPasses | None
-    progress: Sequence[float] = ()
-    read: Callable[[int, Collection[str]], Mapping[str, Tensor]] = lambda number, names: {}
+    progress: Sequence[float]
+    read: Callable[[int, Collection[str]], Mapping[str, Tensor]]
 
     @cached_property
     def layout(self) -> Layout:

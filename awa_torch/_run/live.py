@@ -163,7 +163,9 @@ class LiveAverage:
             with state.as_in_training():
                 raw = {name: entry for name, entry in state.entries().items() if name in averaged}
                 rules, passes = self._settings.state_rules or {}, self._training_data(cleanup).passes
-                treatment = _kinds.Treatment(Trained(state, self._ranks, rules, raw, passes))
+                treatment = _kinds.Treatment(
+                    Trained(state, self._ranks, rules, raw, passes, (), lambda *_: raw)
+                )
             own = {
                 name: entry.to(raw[name].device, copy=True) for name, entry in file.read(treatment.adjusted)
             }

@@ -120,7 +120,6 @@ def test_the_search_by_whole_validations_with_the_running_average(tmp_path, devi
     assert_alike(*outcomes)
 
 
-@pytest.mark.filterwarnings("ignore:.*Training kept")
 @pytest.mark.parametrize("project", [lambda w: w.copy_(w.sign() / 4), lambda w: w.diagonal().fill_(-1)])
 def test_the_running_average_of_a_constrained_weight_is_validated(tmp_path, device, project):
     class Projected(Classifier):

@@ -203,8 +203,10 @@ def test_pruning_keeps_its_sparsity():
     assert torch.equal(mean["weight_mask"], layers[3].weight_mask)
     torch.testing.assert_close(mean["weight_orig"], (layers[1].weight_orig + layers[3].weight_orig) / 2)
     assert "being no weights: weight_mask" in printed
-    _, printed = mean_of(lambda value: prune.remove(layers[value], "weight").state_dict(), "--force")
-    assert "less sparse: weight" in printed
+    mean, printed = mean_of(lambda value: prune.remove(layers[value], "weight").state_dict(), "--force")
+    older, newest = layers[1].weight, layers[3].weight
+    torch.testing.assert_close(mean["weight"], (older + newest) / 2 * (newest != 0))
+    assert "as pruning left them: weight" in printed
 
 
 @pytest.mark.parametrize("normalised", [nn.utils.spectral_norm, parametrizations.spectral_norm])

@@ -184,22 +184,24 @@ def test_torchs_orthogonal_parametrisation_survives_rounding(tmp_path):
         assert_close(model[0].weight.T @ model[0].weight, torch.eye(4))
 
 
-@pytest.mark.parametrize(
-    ("value", "words"),
-    [
-        (lambda step: torch.randn(8, 8).sign(), "held to 2 values"),
-        (lambda step: polar(torch.eye(8) + torch.ones(8, 8).triu()) * (-1) ** step, "held orthogonal"),
-    ],
-)
-def test_a_constraint_that_cannot_be_restored_is_a_warning(tmp_path, value, words):
-    model = mlp()
-    model.held = nn.Parameter(value(0))
-    averager, states = train(model, tmp_path, after_step=lambda step: model.held.copy_(value(step)))
-    with pytest.warns(awa.AwaWarning, match=f"Training kept {words}, and the average does not"):
-        run_dir = averager.finish().run_dir
-    options = {"method": uniform(), "state_rules": {"held": "keep"}, "verbose": False}
-    assert words not in str(awa.Averager(model, tmp_path, **options).finish(run_dir=run_dir).notes)
-    assert torch.equal(model.held, states[-1]["held"])
+@pytest.mark.parametrize("levels", [[-1.0, 1.0], [0.1, 0.25, 2.0]])
+def test_a_weight_with_few_values_is_rounded_to_the_nearest(tmp_path, levels):
+    model, levels = mlp(), torch.tensor(levels)
+    model.held = nn.Parameter(torch.zeros(8, 8))
+    draws = torch.randint(len(levels), (25, 8, 8))
+    averager, states = train(model, tmp_path, after_step=lambda step: model.held.copy_(levels[draws[step]]))
+    assert f"keep held to {len(levels)} values" in str(averager.finish())
+    mean = mean_of(states, "held")
+    assert torch.isin(model.held, levels).all()
+    assert_close((model.held - mean).abs(), (mean[..., None] - levels).abs().amin(-1))
+
+
+def test_a_constrained_weight_whose_iterates_cancel_stays_as_training_left_it(tmp_path):
+    model, rotation = mlp(), polar(torch.eye(8) + torch.ones(8, 8).triu())
+    model.held = nn.Parameter(rotation.clone())
+    averager, _ = train(model, tmp_path, after_step=lambda step: model.held.copy_(rotation * (-1) ** step))
+    averager.finish()
+    assert torch.equal(model.held, rotation)
 
 
 def test_rules_by_name_come_first_and_apply_to_a_stored_run(tmp_path):

@@ -15,7 +15,7 @@ _TREATMENTS = {
     "recomputed": "Recomputed for the averaged weights: {}.",
     "statistics": "Normalisation statistics were averaged, for want of data to recompute them on.",
     "infinite": "Caution: every checkpoint holds inf in the same places of {}, and so does the output.",
-    "denser": "Caution: the checkpoints have their zeros in different places, so the average is less sparse: {}.",
+    "pruned": "The zeros of the newest were kept, as pruning left them: {}.",
 }
 
 

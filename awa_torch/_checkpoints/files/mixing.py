@@ -131,7 +131,7 @@ class Mixture:
             if not all(map(torch.equal, _codes(value), _codes(newest))):
                 raise ValueError(f"{term.path}: {name!r} {why}, and is not as in {self.template.path}.")
 
-    def _settled(self, name: str, mean: Any, newest: Any) -> Any:
+    def _settled(self, name: str, mean: Any, newest: Any, is_output: bool) -> Any:
         """The mean, if it is a sound one, or what must stand in its place."""
         if self._roles.may_be_mask(name) and is_mask(newest):
             self.treated["copied"].append(name)
@@ -146,8 +146,9 @@ class Mixture:
             self._check_infinities(name, mean)
         elif name.endswith("running_var"):
             self.treated["statistics"].append(name)
-        elif _lost_zeros(mean, newest):
-            self.treated["denser"].append(name)
+        elif is_output and _lost_zeros(mean, newest):
+            self.treated["pruned"].append(name)
+            return mean.masked_fill(newest == 0, 0)
         return mean
 
     def _sum(self, names: Collection[str]) -> dict[str, Tensor]:
@@ -185,7 +186,7 @@ class Mixture:
             for name, newest in self.template.read(part):
                 if narrowed and is_averaged(name, newest):
                     means[name] = means[name].to(newest.dtype)
-                means[name] = self._settled(name, means[name], newest)
+                means[name] = self._settled(name, means[name], newest, narrowed)
             yield means
 
     def state(self, names: Collection[str]) -> dict[str, Any]:
