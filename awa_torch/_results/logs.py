@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -35,10 +35,14 @@ def _by_model(result: Result, group: str) -> dict[str, float]:
     return {f"awa/{group}/{name}": loss for name, loss in result.losses.items()}
 
 
-def log_curves(loggers: Iterable[Logger], result: Result, step: int, own: bool) -> None:
+def log_curves(loggers: Sequence[Logger], result: Result, step: int, own: bool) -> None:
     """A model may show itself a classifier only late, so a metric of its `own` validation gets its own curves."""
+    group = f"curve/{result.measure}" if own else "curve"
     for logger in loggers:
-        _log(logger, _by_model(result, f"curve/{result.measure}" if own else "curve"), step)
+        _log(logger, _by_model(result, group), step)
+    if not loggers:
+        values = ", ".join(f"{name} {value:.4g}" for name, value in result.losses.items())
+        print(f"awa/{group} at step {step:,}: {values}")
 
 
 def log_result(loggers: Iterable[Logger], result: Result, step: int, own: bool) -> None:

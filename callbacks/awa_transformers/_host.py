@@ -83,7 +83,7 @@ class TrainerHost(Host):
         self._trainer, others = trainer, trainer.callback_handler.callbacks
         self.forward = _TrainerForward(trainer, self.state.model)
         self.optimizers = [] if trainer.optimizer is None else [trainer.optimizer]
-        self.loggers = [Integrations(trainer)]
+        self.loggers = [integrations] if (integrations := Integrations(trainer)).exist else []
         self.ignore_keys: list[str] | None = None
         self.holds_best_checkpoint = False
 

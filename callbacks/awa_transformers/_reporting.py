@@ -27,6 +27,10 @@ class Integrations:
         ]
 
     @property
+    def exist(self) -> bool:
+        return bool(self._boards or self._others)
+
+    @property
     def experiment(self) -> Any:
         for board in self._boards:
             if (

@@ -1,6 +1,7 @@
 """The best checkpoint as a rival, and results that reload as they were scored."""
 
 import copy
+import re
 import shutil
 
 import peft
@@ -99,3 +100,12 @@ def test_if_memory_runs_out_as_training_ends_train_returns_and_other_callbacks_a
         made.train()
     ours.load(made.model, "final")
     torch.testing.assert_close(other.last, state_of(made.model), rtol=0, atol=0)
+
+
+def test_curves_are_printed_where_there_is_no_logger(tmp_path, capsys):
+    made = trainer(tmp_path, "classes", max_steps=8)
+    ours = attach(made, method="search", curves_every_n_steps=4)
+    made.train()
+    points = re.findall(r"awa/curve/eval_loss at step (\d+): .*adaptive ([\d.e-]+)", capsys.readouterr().out)
+    assert [step for step, _ in points] == ["4", "8"]
+    assert float(points[-1][1]) == pytest.approx(ours.result.losses["adaptive"], rel=1e-3)
