@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -11,7 +12,15 @@ from awa_torch import baselines
 from awa_torch._rules.strategies import peel, shuffled
 from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer, check_bounded
 
-_UNIFORM_DRAW = "a uniformly drawn snapshot"
+
+def _plain_draw(scorer: Scorer) -> str:
+    return "a uniformly drawn snapshot" if len(set(scorer.sizes)) == 1 else "a snapshot drawn by its length"
+
+
+def first_half(scorer: Scorer) -> int:
+    """How many snapshots have their middle in the first half of the steps."""
+    total, ends = sum(scorer.sizes), accumulate(scorer.sizes)
+    return sum(2 * end - size < total for end, size in zip(ends, scorer.sizes, strict=True))
 
 
 def _score_apart(scorer: Scorer, baseline: Tensor, snapshots: Sequence[int], against: str) -> Choice:
@@ -82,29 +91,29 @@ class _PaperMethod(Method):
 class OnlineToBatch(_PaperMethod):
     """The paper's online-to-batch conversion.
 
-    Of n snapshots the first h = n // 2 are scored, and share h / n of the weight by S_bern. The others,
-    with the middle one if n is odd, get 1 / n each.
+    Each snapshot starts with its share of the steps. Those in the first half of the run are scored, and share
+    their weight again by S_peel, which for equal lengths is S_bern. A snapshot right in the middle is not scored.
     """
 
     name = "online_to_batch"
     _can_score_on_training = True
 
     def choose(self, scorer: Scorer) -> Choice:
-        half, baseline = len(scorer) // 2, baselines.uniform(len(scorer))
+        half, baseline = first_half(scorer), scorer.mean_of(0, len(scorer))
         if scorer.batches is not None:
             scores = {early: _score(scorer, early, scorer.batches[early + half]) for early in range(half)}
-            return _reweight(scorer, baseline, scores, _UNIFORM_DRAW)
+            return _reweight(scorer, baseline, scores, _plain_draw(scorer))
         unseen = half if scorer.unseen is None else min(half, scorer.unseen)
-        return _score_apart(scorer, baseline, range(unseen), _UNIFORM_DRAW)
+        return _score_apart(scorer, baseline, range(unseen), _plain_draw(scorer))
 
 
 class Bern(_PaperMethod):
-    """S_bern over all snapshots."""
+    """S_bern over all snapshots or, if they differ in length, S_peel from their shares of the steps."""
 
     name = "bern"
 
     def choose(self, scorer: Scorer) -> Choice:
-        return _score_apart(scorer, baselines.uniform(len(scorer)), range(len(scorer)), _UNIFORM_DRAW)
+        return _score_apart(scorer, scorer.mean_of(0, len(scorer)), range(len(scorer)), _plain_draw(scorer))
 
 
 class Peel(_PaperMethod):

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import awa_torch as awa
 import naive
@@ -159,3 +161,19 @@ def test_batches_count_by_their_size(method):
     scorer = table_scorer(losses, bounded=False, unit_sizes=sizes, shortage=SHORTAGE)
     assert method.choose(scorer).weights[0] > 0.8
     assert method.choose(replace(scorer, unit_sizes=None)).weights[0] < 0.5
+
+
+@given(st.lists(st.tuples(st.integers(1, 40), st.floats(0, 1)), min_size=2, max_size=9))
+def test_the_papers_rules_on_snapshots_of_unequal_length_are_s_peel(snapshots):
+    sizes, y = map(list, zip(*snapshots, strict=True))
+    scorer = replace(table_scorer(1 - np.array(y)[:, None].repeat(20, 1)), sizes=sizes)
+    shares = np.array(sizes) / sum(sizes)
+    assert Bern().choose(scorer).weights.tolist() == pytest.approx(naive.peel(y, shares.tolist()))
+
+    owner_of_step = np.repeat(range(len(sizes)), sizes)
+    halves = np.repeat(owner_of_step, 2).reshape(2, -1)  # in half steps, so that an odd run has a middle
+    early = [n for n in range(len(sizes)) if (halves[0] == n).sum() > (halves[1] == n).sum()]
+    expected = [*naive.peel(y[: len(early)], shares[early].tolist()), *shares[len(early) :]]
+    choice = OnlineToBatch().choose(scorer)
+    assert choice.weights.tolist() == pytest.approx(expected)
+    assert choice.scores.isfinite().nonzero().flatten().tolist() == early
