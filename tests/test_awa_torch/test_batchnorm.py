@@ -88,10 +88,12 @@ def test_a_data_set_with_workers_is_read_only_in_workers(drawn):
     assert os.getpid() not in torch.cat(drawn(DataLoader(ProcessIds(), 4, num_workers=1), 4))
 
 
-def test_batches_beyond_the_memory_budget_wait_on_disk(drawn, monkeypatch, tmp_path):
+def test_batches_beyond_the_memory_budget_wait_in_a_file_with_no_name(drawn, monkeypatch, tmp_path):
+    saved, save = [], torch.save
+    monkeypatch.setattr(torch, "save", lambda batch, file: (saved.append(batch), save(batch, file)))
     monkeypatch.setattr(training_batches, "_MEMORY_BUDGET", 64)
     assert sorted(torch.cat(drawn(DataLoader(range(40), 4), 40)).tolist()) == list(range(40))
-    assert len(list(tmp_path.glob("*/*"))) == 8
+    assert (len(saved), list(tmp_path.iterdir())) == (8, [])
 
 
 def test_the_race_fetches_the_batches_once_and_returns_the_model_it_scored(tmp_path):
