@@ -40,15 +40,15 @@ class Averager:
         model: A module, or a dict of modules that are averaged with the same weights.
         evaluate: `evaluate(model)` scores the model as it was given, which holds a candidate and is in eval mode.
             It returns a number, an array with one for each episode or example, or a dict of those. Only `finish`
-            and `validate` call it. With it the default method is the search.
+            and `validate` call it.
         monitor: The key of the score, if `evaluate` returns several.
         mode: Whether a lower ("min") or higher ("max") score is better.
         train_data: A loader of training batches, on which to recompute BatchNorm statistics.
         forward: `forward(model, batch)` runs one of those, where `model(batch[0])` will not do.
         total_steps: The planned number of steps, by which the snapshots are placed.
         tensorboard: A folder or a `SummaryWriter`, which gets the result's scalars, plots and report.
-        one_pass: Training sees no example twice. With no `holdout`, online_to_batch then scores on the
-            batches given to `step(batch)`, as in the paper's theorem.
+        one_pass: Training sees no example twice. Without `evaluate` the method is then online_to_batch, which with
+            no `holdout` scores on the batches given to `step(batch)`, as in the paper's theorem.
     """
 
     def __init__(
@@ -244,8 +244,7 @@ class Averager:
             raise ValueError(
                 f"This Averager was pickled, and its {name} could not be. Pass {name}= to finish()."
             )
-        method = {} if self._options.get("mode") is None else {"method": "search"}
-        return method | {n: value for n, value in self._options.items() if n not in replaced} | changes
+        return {n: value for n, value in self._options.items() if n not in replaced} | changes
 
     def load(
         self, which: Literal["final", "uniform", "adaptive"], *, run_dir: str | PathLike[str] | None = None

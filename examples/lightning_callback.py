@@ -32,7 +32,7 @@ L.seed_everything(0)
 images, labels = map(torch.tensor, load_digits(return_X_y=True))
 train, val, test = random_split(TensorDataset(images.float() / 16, labels), [1000, 400, 397])
 
-model, callback = Classifier(), AdaptiveWeightedAveraging(method="search")
+model, callback = Classifier(), AdaptiveWeightedAveraging()
 trainer = L.Trainer(max_epochs=6, callbacks=[callback])
 trainer.fit(model, DataLoader(train, 32, shuffle=True), DataLoader(val, 32))
 

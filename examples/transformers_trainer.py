@@ -34,7 +34,7 @@ arguments = TrainingArguments(
     per_device_eval_batch_size=50,
 )
 
-model, callback = ViTForImageClassification(config), AdaptiveWeightedAveraging(method="search")
+model, callback = ViTForImageClassification(config), AdaptiveWeightedAveraging()
 trainer = Trainer(model, arguments, train_dataset=rows[:1400], eval_dataset=rows[1400:], callbacks=[callback])
 trainer.train()
 

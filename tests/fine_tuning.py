@@ -96,7 +96,10 @@ def three_runs(folder, kind):
                 "final": state_of(made.model),
             }
             seen[name]["result's loss"] = adaptive["eval_loss"]
-            seen[name] |= {"measure": result.measure, "kind": result.guarantee_kind}
+            seen[name] |= {
+                "measure": result.measure,
+                "scored by": result.details["online_to_batch"]["scored_by"],
+            }
     return seen
 
 

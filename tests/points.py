@@ -31,8 +31,6 @@ def evaluator_of(evaluate, snapshots, monitor=None, mode="min"):
     return ValidationEvaluator(validate, partial(metric_of, monitor=monitor, mode=mode), [snapshots.final])
 
 
-def rival_at(point, snapshots, name="other", keeps_ties=False):
+def rival_at(point, snapshots, name="other"):
     weights = torch.eye(len(snapshots.steps), dtype=torch.float64)[0]
-    return Rival(
-        name, f"the rival {name}", Candidate(name, lambda: point, optional=True), weights, keeps_ties
-    )
+    return Rival(name, f"the rival {name}", Candidate(name, lambda: point, optional=True), weights)

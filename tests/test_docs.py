@@ -43,6 +43,23 @@ def test_examples_run(page, tmp_path, monkeypatch):
         subprocess.run(command, shell=True, check=True, env=os.environ | {"PATH": path})
 
 
+def test_the_readmes_example_takes_no_argument_and_prints_the_report_that_it_shows(
+    tmp_path, monkeypatch, capsys
+):
+    def words(text):
+        return [
+            float(word) if re.fullmatch(r"[-+\d.]*\d", word) else word for word in re.split(r"[ ,]+|\n", text)
+        ]
+
+    monkeypatch.chdir(tmp_path)
+    (example,), (shown,) = blocks(README, "python"), blocks(README, "text")
+    assert "AdaptiveWeightedAveraging()" in example
+    exec(example, {"__name__": "example"})
+    printed = "awa: the model" + capsys.readouterr().out.partition("awa: the model")[2]
+    # Another processor may round the last digit differently.
+    assert words(printed)[: len(words(shown))] == pytest.approx(words(shown), abs=1.5e-3)
+
+
 def test_long_commands_name_real_files_and_options(monkeypatch):
     monkeypatch.chdir(ROOT)
     comparisons = [command for page in PAGES for command in commands(page, "awa-compare")]

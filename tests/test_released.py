@@ -57,6 +57,10 @@ def test_every_call_that_was_valid_still_is(name, released):
         [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(pkgutil.resolve_name(name)).parameters.values()
     ]
+    if name.endswith(
+        ("Averager", "AdaptiveWeightedAveraging")
+    ):  # docs/upgrading.md says how to get the old default
+        released = [[*p[:2], "None"] if p[0] == "method" else p for p in released]
     positional = [parameter[:2] for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
     assert [parameter[:2] for parameter in now[: len(positional)]] == positional
     # A required argument may gain a default.
@@ -205,8 +209,15 @@ def test_a_fit_under_the_default_of_version_4_resumes_with_every_snapshot(tmp_pa
     # A loader starts again when its epoch is resumed, so it is given the batches that were still to come.
     train = batches() if epochs > 1 else DataLoader(blobs(), 8, sampler=[*range(64, 96), *range(64)])
     fit(folder, ours, model=model, train=train, max_epochs=epochs, ckpt_path=folder / f"step={step}.ckpt")
-    assert ours.result.steps == expected["steps"]
+    assert (ours.result.method, ours.result.steps) == ("search", expected["steps"])
     assert_loads(partial(ours.load, model), model, expected)
+
+
+def test_a_run_of_one_pass_with_no_held_out_data_at_hand_is_finished_on_its_own_batches(tmp_path):
+    folder, _ = version_4(tmp_path, "mid-run", "one-pass")
+    ours = callback(loss_fn=awa.losses.brier, batchnorm_examples=0)
+    result = ours.finish(Classifier(batchnorm=True), run_dir=folder)
+    assert (result.method, result.steps) == ("online_to_batch", [2, 4, 6, 8, 9])
 
 
 def test_a_trainer_under_the_default_of_version_4_resumes_with_every_snapshot(tmp_path):
@@ -239,6 +250,10 @@ def test_a_pickled_result_of_version_4_prints_as_the_stored_one(tmp_path, name, 
     result, (folder, expected) = unpickled("version-4", name), version_4(tmp_path, "finished", run)
     assert (result.summary, result.losses) == (expected["summary"], expected["losses"])
     assert str(result).split("Result:")[0] == str(awa.Result.read(folder)).split("Result:")[0]
+
+
+def test_a_pickled_callback_keeps_the_method_that_was_its_default():
+    assert unpickled("version-4", "default-callback").method == "online_to_batch"
 
 
 def test_a_file_with_an_old_callback_loads_once_its_classes_are_allowed():

@@ -58,7 +58,7 @@ def numbers(count=200, batch_size=16, start=0):
 
 def record(model, folder, steps, change=None, **options):
     """An Averager that has seen `change(model, step)` applied for each step. By default the clock ticks."""
-    options = {"loss_fn": half, "holdout": numbers(), "verbose": False} | options
+    options = {"method": "online_to_batch", "loss_fn": half, "holdout": numbers(), "verbose": False} | options
     averager = awa.Averager(model, folder, **options)
     advance(averager, model, range(1, steps + 1), change)
     return averager

@@ -8,6 +8,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from typing import ClassVar
 
 import lightning.pytorch as pl
 import torch
@@ -59,6 +60,18 @@ class FailsOnRank1(Sharded):
     def on_validation_epoch_end(self):
         self.fail_in("epoch's end")
         self.log("late", 1.0, sync_dist=True)
+
+
+class Counted(Sharded):
+    """The number of batches in each validation."""
+
+    batches: ClassVar = []
+
+    def on_validation_start(self):
+        Counted.batches.append(0)
+
+    def on_validation_batch_end(self, *_):
+        Counted.batches[-1] += 1
 
 
 def whole(model):
@@ -138,17 +151,25 @@ def main(strategy, folder):
             callback(method=method, max_snapshots=8),
             saver,
             batchnorm=True,
+            val=batches(101, 1, 4),
             enable_checkpointing=True,
         )
         for name, resume in (("resumed", saver.best_model_path), ("straight", None)):
             ours = callback(method=method, max_snapshots=8, curves_every_n_steps=20 if resume else None)
-            run(f"{method}-{name}", ours, batchnorm=True, max_epochs=3, ckpt_path=resume)
+            run(
+                f"{method}-{name}",
+                ours,
+                batchnorm=True,
+                val=batches(101, 1, 4),
+                max_epochs=3,
+                ckpt_path=resume,
+            )
     if strategy != "ddp_spawn":
-        run("one pass", callback(), max_epochs=1, val=None)
+        run("one pass", callback(method="online_to_batch"), max_epochs=1, val=None)
         run("split", callback(), train=withhold_second_half(blobs(), 2, batch_size=4), val=None)
         run("one rank fails", callback(loss_fn=fails_on_rank_1), val=batches(50, 1))
         run(
-            "race",
+            "race by validation",
             callback(method="race", max_snapshots=6),
             batchnorm=True,
             val=batches(70, 1, 4),
@@ -166,6 +187,9 @@ def main(strategy, folder):
             others = [saver] if name == "live" else []
             run(name, ours, *others, batchnorm=True, enable_checkpointing=bool(others), ckpt_path=resume)
         own = batches(30 + 25 * rank, 5 + rank)
+        run("search on uneven streams", callback(max_snapshots=4, holdout=list(own)))
+        run("search by default", callback(), model=Counted(), val=batches(101, 1, 4))
+        seen["search by default"]["batches"] = Counted.batches
         run("uneven streams", callback(method="bern", max_snapshots=4, holdout=list(own)))
     if strategy == "ddp":
         for number, way in enumerate(WAYS):
@@ -174,7 +198,7 @@ def main(strategy, folder):
         uneven = list(lines(64 + 16 * rank, rank, 8))
         run(
             "own figure, uneven streams",
-            callback(max_snapshots=4, holdout=uneven),
+            callback(method="online_to_batch", max_snapshots=4, holdout=uneven),
             model=WAYS[0](),
             train=lines(),
             val=None,

@@ -1,5 +1,6 @@
 """The evaluator that scores a model by a whole validation: a Trainer's, or the user's own function."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
@@ -37,8 +38,16 @@ class ValidationEvaluator:
         self._optional: set[Hashable] = set()
         self.on_validation: Callable[[], object] | None = None
         self.metric, self.first = self._first_with_a_value(pick_metric, trials)
-        units = self.first.units.get(self.metric.name)
-        self._sizes = None if units is None else units[1]
+
+    @property
+    def _sizes(self) -> Tensor | None:
+        return self.first.units.get(self.metric.name, (None, None))[1]
+
+    def by(self, metric: Metric) -> "ValidationEvaluator":
+        """The same validations, going by another of their metrics."""
+        twin = copy.copy(self)
+        twin.metric = metric
+        return twin
 
     def _first_with_a_value(
         self, pick_metric: Callable[[LoggedMetrics], Metric], trials: Iterable[Candidate]
@@ -89,12 +98,6 @@ class ValidationEvaluator:
         size = max(examples / count, 1)
         return Units(count, examples, size, self._sizes, shortage, no_mean, True, label, breach)
 
-    @property
-    def all_tie(self) -> bool:
-        """Two models may tie by chance, so it takes three."""
-        values = [one.value(self.metric.name) for one in self.validations.values()]
-        return len(values) > 2 and len(set(values)) == 1 and math.isfinite(values[0])
-
     def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:
         validation = self._validation_of(candidate)
         losses, logged = self._losses(validation), validation.logged
@@ -115,3 +118,32 @@ class ValidationEvaluator:
 
     def written(self, candidate: Candidate) -> Mapping[str, Tensor]:
         return self.validations.get(candidate.key, Validation()).written
+
+    def validate_again(self, candidate: Candidate) -> None:
+        """For what validation does besides measuring. Its first values stand."""
+        self._validate(candidate)
+        if self.on_validation is not None:
+            self.on_validation()
+
+
+class InParts:
+    """Validates a candidate on only the batches that are asked for. If that does not work, it validates the whole.
+
+    Args:
+        validate: Loads a candidate, and validates it on the batches with those numbers.
+    """
+
+    def __init__(
+        self, whole: ValidationEvaluator, validate: Callable[[Candidate, Tensor], Validation] | None
+    ) -> None:
+        self.metric, self.units, self._whole, self._validate = whole.metric, whole.units, whole, validate
+
+    def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:
+        if self._validate and examples is not None and candidate.key not in self._whole.validations:
+            validation = self._validate(candidate, examples)
+            values, _ = validation.units.get(self.metric.name, ((), None))
+            if len(values) == len(examples):
+                return Metrics(validation.value(self.metric.name), self.metric.as_loss(values))
+            self._validate = None
+        # An early snapshot that has no value gets the worst score, and nothing needs mending.
+        return self._whole.score(candidate._replace(optional=True), examples)

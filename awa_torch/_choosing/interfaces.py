@@ -63,14 +63,12 @@ class Rival(NamedTuple):
         name: Labels its row in the table.
         summary: What it is, in plain words.
         weights: The mean of snapshots that is most like it.
-        keeps_ties: It wins where the metric cannot tell it from either the choice or the final iterate.
     """
 
     name: str
     summary: str
     candidate: Candidate
     weights: Tensor
-    keeps_ties: bool = False
 
 
 @dataclass(frozen=True)

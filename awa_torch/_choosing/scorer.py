@@ -41,7 +41,8 @@ class Squash:
 
 
 def is_squashed(method: Method, evaluator: Evaluator) -> bool:
-    return method.needs_bounded_loss and evaluator.metric.own
+    metric = evaluator.metric
+    return method.needs_bounded_loss and (metric.own or (method._maps_any_loss and not metric.bounded))
 
 
 def _losses(evaluator: Evaluator, candidate: Candidate, examples: Tensor) -> Tensor:

@@ -62,10 +62,9 @@ class Examples(ABC):
         places = self._places(numbers)
         return self._fetch(numbers[places] - self._offset, places)
 
-    def batches(self) -> tuple[int, Iterator[Any]]:
-        """How many batches this rank has in all, and the batches."""
-        count, pieces = self.pieces(torch.arange(len(self), device="cpu"))
-        return count, (piece.batch for piece in pieces)
+    @abstractmethod
+    def batches(self, only: Sequence[int] | None = None) -> tuple[int, Iterator[Any]]:
+        """This rank's batches, or those with the numbers in `only`, and first how many they are."""
 
     def _places(self, numbers: Tensor) -> Tensor:
         """The places in a request that this rank serves."""
@@ -148,12 +147,21 @@ class IndexedExamples(Examples):
             grouped[self._group[self._indices[number]]].append(position)
         return list(grouped.values())
 
-    def _fetch(self, own: Tensor, places: Tensor) -> tuple[int, Iterator[Piece]]:
+    def batches(self, only: Sequence[int] | None = None) -> tuple[int, Iterator[Any]]:
+        places = self._places(torch.arange(len(self), device="cpu"))
+        count, pieces = self._fetch(places - self._offset, places, only)
+        return count, (piece.batch for piece in pieces)
+
+    def _fetch(
+        self, own: Tensor, places: Tensor, only: Sequence[int] | None = None
+    ) -> tuple[int, Iterator[Piece]]:
         selections: list[Any] = [
             slice(at, at + self._batch_size) for at in range(0, len(own), self._batch_size)
         ]
         if self._group is not None:
             selections = self._selections(own.tolist(), self._batch_size)
+        if only is not None:
+            selections = [selections[number] for number in only]
         return len(selections), self._read([(own[chosen].tolist(), places[chosen]) for chosen in selections])
 
     def _read(self, wanted: list[tuple[list[int], Tensor]]) -> Iterator[Piece]:
@@ -230,9 +238,10 @@ class StreamedExamples(Examples):
                 break
         return prints
 
-    def batches(self) -> tuple[int, Iterator[Any]]:
+    def batches(self, only: Sequence[int] | None = None) -> tuple[int, Iterator[Any]]:
         """They are not cut, so ranks that share a stream all get each of them."""
-        return len(self._batches), (self._batches[source] for source in range(len(self._batches)))
+        sources = range(len(self._batches)) if only is None else only
+        return len(sources), (self._batches[source] for source in sources)
 
     def numbers_of(self, batch: int) -> Tensor:
         return torch.arange(int(self._starts[batch]), int(self._starts[batch + 1]))
@@ -257,9 +266,11 @@ class StreamedExamples(Examples):
 class Replay:
     """Examples as a loader, which gives the same batches each time and equally many on every rank."""
 
-    def __init__(self, examples: Examples, ranks: Ranks, prepared: bool = False) -> None:
-        self._examples, self.prepared = examples, prepared
-        self._count = min(ranks.gather(examples.batches()[0]))
+    def __init__(
+        self, examples: Examples, ranks: Ranks, prepared: bool = False, only: Sequence[int] | None = None
+    ) -> None:
+        self._examples, self.prepared, self._only = examples, prepared, only
+        self._count = min(ranks.gather(examples.batches(only)[0]))
 
     def __len__(self) -> int:
         return self._count
@@ -267,7 +278,7 @@ class Replay:
     def __iter__(self) -> Iterator[Any]:
         """A host reads it under the user's default device."""
         with cpu_by_default():
-            batches = self._examples.batches()[1]
+            batches = self._examples.batches(self._only)[1]
         for _ in range(self._count):
             with cpu_by_default():
                 batch = next(batches)

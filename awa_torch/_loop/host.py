@@ -99,8 +99,10 @@ class LoopHost(Host):
         shared = {name: value for name, value in options.items() if name in OPTIONS}
         if mode is not None:
             # With a monitor, every method goes by the host's validation.
-            shared = {"method": "search"} | shared | {"monitor": monitor or "score"}
+            shared["monitor"] = monitor or "score"
         settings = Settings(**shared)
+        if self.plan.one_pass and mode is None:  # evaluate cannot be given the training batches
+            settings = settings.under_the_papers_protocol()
         self.score_by(None if evaluate is None or mode is None else Evaluation(evaluate, monitor, mode))
         return settings
 

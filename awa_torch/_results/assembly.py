@@ -9,6 +9,7 @@ import torch
 from awa_torch._choosing.choose import Outcome
 from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
 from awa_torch._choosing.scorer import uniform_weights
+from awa_torch._results.report import PAPER
 from awa_torch._results.result import ROWS, Result
 from awa_torch._results.table import Table
 from awa_torch.methods import Method
@@ -20,6 +21,8 @@ def models_to_compare(
 ) -> dict[str, Candidate]:
     """The rows of the table."""
     own = {"final": snapshots.final, "uniform": snapshots.mix(uniform_weights(snapshots))}
+    if outcome.paper is not None:
+        own[PAPER] = outcome.paper.candidate
     others = {rival.name: rival.candidate for rival in rivals}
     return own | others | {"adaptive": outcome.candidate._replace(optional=False)}
 
@@ -33,13 +36,22 @@ def result_of(
         details["figures"] = table.logged
     if outcome.advice:
         details["advice"] = outcome.advice
+    scores = choice.scores
+    if (paper := outcome.paper) is not None:
+        scores, details[PAPER] = (
+            paper.choice.scores,
+            {"weights": paper.weights.tolist()} | paper.choice.details,
+        )
+    tried = len(outcome.tried) + len(table.rows) - len(ROWS)
+    details["clear_gain"] = table.is_clear_gain("adaptive", max(tried, 1))
+    details["last_step_won"] = method._admits_rivals and outcome.candidate.key == snapshots.final.key
     unscored = [f"The {name} has no row, as it could not be scored." for name in table.left_out]
     return Result(
         method=method.name,
         summary=outcome.summary,
         steps=steps,
         weights=choice.weights,
-        scores=torch.full_like(uniform, math.nan) if choice.scores is None else choice.scores,
+        scores=torch.full_like(uniform, math.nan) if scores is None else scores,
         baseline=uniform if choice.baseline is None else choice.baseline,
         selected_step=None if outcome.drawn is None else steps[outcome.drawn],
         losses={name: table.value(name) for name in table.rows},

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from awa_torch._results.report import heading_of
+from awa_torch._results.report import PAPER, heading_of
 from awa_torch._results.result import Result
 
 
@@ -46,11 +46,12 @@ def log_curves(loggers: Sequence[Logger], result: Result, step: int, own: bool) 
 
 
 def log_result(loggers: Iterable[Logger], result: Result, step: int, own: bool) -> None:
+    series = {"awa/score": result.scores.tolist(), "awa/weight": result.weights.tolist()}
+    if PAPER in result.details:
+        series[f"awa/{PAPER}/weight"] = result.details[PAPER]["weights"]
     for logger in loggers:
-        for at, score, weight in zip(
-            result.steps, result.scores.tolist(), result.weights.tolist(), strict=True
-        ):
-            _log(logger, {"awa/score": score, "awa/weight": weight}, at)
+        for place, at in enumerate(result.steps):
+            _log(logger, {tag: values[place] for tag, values in series.items()}, at)
         _log(logger, _by_model(result, result.measure if own else "loss"), step)
         if (writer := _summary_writer(logger)) is not None:
             _log_pictures_and_table(writer, result, step)
@@ -61,7 +62,7 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     # Imported here so that runs without TensorBoard never pay for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from awa_torch._results.plots import losses_figure, weights_figure
+    from awa_torch._results.plots import losses_figure, papers_figure, weights_figure
     from awa_torch.methods._plots import candidate_figures
 
     # An indented block is shown literally, so names and error messages are never read as Markdown.
@@ -74,6 +75,8 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
     figures = {"awa/weights": weights_figure(result)}
     if all(map(math.isfinite, result.losses.values())):
         figures["awa/losses"] = losses_figure(result)
+    if PAPER in result.details:
+        figures[f"awa/{PAPER}"] = papers_figure(result)
     figures |= candidate_figures(result.details, heading_of(result), result.mode)
     for tag, figure in figures.items():
         canvas = FigureCanvasAgg(figure)

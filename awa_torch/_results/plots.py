@@ -1,9 +1,11 @@
 """Pictures of a result. They avoid pyplot, whose global state belongs to the user."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from awa_torch._results.report import heading_of
+from awa_torch._results.report import PAPER, heading_of
 from awa_torch._results.result import Result
 from awa_torch.methods._plots import CHOSEN, OTHER
 
@@ -24,17 +26,35 @@ def losses_figure(result: Result) -> Figure:
     return figure
 
 
-def weights_figure(result: Result) -> Figure:
+def _edges(result: Result) -> Any:
+    """The first and the last step of each snapshot."""
+    return np.column_stack([result.details["first_steps"], result.steps]).ravel()
+
+
+def _draw_weights(axes: Any, result: Result, weights: list[float], label: str) -> None:
     """A snapshot that is a mean spreads its weight over its steps, so that a plain mean looks flat."""
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
-    axes = figure.subplots()
     sizes = np.array(result.details["sizes"])
-    steps = np.column_stack([result.details["first_steps"], result.steps]).ravel()
-    baseline, weights = ((values.numpy() / sizes).repeat(2) for values in (result.baseline, result.weights))
-    axes.plot(steps, baseline, "--", color=OTHER, label="baseline")
-    axes.plot(steps, weights, "o-", color=CHOSEN, markersize=3, label="adaptive")
-    label = "weight per step" if sizes.max() > 1 else "weight of each snapshot"
-    axes.set(xlabel="optimizer step", ylabel=label, ylim=(0, 1.15 * axes.get_ylim()[1]))
-    axes.set_title(f"{result.method}: {result.summary}", parse_math=False, fontsize=10)
+    baseline, own = ((np.array(values) / sizes).repeat(2) for values in (result.baseline.tolist(), weights))
+    axes.plot(_edges(result), baseline, "--", color=OTHER, label="baseline")
+    axes.plot(_edges(result), own, "o-", color=CHOSEN, markersize=3, label=label)
+    unit = "weight per step" if sizes.max() > 1 else "weight of each snapshot"
+    axes.set(xlabel="optimizer step", ylabel=unit, ylim=(0, 1.15 * axes.get_ylim()[1]))
     axes.legend(frameon=False)
+
+
+def weights_figure(result: Result) -> Figure:
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    _draw_weights(axes := figure.subplots(), result, result.weights.tolist(), "adaptive")
+    axes.set_title(f"{result.method}: {result.summary}", parse_math=False, fontsize=10)
+    return figure
+
+
+def papers_figure(result: Result) -> Figure:
+    """The scores of the paper's rule, above the weights that it made of them."""
+    figure, paper = Figure(figsize=(7, 5), layout="constrained"), result.details[PAPER]
+    scores, weights = figure.subplots(2, sharex=True)
+    scores.plot(_edges(result), result.scores.numpy().repeat(2), "o-", color=CHOSEN, markersize=3)
+    scores.set(ylabel="score y", ylim=(-0.03, 1.03))
+    scores.set_title(f"The paper's rule, by {paper['scored_by']}", parse_math=False, fontsize=10)
+    _draw_weights(weights, result, paper["weights"], PAPER)
     return figure

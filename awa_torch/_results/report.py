@@ -9,8 +9,9 @@ from awa_torch._store import address, readable_size
 if TYPE_CHECKING:
     from awa_torch._results.result import Result
 
-BEST = "best checkpoint"
+BEST, PAPER = "best checkpoint", "online_to_batch"
 _MOST_OTHER_METRICS = 4
+_SNAPSHOTS_IN_A_LINE = 8
 
 
 def report_of(result: "Result") -> str:
@@ -18,11 +19,13 @@ def report_of(result: "Result") -> str:
     method = f"The method is {result.method}." + (
         f" Measured on {result.measured_on}." if is_measured else ""
     )
-    basis = [] if result.unchanged and not is_measured else [method, result.guarantee]
+    is_brief = result.details.get("last_step_won") or (result.unchanged and not is_measured)
+    basis = [] if is_brief else [method, result.guarantee]
     advice = [f"Hint: {result.details['advice']}"] if "advice" in result.details else []
     parts = [
         _verdict(result),
         _table(result) if is_measured else [],
+        _papers_rule(result) if PAPER in result.details and not is_brief else [],
         [*basis, *result.notes, *advice],
         _files(result),
     ]
@@ -36,6 +39,11 @@ def heading_of(result: "Result") -> str:
 def _verdict(result: "Result") -> list[str]:
     holder, values = result.details.get("holder", "the model"), result.losses
     summary = result.summary if result.summary.startswith("the ") else f"the {result.summary}"
+    if result.details.get("last_step_won") and not result.unchanged:
+        return [
+            f"awa: {holder} holds {summary}.",
+            f"No average or rival beat its {result.measure} of {values['final']:.4g}.",
+        ]
     lines = [f"awa: {holder} {'keeps' if result.unchanged else 'now holds'} {summary}."]
     if math.isfinite(values["adaptive"]) and not result.unchanged:
         best = f" and {values[BEST]:.4g} at the best checkpoint" if BEST in values else ""
@@ -49,11 +57,12 @@ def _verdict(result: "Result") -> list[str]:
 def _against_noise(result: "Result") -> str:
     gain = result.differences["adaptive"] * (-1 if result.mode == "min" else 1)
     error = result.standard_errors["adaptive"]
-    if abs(gain) <= error:
-        return " (no clear gain)"
-    if not (error > 0 and math.isfinite(gain)):
-        return ""
-    return f" ({'a gain of' if gain > 0 else 'worse by'} {abs(gain) / error:.1f} standard errors)"
+    if result.details.get("clear_gain"):
+        return f" (clearly better: a gain of {gain / error:.1f} standard errors)"
+    if gain < -error < 0:
+        return f" (worse by {-gain / error:.1f} standard errors)"
+    # A result of an earlier release does not say how many models it was the best of.
+    return " (no clear gain)" if gain <= error or (error > 0 and "clear_gain" in result.details) else ""
 
 
 def _difference(value: float, other: float) -> str:
@@ -89,6 +98,20 @@ def _table(result: "Result") -> list[str]:
     ]
 
 
+def _papers_rule(result: "Result") -> list[str]:
+    paper = result.details[PAPER]
+    snapshots = zip(result.steps, result.scores.tolist(), paper["weights"], strict=True)
+    scored = [(step, y, weight) for step, y, weight in snapshots if math.isfinite(y)]
+    cells = [(f"{step:,}", f"{y:.3f}", f"{weight:.3f}") for step, y, weight in scored]
+    width = max((len(cell) for column in cells for cell in column), default=0)
+    lines = [f"{PAPER} is the paper's rule. It scored the run's first half by {paper['scored_by']}:"]
+    for start in range(0, len(cells), _SNAPSHOTS_IN_A_LINE):
+        rows = zip(*cells[start : start + _SNAPSHOTS_IN_A_LINE], strict=True)
+        for label, row in zip(("up to step", "score y", "weight"), rows, strict=True):
+            lines.append("  ".join([f"{label:<10}", *(cell.rjust(width) for cell in row)]))
+    return [*lines, f"The other steps share {1 - sum(weight for *_, weight in scored):.3f} equally."]
+
+
 def _files(result: "Result") -> list[str]:
     files = result.details.get("files", {})
     own = [address(result.checkpoint_path)] if result.checkpoint_path else []
@@ -100,4 +123,6 @@ def _files(result: "Result") -> list[str]:
         freeing = f"awa_torch.delete_snapshots({address(result.run_dir)!r}) frees its snapshots"
         state = freeing if disk["snapshots"] else "its snapshots are deleted"
         lines["Run's folder:"] = f"{readable_size(disk['bytes'])}; {state}"
+        if count := disk.get("training_batches"):
+            lines["Your data:"] = f"{count} training batches are in that folder, and go with its snapshots"
     return [f"{label:<14}{text}" for label, text in lines.items() if text]

@@ -28,17 +28,17 @@ class Result:
         summary: What was returned, in plain words.
         steps: The last optimizer step of each snapshot.
         weights: The weight of each snapshot.
-        scores: The score of each snapshot; NaN where it has none.
+        scores: The score of each snapshot; NaN where it has none. By default these are the paper's y.
         baseline: The weights before any scores were seen.
         selected_step: The step that `combine="select"` drew, else None.
-        losses: The `measure` of "final", "uniform", "adaptive", any rivals and compared methods; NaN without data.
+        losses: The `measure` of "final", "uniform", "adaptive" and the table's other rows; NaN without data.
         differences: Each of `losses` minus that of the final iterate.
         standard_errors: The standard error of each difference.
         measured_on: The examples behind `losses`.
         guarantee: What is promised for this run, or why nothing is.
         guarantee_kind: "exact", "convex" (only if the loss is convex in the weights), "asymptotic" or "none".
         notes: Everything that was warned about or is worth knowing.
-        details: Further data, such as the other "figures" that validation logged, or the race's masses.
+        details: Further data, such as the weights of "online_to_batch", or the other "figures" that validation logged.
         run_dir: The run's folder.
         checkpoint_path: A checkpoint of the result, or None if none was written.
         measure: What `losses` are values of, such as "val_loss".

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import torch
 
-from awa_torch._choosing.comparison import scores_of, standard_error
+from awa_torch._choosing.comparison import is_clear_gain, scores_of, standard_error
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Metric, Metrics
 from awa_torch._directions import is_better, is_tie
 
@@ -34,6 +34,16 @@ class Table:
         if self._evaluator is None:
             return math.nan
         return standard_error(self.rows[name], self.rows["final"], self._evaluator.units)
+
+    def is_clear_gain(self, name: str, tried: int) -> bool:
+        """`tried` is how many models it was the best of."""
+        gain = self.metric.as_loss(self.value("final")) - self.metric.as_loss(self.value(name))
+        error = self.standard_error(name)
+        return (
+            self._evaluator is not None
+            and error > 0
+            and is_clear_gain(gain / error, self._evaluator.units, tried)
+        )
 
     def is_worse(self, name: str) -> bool:
         return is_better(self.value("final"), self.value(name), self.metric.mode)

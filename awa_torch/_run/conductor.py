@@ -22,7 +22,7 @@ from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas, fingerprints_of
 from awa_torch._patches import do_nothing
 from awa_torch._results.logs import chart_together, log_curves, log_result
-from awa_torch._results.report import BEST
+from awa_torch._results.report import BEST, PAPER
 from awa_torch._results.result import Result
 from awa_torch._run.finishing import Finished
 from awa_torch._run.host import Data, Host
@@ -67,6 +67,8 @@ class Run:
     find, address = staticmethod(find_run_dir), staticmethod(address)
 
     def __init__(self, settings: Settings, host: Host, run_dir: Path | None = None) -> None:
+        if host.data().second_half is not None:
+            settings = settings.under_the_papers_protocol()
         self.settings, self.host, self._plan, self.run_dir = settings, host, host.plan, run_dir
         self.recording: Recording | None = None
         self.unsaved_batches: dict[str, Any] = {}
@@ -186,7 +188,11 @@ class Run:
         settings, host, plan = self.settings, self.host, self._plan
         every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
         step = step if isinstance(step, int) and step > 0 else 0  # it may come from a damaged state
-        ledger = Ledger(settings.main.snapshots, every, limit, origin=step, step=step)
+        kind: str = settings.main.snapshots
+        if settings.main._admits_rivals and isinstance(saved, Mapping):  # the search goes on with either kind
+            with suppress(ValueError):
+                kind = Ledger.from_dict(saved.get("ledger")).kind
+        ledger = Ledger(kind, every, limit, origin=step, step=step)
         ledger.sum_every = settings.sum_every_n_steps and int(settings.sum_every_n_steps)
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
@@ -270,8 +276,7 @@ class Run:
                 self._repeats()
             elif self._plan.step > 0:
                 self._note(self.provenance.without_guarantee(NoGuarantee.RESUMED_MIDWAY))
-        if self.streams and self.host.ranks.leads:
-            self._batch = cloned(batch)
+        self._batch = cloned(batch) if self.streams and self.host.ranks.leads else None
 
     def step(self, step: int) -> None:
         """Note the iterate just after optimizer step number `step`."""
@@ -470,7 +475,7 @@ class Run:
             logged = self.host.ranks.leads and len(Result.read(stored.run_dir).steps) > 1
         if self._busy:
             raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
-        rows = [BEST, RUNNING, *Settings.of(self.settings, **changes).compared]
+        rows = [BEST, RUNNING, PAPER, *Settings.of(self.settings, **changes).compared]
         given = self.host.ranks.together(partial(read_rivals, rivals, self.host.state, rows))
         if self.live is not None:
             self.live.close()

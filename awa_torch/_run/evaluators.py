@@ -1,17 +1,18 @@
 """Pick the evaluators of a stopped run, once."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Sequence, Sized
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from awa_torch._choosing.by_validation import ValidationEvaluator
+from awa_torch._choosing.by_validation import InParts, ValidationEvaluator
 from awa_torch._choosing.interfaces import Candidate, Evaluator, Metric, UnmeasurableError
 from awa_torch._choosing.subset import AsOneUnit, Subset
-from awa_torch._choosing.validation import LoggedMetrics
+from awa_torch._choosing.validation import LoggedMetrics, Validation
 from awa_torch._data.examples import Examples, Replay
 from awa_torch._data.loaders import Access, access_to, with_fresh_workers
 from awa_torch._model.batches import examples_in, fingerprint
@@ -21,6 +22,7 @@ from awa_torch._run.host import Data, Host, runner_of
 from awa_torch._run.metric_choice import OWN, UNCONFIRMED, pick_metric
 from awa_torch._run.options import Settings
 from awa_torch._run.scoring_data import ScoringData
+from awa_torch._sandbox import sandbox
 from awa_torch._sandbox.defaults import derived_seed
 from awa_torch._scoring.by_example import ExampleEvaluator
 from awa_torch._scoring.runner import LossRunner
@@ -60,7 +62,8 @@ class Evaluators:
             snapshots.final,
             *map(snapshots.mix, map(snapshots.only, earlier)),
         ]
-        self._hosts_values: dict[Hashable, dict[str, float]] = {}
+        self._choosing: Tensor | None = None  # the numbers of the units that choose, if not all do
+        self._replayed: Examples | None = None  # the held-out data, if it can be read only once
         self.metric = UNCONFIRMED
         self.main: Evaluator | None = None
         self.holdout: Evaluator | None = None
@@ -126,12 +129,45 @@ class Evaluators:
             return dict(self.holdout.score(candidate).logged)
         if not self._host.plan.can_validate or self._data.validation is None:
             return {}
-        if candidate.key not in self._hosts_values:
-            self._hosts_values[candidate.key] = {}
-            with suppress(UnmeasurableError):
-                validation = self._validator(partial(self._host.validate, None, None))(candidate)
-                self._hosts_values[candidate.key] = validation.logged.values
-        return self._hosts_values[candidate.key]
+        with suppress(UnmeasurableError):
+            return self._validator(partial(self._host.validate, None, None))(candidate).logged.values
+        return {}
+
+    def validate_last(self, candidate: Candidate) -> dict[str, float]:
+        """`hosts_values`, with one more validation in any case, so that the files which it writes are of this model."""
+        is_from_memory = self.is_hosts_own or self._data.validation is None
+        if self.metric.own and self.validating and is_from_memory:
+            self.validating[-1].validate_again(candidate)
+        return self.hosts_values(candidate)
+
+    def for_the_paper(self) -> Evaluator | None:
+        """Scores the snapshots for the paper's row beside the search, together in about one validation."""
+        if not self.validating:
+            return self.holdout
+        whole = self.validating[-1]
+        if whole.first.logged.returned:  # evaluate reads its own data, and cannot be given a part
+            return InParts(whole, None) if self._settings.compares_the_papers_rule else None
+        if whole.metric.name not in whole.first.units:
+            loss = self._host.validation_loss(whole.first.logged)
+            if loss is None or loss not in whole.first.units:
+                return InParts(whole, None)
+            whole = whole.by(Metric(loss))
+        count, validate = whole.units.count, None
+        with suppress(Exception):  # only the loader's own loop may know how to read it
+            with sandbox(self._host, self._seed, data=[self._examples.holdout]):
+                examples = self._replayed or self._examples.first_batches(count)
+            count = min(count, len(Replay(examples, self._host.ranks)))
+            validate = partial(self._validate_part, examples)
+        numbers = torch.arange(whole.units.count) if self._choosing is None else self._choosing
+        numbers, parts = numbers[numbers < count], InParts(whole, validate)
+        return parts if len(numbers) == whole.units.count else Subset(parts, numbers)
+
+    def _validate_part(self, examples: Examples, candidate: Candidate, numbers: Tensor) -> Validation:
+        batches = Replay(examples, self._host.ranks, only=numbers.tolist())
+        return self._validator(partial(self._validate(self._runner), batches, len(batches)))(candidate)
+
+    def _validate(self, runner: LossRunner) -> Callable[..., LoggedMetrics]:
+        return self._host.validate if self.metric.own else partial(runner.validate, self.metric.name)
 
     def _validator(self, validate: Validate) -> Validator:
         host, loader = self._host, self._examples.holdout
@@ -146,8 +182,7 @@ class Evaluators:
             name, mode = host.monitored_metric(logged, self._settings)
             return Metric(name, mode=mode)
 
-        validate = host.validate if given.own else partial(runner.validate, given.name)
-        validator = self._validator(partial(validate, loader, most))
+        validator = self._validator(partial(self._validate(runner), loader, most))
         self.validating.append(evaluator := ValidationEvaluator(validator, metric_among, self._trials))
         self.metric = evaluator.metric
         return evaluator
@@ -162,7 +197,8 @@ class Evaluators:
         hosts_own = self.metric.own and settings.holdout is None
         runs_out = isinstance(given, Iterator) and not isinstance(given, Sized)
         if self.metric.by_example or (runs_out if hosts_own else access_to(given) < Access.WHOLE):
-            return self._on(runner, self._examples.held_out)
+            self._replayed = self._examples.held_out
+            return self._on(runner, self._replayed)
         limits = [None if hosts_own or settings.holdout is not None else self._data.validation_batches]
         if settings.max_holdout_examples is not None:
             size = getattr(given, "batch_size", None) or examples_in(self._examples.sample.batch)
@@ -196,7 +232,8 @@ class Evaluators:
         else:
             label = f"{label}, of whose {total} batches {total - aside} also chose the weights"
             report = Subset(everything, known={"label": label})
-        return Subset(everything, order[aside:]), report
+        self._choosing = order[aside:]
+        return Subset(everything, self._choosing), report
 
     def _on_training(self) -> Evaluator:
         examples, claims = self._examples, self._examples.training_claims()

@@ -10,13 +10,14 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from awa_torch._choosing.choose import Outcome, choose
+from awa_torch._choosing.choose import ALL_TIED, Outcome, choose
 from awa_torch._choosing.comparison import loss_of
 from awa_torch._choosing.interfaces import Candidate
 from awa_torch._choosing.scorer import scorer_for
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._results.assembly import models_to_compare, result_of
+from awa_torch._results.report import BEST
 from awa_torch._results.result import Result
 from awa_torch._results.table import Table
 from awa_torch._run.classifier_check import NotAClassifierError
@@ -39,7 +40,6 @@ from awa_torch._scoring.validator import SwappedWeightsError
 from awa_torch._store import Timeline
 from awa_torch.methods import Final, Method
 from awa_torch.methods._base import NothingUsableError
-from awa_torch.methods._guarantee import no_guarantee
 from awa_torch.methods._windows import snapshots_in
 
 _EXAMPLES_TO_CHECK = 16
@@ -91,6 +91,12 @@ class Finishing:
     def __init__(
         self, settings: Settings, host: Host, data: Data, timeline: Timeline, cleanup: ExitStack
     ) -> None:
+        source, has_holdout = (
+            timeline.manifest.ledger.facts.get("source"),
+            settings.holdout is not None or data.validation is not None,
+        )
+        if source == "split" or (source == "stream" and not has_holdout):
+            settings = settings.under_the_papers_protocol()
         self._settings, self._host, self._timeline, self._cleanup = settings, host, timeline, cleanup
         self._runner = runner = runner_of(host, settings.loss)
         self._snapshots = snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
@@ -122,10 +128,10 @@ class Finishing:
 
         seed, select = self._runner.seed, settings.combine == "select"
         self._settle_buffers(method)
-        outcome = choose(snapshots, evaluators.main, method, rivals.all, seed, select)
-        if host.plan.if_all_tie and any(evaluator.all_tie for evaluator in evaluators.validating):
-            keep_final_because = "all candidates tied"
-            outcome = replace(choose(snapshots, None, Final()), guarantee=no_guarantee(keep_final_because))
+        for_the_paper = evaluators.for_the_paper() if method._admits_rivals else None
+        outcome = choose(snapshots, evaluators.main, method, rivals.all, seed, select, for_the_paper)
+        if outcome.all_tie and host.plan.if_all_tie:
+            keep_final_because = ALL_TIED
             self._warnings.append(host.plan.if_all_tie)
         if best and rivals.best:
             best = replace(best, values=self._values_of(rivals.best.candidate, best))
@@ -135,28 +141,33 @@ class Finishing:
         compared = {n: choose(snapshots, evaluators.holdout, m, (), seed, select) for n, m in others.items()}
         models = models_to_compare(snapshots, outcome, rivals.all if evaluators.report else ())
         table = self._measure(models | {name: other.candidate for name, other in compared.items()})
-        values = evaluators.hosts_values(outcome.candidate) if keep and not keep_final_because else {}
-        self._runner.bar = None
-        self._load_result(outcome, table, models["uniform"], keep, rivals.changed_by(outcome.candidate))
+        self._check_soundness(outcome, table)
+        self._load("uniform", models["uniform"], keep)
+        values = evaluators.validate_last(outcome.candidate) if keep else {}
+        snapshots.load_final()  # a forward pass may have moved entries that training never did
+        self._load("adaptive", outcome.candidate, keep, rivals.changed_by(outcome.candidate))
+        if best and not values and best.monitor in table.logged.get(BEST, ()):
+            # The host has no data at hand, but both were validated on the holdout.
+            best, values = replace(best, values=table.logged[BEST]), table.logged["adaptive"]
 
         warnings = [*self._warnings, *outcome.choice.warnings, *snapshots.treatment.warnings()]
-        warnings += warnings_on(table, self._failures, settings.main, host.plan.way_back)
+        warnings += warnings_on(table, outcome, self._failures, settings.main, host.plan.way_back)
         notes = [*warnings, *rivals.notes, *outcome.choice.notes, *self._examples.notes, *self._notes]
         notes += [*snapshots.treatment.notes(), *notes_on(table, outcome, compared, keep_final_because)]
         result = result_of(settings.main, snapshots, outcome, table, run_dir, notes)
         unchanged = bool(keep_final_because) and outcome.rival is None
         details = result.details | details_on(compared, best, values)
-        details |= {"incomplete": True} if self._failures else {}
+        details |= {"incomplete": True} if (incomplete := bool(self._failures or outcome.broken)) else {}
         result = replace(result, details=details, unchanged=unchanged)
         hand_over = partial(
             Handover,
             values=values,
             best=best,
-            as_best=settings.as_best if settings.main._ranks_averages else bool(settings.as_best),
+            as_best=settings.as_best,
             is_best=rivals.best is not None and outcome.candidate.key == rivals.best.candidate.key,
-            monitor_ties=best is not None and evaluators.is_hosts_own and table.ties_on(best.monitor),
+            monitor_ties=best is not None and table.ties_on(best.monitor),
         )
-        return Finished(result, warnings, evaluators.metric.own, bool(self._failures), hand_over)
+        return Finished(result, warnings, evaluators.metric.own, incomplete, hand_over)
 
     def _values_of(self, candidate: Candidate, best: BestCheckpoint) -> dict[str, float]:
         """What was recorded for the best checkpoint may be stale, so its row in the table comes first."""
@@ -209,28 +220,22 @@ class Finishing:
     def _failures(self) -> list[str]:
         return [cause for evaluator in self._evaluators.validating for cause in evaluator.failures]
 
-    def _load_result(
-        self, outcome: Outcome, table: Table, uniform: Candidate, keep: Keep | None, changed: Collection[str]
-    ) -> None:
-        host, validating = self._host, self._evaluators.validating
-
-        def complete(name: str, model: Candidate, changed: Collection[str] = ()) -> None:
-            written = {key: value for one in validating for key, value in one.written(model).items()}
-            if written:
-                host.state.load(written, host.ranks)
-            if keep is not None:
-                host.ranks.together(partial(keep, name, {*written, *changed}))
-
-        if validating and math.isfinite(table.value("final")) and not math.isfinite(table.value("adaptive")):
+    def _check_soundness(self, outcome: Outcome, table: Table) -> None:
+        has_no_value = math.isfinite(table.value("final")) and not math.isfinite(table.value("adaptive"))
+        if self._evaluators.validating and has_no_value:
             causes = "".join(f" ({cause})" for cause in self._failures[-1:])
             raise UnsoundResultError(f"The chosen model is broken: it has no value{causes}.")
-        uniform.load()
-        complete("uniform", uniform)
-        if outcome.rival is not None:
-            outcome.candidate.load()
-        elif fault := self._snapshots.fault(outcome.candidate, outcome.weights):
+        if outcome.rival is None and (fault := self._snapshots.fault(outcome.candidate, outcome.weights)):
             raise UnsoundResultError(f"The chosen model is broken: {fault}.")
-        complete("adaptive", outcome.candidate, changed)
+
+    def _load(self, name: str, model: Candidate, keep: Keep | None, changed: Collection[str] = ()) -> None:
+        """With what its validation wrote into it."""
+        host, validating = self._host, self._evaluators.validating
+        model.load()
+        if written := {key: value for one in validating for key, value in one.written(model).items()}:
+            host.state.load(written, host.ranks)
+        if keep is not None:
+            host.ranks.together(partial(keep, name, {*written, *changed}))
 
     def _short_pass(self) -> Callable[[], object] | None:
         """A call that runs the model on a few examples, if there are any."""

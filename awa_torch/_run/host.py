@@ -44,7 +44,7 @@ class Plan:
     validates: bool = False  # it has data to do so
     keeps_averages: bool = False  # a checkpoint is kept by a metric of the running average
     keep_final_because: str | None = None
-    if_all_tie: str | None = None  # a warning; given one, the final iterate is then kept
+    if_all_tie: str | None = None  # a warning, where that is likelier a mistake than a coarse metric
 
     shows_progress: bool = False
     way_back: str = 'callback.load(model, "final")'  # how the user gets the trained weights back
@@ -62,7 +62,7 @@ class Data:
     batch_hooks: bool = False  # something besides the model prepares its batches
     steering: str | None = None  # what lets the validation data steer training
     training_remedy: str = ""  # a sentence on how the user supplies training data
-    validation_remedy: str = "give the Trainer a validation loader"
+    validation_remedy: str = "give the Trainer an eval_dataset"
 
     @property
     def lack_of_training(self) -> str:
@@ -113,7 +113,7 @@ class Handover:
         if self.as_best or self.is_best or (best := self.best) is None or not math.isfinite(best.value):
             return None
         if not math.isfinite(value := self.values.get(best.monitor, math.nan)):
-            return f", as validation gives the result no {best.monitor} to compare"
+            return f", as its {best.monitor} could not be compared with the result's on the same data"
         if self.monitor_ties:
             return f", as {best.monitor} is the same for every model, like a best-so-far value"
         if not is_better(best.value, value, best.mode):
@@ -153,6 +153,10 @@ class Host:
     def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         """The name and direction of the metric that scores the models, or else an UnmeasurableError."""
         raise NotImplementedError
+
+    def validation_loss(self, logged: LoggedMetrics) -> str | None:
+        """The name of the loss on the data that the monitored metric is of."""
+        return None
 
     def validating(self) -> AbstractContextManager[Any]:
         """Wraps each round of scoring."""

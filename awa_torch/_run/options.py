@@ -16,7 +16,7 @@ from awa_torch._kinds.declared import check_rules
 from awa_torch._pickling import migrated, portable
 from awa_torch._results.result import ROWS
 from awa_torch._store import local_dirpath
-from awa_torch.methods import Method
+from awa_torch.methods import Method, OnlineToBatch, Search
 
 
 class Options:
@@ -24,8 +24,9 @@ class Options:
 
     Args:
         loss_fn: `(module, batch) -> loss of each example`, or one number for the batch. By default the
-            0/1 loss of an evident classifier, or else the model's own validation metric.
-        method: A method's name, or an object from `awa_torch.methods`.
+            models are scored by their own validation metric.
+        method: A method's name, or an object from `awa_torch.methods`. By default the last step, the paper's average,
+            windows of the run and any rivals compete, and the one that measures best is the result.
         combine: "average" the snapshots by their weights, or "select" one by a seeded draw.
         holdout: A loader of examples that training does not use. By default found from the Trainer.
         max_snapshots: The most snapshots to keep. A longer run halves their number and doubles their spacing.
@@ -44,7 +45,7 @@ class Options:
         verbose: Print the disk estimate and the table.
         monitor: A name that validation logs, to score by.
         mode: Whether a lower ("min") or higher ("max") `monitor` is better, where that is not plain.
-        as_best: Make the result the Trainer's best checkpoint. By default the search and the race do, unless that
+        as_best: Make the result the Trainer's best checkpoint. By default it becomes that, unless that
             checkpoint is better by its own monitor.
         keep_snapshots: False deletes them once the result is safely written.
         validate_average: Validate the running average whenever the Trainer validates, and log its metrics.
@@ -55,7 +56,7 @@ class Options:
     def __init__(
         self,
         loss_fn: Callable[[Any, Any], torch.Tensor] | None = None,
-        method: str | Method = "online_to_batch",
+        method: str | Method | None = None,
         combine: Literal["average", "select"] = "average",
         holdout: Iterable[Any] | None = None,
         max_snapshots: int = 32,
@@ -171,16 +172,30 @@ class Settings(Options):
 
     @cached_property
     def main(self) -> Method:
-        return methods._resolve(self.method)
+        default = OnlineToBatch.name if self.combine == "select" else Search.name
+        return methods._resolve(default if self.method is None else self.method)
+
+    def under_the_papers_protocol(self) -> "Settings":
+        """Whoever has asked for it gets the paper's rule alone by default."""
+        return Settings.of(self, method=OnlineToBatch.name) if self.method is None else self
+
+    @cached_property
+    def _listed(self) -> list[Method]:
+        return list(map(methods._resolve, [self.compare] if isinstance(self.compare, str) else self.compare))
+
+    @property
+    def compares_the_papers_rule(self) -> bool:
+        return OnlineToBatch in map(type, self._listed)
 
     @cached_property
     def compared(self) -> dict[str, Method]:
         """The compared methods by row label. A second method of one name gets a number."""
         compared: dict[str, Method] = {}
-        for method in map(
-            methods._resolve, [self.compare] if isinstance(self.compare, str) else self.compare
-        ):
-            if not method._is_in_every_table:
+        for method in self._listed:
+            has_a_row = method._is_in_every_table or (
+                type(method) is OnlineToBatch and self.main._admits_rivals
+            )
+            if not has_a_row:
                 labels = (method.name, *(f"{method.name}_{number}" for number in range(2, len(compared) + 3)))
                 compared[next(label for label in labels if label not in (*compared, *ROWS))] = method
         return compared
@@ -208,6 +223,6 @@ class Settings(Options):
     def require_holdout(self, has_training_source: bool, remedy: str) -> None:
         if needing := self.needing_holdout(has_training_source):
             raise ValueError(
-                f"The method {needing[0].name!r} needs held-out data, and there is none. Pass holdout= a "
-                f"DataLoader of examples that training does not use, or {remedy}."
+                f"The method {needing[0].name!r} needs held-out data, and there is none. Pass holdout= a DataLoader of "
+                f'examples that training does not use, or {remedy}. A fixed average, such as method="ema", needs none.'
             )

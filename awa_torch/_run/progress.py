@@ -31,6 +31,9 @@ def show_progress(
         unit, total = "validation", sum(math.ceil(m._work(s) / max(s.examples, 1)) for m, s in scorers)
         total += len({rival.candidate.key for rival in rivals} - {snapshots.final.key}) + len(others)
         total += 0 if method._ranks_averages else len(ROWS)  # the search and the race score those anyway
+        total += (
+            method._admits_rivals + evaluators.metric.own
+        )  # the paper's average, and the result once more
     else:
         unit, total = "example", sum(one._work(scorer) for one, scorer in scorers)
         total += (len(ROWS) + len(others) + len(rivals)) * (

@@ -30,8 +30,16 @@ def check_same_data(evaluator: Evaluator, final: Candidate, run_dir: Path) -> No
             )
 
 
-def warnings_on(table: Table, failures: Sequence[str], method: Method, way_back: str) -> list[str]:
+def warnings_on(
+    table: Table, outcome: Outcome, failures: Sequence[str], method: Method, way_back: str
+) -> list[str]:
     warnings = []
+    if outcome.broken:
+        others = f" So were {len(outcome.broken) - 1} more." if len(outcome.broken) > 1 else ""
+        warnings.append(
+            f"{outcome.broken[0]}{others} If the model has state that must not be averaged, name it in state_rules, "
+            "and finish again."
+        )
     if failures:
         warnings.append(
             f"Validation gave no value for {len(failures)} of the models ({failures[0].rstrip('.')}). Once that is "
@@ -53,6 +61,8 @@ def notes_on(
     notes = []
     if keep_final_because:
         notes.append(f"Nothing was averaged: {keep_final_because}.")
+    elif outcome.all_tie:
+        notes.append("All candidates tied: this metric cannot tell them apart.")
     elif table.all_tie and not outcome.choice.notes:
         notes.append("The models in the table tie on every example: this metric cannot tell them apart.")
     if unpromised := [label for label, other in compared.items() if other.guarantee.kind == "none"]:

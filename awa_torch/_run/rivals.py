@@ -123,7 +123,7 @@ class Rivals:
         if isinstance(step, int):
             nearest = int((torch.tensor(snapshots.steps) - step).abs().argmin())
             summary += f", from step {step:,}"
-        return Rival(BEST, summary, candidate, snapshots.only(nearest), keeps_ties=True)
+        return Rival(BEST, summary, candidate, snapshots.only(nearest))
 
 
 def stay_with_best(outcome: Outcome, rival: Rival, best: BestCheckpoint, value: float) -> Outcome:

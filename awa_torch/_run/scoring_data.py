@@ -20,7 +20,7 @@ from awa_torch._data.examples import (
     identity,
     sample_of,
 )
-from awa_torch._data.loaders import Access, access_to, batches_of
+from awa_torch._data.loaders import Access, access_to, batches_of, with_fresh_workers
 from awa_torch._data.provenance import NoGuarantee, Provenance
 from awa_torch._model.batches import moved
 from awa_torch._run.classifier_check import JUDGED_EXAMPLES
@@ -116,6 +116,13 @@ class ScoringData:
                 f"Only the first {len(examples):,} held-out examples were read; see max_holdout_examples."
             )
         return examples
+
+    def first_batches(self, count: int) -> Examples:
+        """The held-out examples, of which a stream is read no further than so many batches."""
+        loader = with_fresh_workers(self.holdout)
+        return self._open(
+            loader if access_to(loader) is Access.SPLIT else islice(batches_of(loader), count), None
+        )
 
     def second_half(self) -> Examples:
         loader, indices = self._data.training, self._data.second_half

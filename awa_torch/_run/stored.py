@@ -32,6 +32,7 @@ from awa_torch._store import (
     TensorFile,
     Timeline,
     address,
+    count_batches,
     delete_snapshots,
     deliver,
     fetch_to_read,
@@ -251,7 +252,10 @@ class StoredRun:
 
         def write_report(snapshots: bool) -> Result:
             size = self._ranks.from_leader(partial(folder_size, self.run_dir))
-            details = result.details | {"disk": {"bytes": size, "snapshots": snapshots}}
+            batches = self._ranks.from_leader(partial(count_batches, self.run_dir))
+            details = result.details | {
+                "disk": {"bytes": size, "snapshots": snapshots, "training_batches": batches}
+            }
             report = replace(result, notes=[*result.notes, *problems], details=details)
             attempt(f"write the report to {self.run_dir}", partial(self._ranks.from_leader, report._save))
             sending = f"upload the run, which stays in {self.run_dir} until finish() is called again on this machine"

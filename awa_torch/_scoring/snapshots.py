@@ -49,6 +49,7 @@ class RunSnapshots:
         self.ends_with_final = timeline.ends_with_final
         # Measured once for each mixture, so that the model returned is the model scored.
         self._refitted: dict[Hashable, dict[str, Tensor]] = {}
+        self._faults: dict[Hashable, str | None] = {}
         self._long_shots: set[tuple[float, ...]] = set()
         self._averaged: frozenset[str] = frozenset()  # the undecided buffers, once validation prefers that
         self._holds_rival = False
@@ -157,13 +158,13 @@ class RunSnapshots:
             self._state.load(again | self._refitted[key], self._ranks, exact=False)
 
     def fault(self, candidate: Candidate, weights: Tensor) -> str | None:
-        """It leaves the candidate in the model."""
-        forward, is_final = self._forward, candidate.key == self.mix(self.only(len(self.steps) - 1)).key
-        problem = None if is_final or forward is None else self._fault_in_outputs(candidate, weights, forward)
-        self.load_final()  # a forward pass may have moved entries that training never did
-        candidate.load()
-        found = self._ranks.gather(problem or (None if is_final else self._fault_in_entries()))
-        return next(filter(None, found), None)
+        if (
+            candidate.key not in self._faults
+            and candidate.key != self.mix(self.only(len(self.steps) - 1)).key
+        ):
+            found = self._ranks.gather(self._look_for_fault(candidate, weights))
+            self._faults[candidate.key] = next(filter(None, found), None)
+        return self._faults.get(candidate.key)
 
     def _fault_in_entries(self) -> str | None:
         variables, entries = self._state.variables(), self._state.entries()
@@ -173,16 +174,17 @@ class RunSnapshots:
                 return f"{name!r} is not finite"
         return None
 
-    def _fault_in_outputs(
-        self, candidate: Candidate, weights: Tensor, forward: Callable[[], Any]
-    ) -> str | None:
+    def _look_for_fault(self, candidate: Candidate, weights: Tensor) -> str | None:
         def peaks(load: Callable[[], None]) -> Peaks:
             load()
-            return watch(self._state.model, forward)
+            return watch(self._state.model, self._forward) if self._forward else {}
 
         final, result = peaks(self.load_final), peaks(candidate.load)
+        in_entries = self._fault_in_entries()
         if not any(self._ranks.gather(fault(result, final))):
-            return None
+            return in_entries
         used = weights.nonzero().flatten().tolist()
         indices = sorted({used[len(used) * quarter // 4] for quarter in (1, 2, 3)})
-        return fault(result, final, [peaks(self.mix(self.only(index)).load) for index in indices])
+        return (
+            fault(result, final, [peaks(self.mix(self.only(index)).load) for index in indices]) or in_entries
+        )

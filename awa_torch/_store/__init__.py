@@ -16,4 +16,4 @@ from awa_torch._store.recording.unsaved import store_if_unsaved
 from awa_torch._store.remote.addresses import address, is_url
 from awa_torch._store.remote.runs import deliver, fetch_checkpoint, fetch_to_read, find_run_dir, local_dirpath
 from awa_torch._store.remote.store import read_url
-from awa_torch._store.space import check_disk, delete_snapshots, folder_size, readable_size
+from awa_torch._store.space import check_disk, count_batches, delete_snapshots, folder_size, readable_size

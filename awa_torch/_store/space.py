@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -51,6 +52,14 @@ def folder_size(run_dir: Path) -> int:
         with suppress(OSError):
             size += path.stat().st_size if path.is_file() else 0
     return size
+
+
+def count_batches(run_dir: Path) -> int:
+    """The training batches that the run has stored, to score the paper's one-pass protocol on."""
+    with suppress(OSError, ValueError):
+        ledgers = (Manifest.read(folder).ledger for folder in shard_dirs(run_dir))
+        return len({record.batch for ledger in ledgers for record in ledger.records} - {None})
+    return 0
 
 
 def check_disk(
@@ -161,7 +170,8 @@ def delete_snapshots(run_dir: str | PathLike[str]) -> None:
             # After a hard crash the newest snapshot is the nearest thing to final weights.
             newest = [] if ledger.final else ledger.snapshots[-2:]
             ledger.forget_snapshots()
-            ledger.snapshots = [snapshot for snapshot in newest if snapshot.first == newest[-1].first]
+            ledger.snapshots = [replace(one, batch=None) for one in newest if one.first == newest[-1].first]
+            ledger.final = ledger.final and replace(ledger.final, batch=None)
             for model in MODELS:
                 flush(folder / model)
             # Deleting comes first here, because the disk may be too full to write the manifest.

@@ -30,6 +30,7 @@ class Search(Method):
     """The best of at most 11 models, the final iterate among them, by any metric. No guarantee.
 
     It scores seven windows of the run, three more near the best of them, and the mean of the best three.
+    In a run, the paper's average and any rivals compete with those. A tie goes to the final iterate.
     """
 
     name = "search"
@@ -65,21 +66,26 @@ class Search(Method):
                 preferred.insert(0, len(models))
                 models.append(blend)
                 values.append(scorer.loss(blend))
-        choice = best_of(scorer, models, values, preferred)
+        last_step = scored.index((len(scorer) - 1, len(scorer)))
+        choice = best_of(scorer, models, values, [last_step, *preferred])
 
-        among = ", the final iterate among them" if scorer.ends_with_final else ""
-        sentence = (
-            f"The search returned the best of {len(models)} models{among}. That is a measurement "
-            "on the held-out data, not a guarantee about new data."
-        )
+        sentence = best_of_sentence(len(models), scorer)
         return replace(choice, against=sentence, details=choice.details | {"own_sentence": True})
+
+
+def best_of_sentence(count: int, scorer: Scorer) -> str:
+    among = ", the final iterate among them" if scorer.ends_with_final else ""
+    return (
+        f"The search returned the best of {count} models{among}. That is a measurement on the held-out data, "
+        "not a guarantee about new data."
+    )
 
 
 def best_of(
     scorer: Scorer, models: Sequence[Tensor], losses: Sequence[float], preferred: Sequence[int]
 ) -> Choice:
     """The model with the lowest finite loss. A tie goes to the one whose number comes first in `preferred`."""
-    usable = [place for place in preferred if math.isfinite(losses[place])]
+    usable = [place for place in dict.fromkeys(preferred) if math.isfinite(losses[place])]
     if not usable:
         raise NothingUsableError(f"None of the {len(models)} models that were scored had a finite loss.")
     champion = min(usable, key=lambda place: losses[place])

@@ -17,7 +17,7 @@ from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
 from awa_lightning._forward import BATCH_HOOKS, ModuleForward
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._live import savers_of_averages
-from awa_lightning._monitor import loader_of, monitored_metric
+from awa_lightning._monitor import loader_of, monitored_metric, validation_loss
 from awa_lightning._namespaces import overrides
 from awa_lightning._split import split_sampler
 from awa_lightning._support import AVERAGE_PREFIX, Mode, callbacks_of, watched_names, wrapper_of
@@ -42,6 +42,10 @@ from awa_torch._seam import (
 _NO_STEP = (
     "This module has no validation_step to score it by, and its training_step moves the weights. Add "
     'one that returns a loss, or pass a method that scores nothing, such as method="ema".'
+)
+_VALIDATION_REMEDY = (
+    "give the Trainer a validation loader. The paper's rule can score on training data instead: for one pass over it, "
+    'pass method="online_to_batch", and for several epochs, load it with awa_lightning.withhold_second_half'
 )
 
 
@@ -178,6 +182,7 @@ class TrainerHost(Host):
             validation_batches=steps,
             batch_hooks=any(overrides(getattr(trainer, "datamodule", None), hook) for hook in BATCH_HOOKS),
             steering="EarlyStopping" if self.plan.stops_early else "ReduceLROnPlateau" if plateau else None,
+            validation_remedy=_VALIDATION_REMEDY,
             training_remedy="callback.finish(model, train_data=...) recomputes them on a loader of your choice.",
         )
 
@@ -190,6 +195,9 @@ class TrainerHost(Host):
         watched = watched_names(self._trainer)
         monitor = settings.monitor and settings.monitor.removeprefix(AVERAGE_PREFIX)
         return monitored_metric(logged, monitor, settings.mode, watched, step_name(self._module))
+
+    def validation_loss(self, logged: LoggedMetrics) -> str | None:
+        return validation_loss(logged, self._loader_number, step_name(self._module))
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         trainer = self._trainer

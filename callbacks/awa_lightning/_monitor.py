@@ -36,9 +36,9 @@ def _only_loss(names: list[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _distinct(known: list[str]) -> list[str]:
-    """Those of the first loader. A metric that is also logged at each step has two names."""
-    return [n for n in known if loader_of(n) == 0 and n.replace("_epoch", "") not in set(known) - {n}]
+def _distinct(known: list[str], loader: int = 0) -> list[str]:
+    """Those of one loader. A metric that is also logged at each step has two names."""
+    return [n for n in known if loader_of(n) == loader and n.replace("_epoch", "") not in set(known) - {n}]
 
 
 def _lone(logged: LoggedMetrics, names: list[str]) -> str | None:
@@ -60,6 +60,12 @@ def _loss_among(logged: LoggedMetrics, names: list[str], returned: str) -> str |
         # It returns something that it also logs, and that is not named as a loss: an accuracy, perhaps.
         return only
     return (_only_loss(losses) or losses[0]) if losses else returned
+
+
+def validation_loss(logged: LoggedMetrics, loader: int, step: str) -> str | None:
+    returned = returned_name(step)
+    names = _distinct([name for name in logged.values if name != returned], loader)
+    return _only_loss(names) if loader else _loss_among(logged, names, returned)
 
 
 def _refusal(monitor: str | None, known: list[str], step: str) -> UnmeasurableError:

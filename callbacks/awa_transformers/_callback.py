@@ -75,15 +75,13 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
 
     _evaluated: dict[str, float] | None = None  # what the Trainer's own evaluations have given
 
-    def __init__(
-        self, trainer: Trainer | None = None, *, method: str | Method = "race", **options: Any
-    ) -> None:
+    def __init__(self, trainer: Trainer | None = None, **options: Any) -> None:
         if not isinstance(trainer, Trainer | None):
             raise TypeError(
                 f"The first argument must be the Trainer, not {trainer!r}. Pass options by keyword."
             )
         _SIGNATURE.bind(self, trainer, **options)
-        super().__init__(method=method, **options)
+        super().__init__(**options)
         Settings.of(self, holdout=[] if _is_data_set(self.holdout) else None)
         if trainer is not None:
             refuse_unsupported(trainer)

@@ -115,9 +115,7 @@ class TrainerHost(Host):
         """Refuse what is known to fail without running an evaluation."""
         trainer, name = self._trainer, metric_named(self._trainer, settings.monitor)[0]
         if self._validation is None and settings.holdout is None:
-            raise ValueError(
-                "There is no held-out data. Give the Trainer an eval_dataset, or pass holdout= a DataLoader."
-            )
+            settings.require_holdout(False, self.data().validation_remedy)
         if settings.loss_fn is not None:
             return
         direction(trainer, name, settings.mode)
@@ -154,6 +152,10 @@ class TrainerHost(Host):
 
     def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         return monitored_metric(self._trainer, logged, settings.monitor, settings.mode)
+
+    def validation_loss(self, logged: LoggedMetrics) -> str | None:
+        is_a_surrogate = hasattr(self._trainer, "reward_funcs")
+        return None if is_a_surrogate else f"eval_{self._dataset}_loss" if self._dataset else "eval_loss"
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState:
         """Subclasses of the Trainer gather metrics for their next log as they compute a loss."""

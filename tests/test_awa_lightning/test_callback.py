@@ -22,8 +22,8 @@ def cross_entropy(module, batch):
     return nn.functional.cross_entropy(module(batch[0]), batch[1], reduction="none")
 
 
-def test_the_main_job(tmp_path, capsys):
-    ours, trajectory = callback(verbose=True), Trajectory()
+def test_the_papers_rule_alone(tmp_path, capsys):
+    ours, trajectory = callback(method="online_to_batch", verbose=True), Trajectory()
     model, _ = fit(tmp_path, ours, trajectory, enable_progress_bar=True)
     result = ours.result
     assert result.steps == list(range(1, 25))
@@ -234,7 +234,7 @@ def test_other_models_pass_a_loss(tmp_path, method, loss, epochs, kind):
 def test_a_bad_loss_is_reported_before_the_first_step(tmp_path, options, loss, remedy):
     trajectory = Trajectory()
     with pytest.raises(ValueError, match=remedy):
-        fit(tmp_path, callback(loss_fn=loss), trajectory, **options)
+        fit(tmp_path, callback(method="online_to_batch", loss_fn=loss), trajectory, **options)
     assert not trajectory.states
 
 

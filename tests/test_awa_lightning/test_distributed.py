@@ -74,14 +74,22 @@ def test_resuming_and_curves_change_nothing(ranks, method):
 
 def test_the_ranks_share_a_race_and_a_modules_own_validation(ranks):
     seen = ranks[0]
-    assert (seen["race"]["kind"], seen["exact race"]["kind"]) == ("asymptotic", "exact")
-    assert seen["race"]["best"] == ranks[1]["race"]["best"]
-    assert Path(seen["race"]["best"]).stem.endswith("-awa")
-    assert Path(seen["race"]["best"]).exists()
+    race = seen["race by validation"]
+    assert (race["kind"], seen["exact race"]["kind"]) == ("asymptotic", "exact")
+    assert race["best"] == ranks[1]["race by validation"]["best"]
+    assert Path(race["best"]).stem.endswith("-awa")
+    assert Path(race["best"]).exists()
     for way in WAYS if "opposite" in seen else ():
         assert seen[way.__name__]["losses"]["final"] == pytest.approx(
             seen[way.__name__]["logged"], rel=1e-5
         ), way
+
+
+def test_the_ranks_share_the_one_pass_that_the_papers_scores_take(ranks):
+    for rank in ranks:
+        seen = rank["search by default"]
+        assert [count for count in seen["batches"][3:] if count != 13] == [2] * 6
+        assert seen["scores"].isfinite().sum() == 6
 
 
 def test_a_failure_on_one_rank_reaches_all_and_keeps_the_weights(ranks):

@@ -38,7 +38,16 @@ def test_tensorboard_holds_the_result_and_other_loggers_its_scalars(tmp_path, me
     if method == "race":
         assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/windows", "awa/race"}
     elif method == "search":
-        assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights", "awa/search"}
+        assert set(events.Tags()["images"]) == {
+            "awa/losses",
+            "awa/weights",
+            "awa/search",
+            "awa/online_to_batch",
+        }
+        assert list(series("score").values()) == pytest.approx(result.scores[:6].tolist())
+        assert list(series("online_to_batch/weight").values()) == pytest.approx(
+            result.details["online_to_batch"]["weights"]
+        )
     else:
         assert set(events.Tags()["images"]) == {"awa/losses", "awa/weights"}
         assert list(series("score").values()) == pytest.approx(result.scores[:12].tolist())
@@ -60,8 +69,8 @@ def test_a_users_text_is_never_markup(tmp_path):
 
 
 def test_checkpoints_keep_raw_weights_and_a_bare_test_is_called_out(tmp_path):
-    ours, trajectory, saver = callback(), Trajectory(), ModelCheckpoint(tmp_path, save_last=True)
-    model, made = fit(tmp_path, ours, trajectory, saver, enable_checkpointing=True)
+    ours, trajectory, saver = callback(as_best=False), Trajectory(), ModelCheckpoint(tmp_path, save_last=True)
+    model, made = fit(tmp_path, ours, trajectory, saver, model=Classifier(lr=1.0), enable_checkpointing=True)
     assert_same_state(Classifier.load_from_checkpoint(saver.last_model_path), trajectory.last)
     result, adaptive = ours.result, made.test(model, batches(), verbose=False)
     with pytest.warns(awa.AwaWarning, match="over the adaptive result"):

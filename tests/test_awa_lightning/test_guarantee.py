@@ -200,7 +200,7 @@ def test_validating_on_the_training_data_ends_the_guarantee(tmp_path):
 def test_a_pass_resumed_midway_ends_the_guarantee(tmp_path):
     saver = ModelCheckpoint(tmp_path, every_n_train_steps=10)
     run(tmp_path, awa.methods.OnlineToBatch, saver, max_steps=10, max_epochs=1, enable_checkpointing=True)
-    _, result = run(tmp_path, max_epochs=1, ckpt_path=saver.best_model_path)
+    _, result = run(tmp_path, max_epochs=1, ckpt_path=tmp_path / "epoch=0-step=10.ckpt")
     assert "resumed" in result.guarantee
 
 

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import threading
+from pathlib import Path
 
 import lightning.pytorch as pl
 import pytest
@@ -28,7 +29,7 @@ def files(folder):
 
 
 @pytest.mark.parametrize("monitor", [None, "val_loss"])
-@pytest.mark.parametrize("options", [{"method": "race"}, {"as_best": True}])
+@pytest.mark.parametrize("options", [{}, {"method": "race"}, {"method": "best"}, {"as_best": True}])
 def test_the_best_checkpoint_is_the_result_and_theirs_are_untouched(tmp_path, options, monitor):
     ours, saver = callback(**options), ModelCheckpoint(tmp_path / "with", monitor=monitor, save_last=True)
     model, made = run(tmp_path, ours, saver)
@@ -48,8 +49,12 @@ def test_the_best_checkpoint_is_the_result_and_theirs_are_untouched(tmp_path, op
     if monitor:
         assert saver.best_model_score == pytest.approx(ours.result.losses["adaptive"])
 
-    ours.finish(model, method="uniform")
-    assert_same_state(Regressor.load_from_checkpoint(saver.best_model_path), model)
+    ours.finish(
+        model, method=awa.methods.EMA(0.9999)
+    )  # nearly the first iterate, and worse than any checkpoint
+    gives_way = monitor and not options.get("as_best")
+    expected = theirs[Path(*saver.best_k_models).name] if gives_way else model
+    assert_same_state(Regressor.load_from_checkpoint(saver.best_model_path), expected)
 
 
 @pytest.mark.parametrize("as_best", [None, True])
@@ -151,7 +156,7 @@ def test_training_resumes_from_the_best_checkpoint_with_its_raw_weights(tmp_path
     assert_same_state(resumed.last, straight.last)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "race", "as_best": False}])
+@pytest.mark.parametrize("options", [{"as_best": False}, {"method": "race", "as_best": False}])
 def test_otherwise_the_report_says_that_the_best_file_is_raw(tmp_path, options):
     ours, trajectory = callback(**options), Trajectory()
     _, made = run(tmp_path, ours, trajectory)

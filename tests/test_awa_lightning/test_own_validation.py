@@ -50,7 +50,7 @@ def test_the_table_gives_the_modules_own_figure(tmp_path, way, method):
         assert result.guarantee_kind == ("asymptotic" if method == "race" else "convex")
         assert "takes its batches for independent draws" in result.guarantee
         assert ("mapped into [0, 1]" in result.guarantee) == (method != "race")
-    assert str(result).splitlines()[1].startswith(f"{way.name} is ")
+    assert f"{result.losses['adaptive']:.4g}" in str(result).splitlines()[1].partition(way.name)[2]
     assert awa.Result.read(result.run_dir).measure == way.name
 
 
@@ -114,7 +114,14 @@ def test_a_loss_that_is_only_returned(tmp_path, way, name):
 
 
 def test_one_pass_with_no_validation_is_scored_on_the_training_stream(tmp_path):
-    result, _ = run(tmp_path, OnlyTrains(), train=lines(256), val=None, max_epochs=1)
+    result, _ = run(
+        tmp_path,
+        OnlyTrains(),
+        options={"method": "online_to_batch"},
+        train=lines(256),
+        val=None,
+        max_epochs=1,
+    )
     assert (result.guarantee_kind, result.scores[:2].isfinite().all()) == ("convex", True)
 
 
@@ -206,7 +213,7 @@ def test_a_loss_fn_may_give_one_number_and_may_log(tmp_path):
     )
     assert (result.guarantee_kind, "stray" in made.callback_metrics) == ("asymptotic", False)
     with pytest.raises(ValueError, match=r"outside \[0, 1\]"):
-        run(tmp_path, Regressor(), options={"loss_fn": loss})
+        run(tmp_path, Regressor(), options={"method": "online_to_batch", "loss_fn": loss})
 
 
 class Noisy(Regressor):
@@ -348,7 +355,7 @@ def test_outputs_that_would_do_far_better_under_other_names_are_no_classifiers()
 
 
 def test_a_classifier_that_has_learnt_nothing_keeps_the_zero_one_loss(tmp_path):
-    ours = callback(max_snapshots=2)
+    ours = callback(method="online_to_batch", max_snapshots=2)
     fit(tmp_path, ours, model=Classifier(lr=1e-6), max_epochs=1)
     assert ours.result.measure == "0/1 loss"
 
@@ -371,7 +378,9 @@ def test_a_single_sigmoid_output_is_a_probability(tmp_path):
     data = [lines(count, seed).dataset.tensors for count, seed in ((256, 0), (200, 1))]
     train, val = (DataLoader(TensorDataset(inputs, (targets > 0).float()), 16) for inputs, targets in data)
     model = Probability()
-    result, _ = run(tmp_path, model, options={"report_fraction": 0}, train=train, val=val)
+    result, _ = run(
+        tmp_path, model, options={"method": "online_to_batch", "report_fraction": 0}, train=train, val=val
+    )
     wrong = (model(data[1][0]) > 0.5) != (data[1][1] > 0)
     assert (result.measure, result.losses["adaptive"]) == (
         "0/1 loss",

@@ -63,9 +63,9 @@ def test_the_report_names_the_results_files_and_the_raw_ones(tmp_path):
     assert "Raw weights:  best.ckpt\n" in str(ours.result)
 
 
-@pytest.mark.parametrize(("best", "validations"), [(36, 12), (1000, 11)])
-def test_the_bar_counts_real_validations_and_the_final_iterate_gets_only_one(
-    tmp_path, monkeypatch, best, validations
+@pytest.mark.parametrize(("best", "of_the_last_step"), [(36, 1), (1000, 2)])
+def test_the_bar_counts_real_validations_and_only_the_result_gets_two(
+    tmp_path, monkeypatch, best, of_the_last_step
 ):
     bars, times = [], []
 
@@ -81,9 +81,9 @@ def test_the_bar_counts_real_validations_and_the_final_iterate_gets_only_one(
     options = {"enable_checkpointing": True, "enable_progress_bar": True, "num_sanity_val_steps": 0}
     fit(tmp_path, ours, saver, counter, model=model, val=batches(8), max_epochs=4, **options)
     assert "best checkpoint" in ours.result.losses
-    assert times[4:].count(48) == 1
-    assert bars[0] == (len(times) - 4, validations)
-    assert len(times) - 4 <= validations
+    assert times[4:].count(48) == of_the_last_step
+    assert times[-1] == model.time
+    assert bars[0] == (len(times) - 4, len(times) - 4)
 
 
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"half a file")])

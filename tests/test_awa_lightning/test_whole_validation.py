@@ -45,11 +45,22 @@ class Counting(pl.Callback):
 @pytest.mark.parametrize(("method", "most"), [("search", 12), ("race", 24)])
 def test_each_model_is_validated_once_whole_and_only_when_training_has_ended(tmp_path, method, most):
     counting = Counting()
-    run(tmp_path, Regressor(), counting, options={"method": method}, max_epochs=11, num_sanity_val_steps=0)
+    run(
+        tmp_path,
+        model := Regressor(),
+        counting,
+        options={"method": method},
+        max_epochs=11,
+        num_sanity_val_steps=0,
+    )
     trainers, ours = counting.seen()[:11], counting.seen()[11:]
     assert [epoch for _, epoch, _ in trainers] == list(range(11))
-    assert {(epoch, count) for _, epoch, count in ours} == {(10, len(VAL))}
-    assert most - 2 <= len({weights for weights, *_ in ours}) == len(ours) <= most
+    assert {epoch for _, epoch, _ in ours} == {10}
+    *whole, last = (weights for weights, _, count in ours if count == len(VAL))
+    assert most - 2 <= len(set(whole)) == len(whole) <= most
+    assert last == tuple(model.net[0].weight.flatten().tolist())
+    in_parts = sum(count for *_, count in ours if count < len(VAL))
+    assert len(VAL) / 2 < in_parts < len(VAL) if method == "search" else not in_parts
 
 
 def test_the_printed_table_adds_up_and_is_what_validate_gives(tmp_path):
@@ -61,10 +72,11 @@ def test_the_printed_table_adds_up_and_is_what_validate_gives(tmp_path):
 
     model, saver = Both(), ModelCheckpoint(monitor="val_loss")
     ours, made = run(tmp_path, model, saver, enable_checkpointing=True)
-    header, *lines = (re.split(" {2,}", line) for line in str(ours.result).splitlines()[3:8])
+    header, *lines = (re.split(" {2,}", line) for line in str(ours.result).splitlines()[3:9])
     rows = {name.removesuffix(" (in use)"): cells for name, *cells in lines}
     assert header[1:3] == ["val_loss", "val_mae"]
     assert rows.pop("best checkpoint")[0] == f"{min(saver.best_k_models.values()):.4g}"
+    assert rows.pop("online_to_batch")[0] == f"{ours.result.losses['online_to_batch']:.4g}"
     assert list(rows) == ["final", "uniform", "adaptive"]
     for name, (loss, mae, *difference) in rows.items():
         ours.load(model, name)

@@ -63,13 +63,14 @@ def all_files():
 
 
 @pytest.mark.parametrize("count", [2, 3, 7, 40])
-def test_the_output_is_the_best_candidate_and_none_is_tried_twice(count):
+def test_the_output_is_the_best_candidate_and_only_it_is_evaluated_again_as_the_last(count):
     positions = torch.rand(count, generator=torch.Generator().manual_seed(count)).double().cumsum(0)
     save_run(positions.tolist())
     before, distance = all_files(), Distance(float(positions.mean()) + 0.1)
     result = search(distance)
-    assert len(set(distance.seen)) == len(distance.seen) <= 12
     found = position_of("out.pt")
+    assert distance.seen[-1] == found
+    assert len(set(distance.seen[:-1])) == len(distance.seen) - 1 <= 11
     assert found == min(distance.seen, key=lambda position: abs(position - distance.target))
     assert found == pytest.approx(float(result.weights @ positions))
     assert (result.losses["adaptive"], result.losses["final"]) == (
@@ -95,7 +96,7 @@ def test_the_command_lists_every_candidate_and_prints_the_report():
     printed = run("run", "--evaluate", "my_metric:score", "--monitor", "f1", "-o", "out.safetensors")
     assert load_file("out.safetensors")["w"] == 5.5
     listed = printed.partition("f1  candidate\n")[2].partition("\n\n")[0].splitlines()
-    assert len(listed) == len(sys.modules["my_metric"].seen)
+    assert len(listed) == len(sys.modules["my_metric"].seen) - 1  # the result is evaluated twice
     assert "           1  mean of epochs 5 to 6  (chosen)" in listed
     assert "awa: out.safetensors now holds the mean of epochs 5 to 6.\nf1 is 1, against 0.19" in printed
     assert "standard errors" in printed
@@ -122,6 +123,15 @@ def test_the_race_chooses_by_the_evaluation_and_states_its_guarantee():
         main(["run", "--method", "race", "-o", "other.pt"])
 
 
+@pytest.mark.parametrize("method", ["search", "race"])
+def test_an_evaluation_that_ties_every_candidate_gives_the_newest(method):
+    save_run(range(1, 9))
+    shutil.copyfile("run/m-2.pt", "run/best.pt")
+    with pytest.warns(awa.AwaWarning, match="loads the path that it is given"):
+        search(lambda path: torch.ones(20), method=method)
+    assert position_of("out.pt") == 8
+
+
 def test_a_race_on_one_number_claims_no_guarantee():
     save_run([1, 2, 3])
     result = search(Distance(2.5), method="race")
@@ -133,7 +143,7 @@ def test_a_command_is_given_a_path_that_stays_text():
     Path("size.py").write_text("import os, sys\nprint('loading')\nprint(os.path.getsize(sys.argv[1][7:]))")
     output = """it's "a" $(touch ran) b.pt"""
     printed = run("run", "--evaluate-command", f"{PYTHON} size.py --ckpt={{}}", "--mode", "max", "-o", output)
-    assert f"score is {os.path.getsize(output)}" in printed
+    assert f"score of {os.path.getsize(output)}" in printed
     assert {path.name for path in Path().iterdir()} == {"run", "size.py", output}
 
 
@@ -150,7 +160,7 @@ def test_a_candidate_has_the_outputs_form_and_at_most_one_other_is_on_disk(name)
         save({"w": torch.tensor([float(step)])}, f"run/checkpoint-{step}/model.safetensors")
         Path(f"run/checkpoint-{step}/config.json").write_text("{}")
     result = search(evaluate, output=name)
-    assert len(set(paths)) == len(paths) > 5
+    assert len(set(paths[:-1])) == len(paths) - 1 > 5
     assert evaluate(name) == result.losses["adaptive"] <= 0.5
     assert name != "out" or sorted(os.listdir(name)) == ["config.json", "model.safetensors"]
 
@@ -179,9 +189,10 @@ def test_a_best_file_that_is_a_copy_counts_once_and_yields_to_steps_but_not_to_l
     save_run([0] * 10 + [7] + [1] * 9)
     shutil.copyfile("run/m-11.pt", "run/best.pt")
     result = search(distance := Distance(7))
-    assert (len(result.steps), distance.seen.count(7), result.weights[10]) == (20, 1, 1)
+    assert (len(result.steps), distance.seen[:-1].count(7), result.weights[10]) == (20, 0, 1)
     assert search(Distance(7), last=3).losses["adaptive"] == 0
-    result = search(Distance(7), steps=(1200, None))
+    with pytest.warns(awa.AwaWarning, match="every candidate the same score"):
+        result = search(Distance(7), steps=(1200, None))
     assert (result.steps[0], position_of("out.pt")) == (1200, pytest.approx(1))
 
 

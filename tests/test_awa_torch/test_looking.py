@@ -137,7 +137,7 @@ def test_a_tie_on_every_example_is_reported(tmp_path, method):
 def test_an_overlap_is_seen_through_joined_data_sets_and_stays_with_the_run(tmp_path):
     data, model = blobs(200), Clock()
     train = DataLoader(ConcatDataset([blobs(50, 1), Subset(data, range(101))]), 8)
-    options = {"loss_fn": lambda module, batch: batch[1] / 2, "verbose": False}
+    options = {"method": "online_to_batch", "loss_fn": lambda module, batch: batch[1] / 2, "verbose": False}
     averager = awa.Averager(
         model, tmp_path, holdout=DataLoader(Subset(data, range(100, 200)), 8), train_data=train, **options
     )

@@ -113,7 +113,7 @@ def test_the_table_has_the_paired_standard_error(tmp_path):
 )
 def test_bad_settings_are_refused_at_once(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
-        awa.Averager(Clock(), tmp_path, **{"loss_fn": half, "holdout": numbers()} | options)
+        awa.Averager(Clock(), tmp_path, **{"method": "bern", "loss_fn": half, "holdout": numbers()} | options)
 
 
 @pytest.mark.parametrize(("fraction", "start"), [(0.25, 2), (0.26, 1), (0.01, 4), (1, 0)])

@@ -48,7 +48,7 @@ def test_the_best_rival_becomes_the_result_and_is_stored_whole(tmp_path, form):
     averager = record(model, tmp_path, 32, method="search", loss_fn=near_minus_five)
     result = averager.finish(rivals={"ema": FORMS[form](rival, tmp_path), "far": clock_at(99, constant=3.0)})
     assert_same_state(model, state_of(rival))
-    assert list(result.losses) == ["final", "uniform", "ema", "far", "adaptive"]
+    assert list(result.losses) == ["final", "uniform", "online_to_batch", "ema", "far", "adaptive"]
     assert (result.losses["ema"], result.losses["adaptive"], result.summary) == (0, 0, "the rival 'ema'")
     for which, expected in (("uniform", clock_at(16.5)), ("adaptive", rival), ("final", clock_at(32))):
         averager.load(which)

@@ -73,14 +73,16 @@ def test_each_model_is_scored_once_and_the_best_is_returned(snapshots, longest):
         assert details["candidates"][details["champion"]]["label"] == scorer.describe(choice.weights)
 
 
-def test_a_tie_goes_to_the_mean_of_the_best_three_or_else_to_the_heavier_window():
+def test_a_tie_goes_to_the_last_step_or_else_to_the_mean_of_the_best_three_or_to_the_heavier_window():
+    choice = Search().choose(whole_only(lambda weights: 1.0, THIRTY_SECONDS))
+    assert (choice.weights[-1], "tied" in choice.notes[0]) == (1, True)
+
     asked = []
-    choice = Search().choose(whole_only(lambda weights: 1.0, THIRTY_SECONDS, asked))
+    choice = Search().choose(whole_only(lambda weights: float(weights[-1] == 1), THIRTY_SECONDS, asked))
     assert torch.equal(choice.weights, asked[10])
-    assert "tied" in choice.notes[0]
 
     def wrecked_blend(weights):
-        return float(not any(torch.equal(weights, window) for window in asked[:10]))
+        return float(not any(torch.equal(weights, window) for window in asked[1:10]))
 
     assert edges(Search().choose(whole_only(wrecked_blend, THIRTY_SECONDS)).weights) in [(24, 32), (28, 32)]
 

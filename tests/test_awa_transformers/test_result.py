@@ -109,3 +109,23 @@ def test_curves_are_printed_where_there_is_no_logger(tmp_path, capsys):
     points = re.findall(r"awa/curve/eval_loss at step (\d+): .*adaptive ([\d.e-]+)", capsys.readouterr().out)
     assert [step for step, _ in points] == ["4", "8"]
     assert float(points[-1][1]) == pytest.approx(ours.result.losses["adaptive"], rel=1e-3)
+
+
+@pytest.mark.parametrize("sets", [None, ("first", "second")])
+def test_by_default_the_papers_scores_take_one_evaluation_between_them(tmp_path, sets):
+    class Counting(hf.Trainer):
+        def evaluation_loop(self, loader, *args, **kwargs):
+            output = super().evaluation_loop(loader, *args, **kwargs)
+            note((kwargs["metric_key_prefix"], output.num_samples))
+            return output
+
+    note, held_out = (sizes := []).append, texts(104, 1, "classes")
+    parts = {"eval_dataset": dict.fromkeys(sets, held_out) if sets else held_out}
+    made = trainer(tmp_path, "classes", parts, Counting)
+    ours = attach(made, max_snapshots=32)
+    made.train()
+    assert {prefix for prefix, size in sizes if size < 104} == {"eval_first" if sets else "eval"}
+    assert 60 < sum(size for _, size in sizes if size < 104) < 104
+    assert sum(size == 104 for _, size in sizes) <= 13 * len(sets or "1")
+    assert ours.result.scores.isfinite().sum() == 6
+    assert ours.result.losses["adaptive"] == min(ours.result.losses.values())

@@ -24,11 +24,7 @@ def check_three_runs(seen, kind):
     for step, state in plain["states"].items():
         assert_same_state(watched["states"][step], state)
     assert watched["logs"] == [*plain["logs"], (STEPS, pytest.approx(watched["result's loss"]))]
-    # An accuracy from compute_metrics is no mean of batches that can be heard.
-    assert (watched["measure"], watched["kind"]) == (
-        MEASURES[kind],
-        "asymptotic" if kind == "language" else "none",
-    )
+    assert (watched["measure"], watched["scored by"]) == (MEASURES[kind], "eval_loss, mapped into [0, 1]")
     assert_same_state(watched["final"], plain["end"])
     assert {name: watched["losses"][name] for name in watched["own"]} == pytest.approx(watched["own"], 1e-5)
     assert min(resumed["states"]) == 14
@@ -140,7 +136,7 @@ def test_early_stopping_withdraws_the_guarantee_unless_the_data_is_separate(tmp_
     arguments = {"eval_strategy": "steps", "eval_steps": 4, "metric_for_best_model": "loss"}
     arguments["per_device_eval_batch_size"] = 4
     parts = {"callbacks": [hf.EarlyStoppingCallback(1, early_stopping_threshold=9.0)]}
-    ours, states = trained(trainer(tmp_path, "language", parts, **arguments))
+    ours, states = trained(trainer(tmp_path, "language", parts, **arguments), method="race")
     assert (len(states), ours.result.guarantee_kind) == (8, "none")
     assert "EarlyStoppingCallback" in ours.result.guarantee
     assert ours.finish().guarantee_kind == "none"
@@ -149,7 +145,9 @@ def test_early_stopping_withdraws_the_guarantee_unless_the_data_is_separate(tmp_
 
 def test_evaluating_on_the_training_data_withdraws_the_guarantee(tmp_path):
     data = texts(64, 0, "language")
-    ours, _ = trained(trainer(tmp_path, "language", {"train_dataset": data, "eval_dataset": data}))
+    ours, _ = trained(
+        trainer(tmp_path, "language", {"train_dataset": data, "eval_dataset": data}), method="race"
+    )
     assert "also in the training data" in ours.result.guarantee
 
 

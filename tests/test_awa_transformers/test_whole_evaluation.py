@@ -102,8 +102,8 @@ def test_a_seeded_collator_gives_training_and_every_candidate_the_same_masks(tmp
 
     (plain, _), (watched, ours) = masked(None), masked(options)
     assert_same_state(watched, plain)
-    assert ours.result.guarantee_kind == "asymptotic"
-    assert ours.finish().losses == ours.result.losses
+    assert ours.result.losses == ours.finish().losses
+    assert ours.finish(method="race").guarantee_kind == "asymptotic"
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ class CandidateFiles:
         )
         self._numbers = count(1)
         self._best: _Written | None = None
+        self._latest: Hashable = None
         checkpoints = [*inputs.selection.checkpoints, *inputs.selection.rivals]
         self._saved_at = {file.path: file.path.stat().st_mtime_ns for c in checkpoints for file in c.files}
 
@@ -51,6 +52,7 @@ class CandidateFiles:
         dropped: Path | None = path
         try:
             mixture = self._write(candidate, path)
+            self._latest = candidate.key
             logged = evaluation.metrics_of(path)
             metric = metric_of(logged, evaluation.monitor, evaluation.mode)
             loss = metric.as_loss(logged.values[metric.name])
@@ -71,6 +73,16 @@ class CandidateFiles:
         finally:
             if dropped:
                 shutil.rmtree(dropped.parent, ignore_errors=True)
+
+    def evaluate_last(self, candidate: Candidate) -> None:
+        """So that any file which the evaluation writes is of this model."""
+        if candidate.key == self._latest:
+            return
+        if self._best and self._best.key == candidate.key and self._best.path.exists():
+            with suppress(EvaluationError):
+                self._evaluation.metrics_of(self._best.path)
+        else:
+            self.validate(candidate)
 
     def deliver(self, candidate: Candidate) -> Mixture:
         """Put it at the target. It is mixed again if it is not at hand, as when it won a tie."""

@@ -27,6 +27,10 @@ from awa_torch.methods._search import first_windows
 Say = Callable[..., object]  # takes lines
 
 _BATCHNORM = "BatchNorm statistics were averaged in each candidate, for want of data to recompute them on."
+_ALL_TIE = (
+    "Caution: the evaluation gave every candidate the same score, so the output is the newest checkpoint. Check that "
+    "it loads the path that it is given."
+)
 _NO_ROOM = (
     "The disk has little room, so each candidate is mixed from the checkpoints themselves, which is slower."
 )
@@ -135,12 +139,14 @@ def search(
         evaluator.on_validation = bar.update
         outcome = choose(snapshots, evaluator, method, snapshots.rivals, seed)
         table = Table(evaluator, models_to_compare(snapshots, outcome, snapshots.rivals))
+        files.evaluate_last(outcome.candidate)
         mixture = files.deliver(outcome.candidate)
     has_statistics = mixture.treated.pop("statistics", None) and len(snapshots.steps) > 1
     done = [*_plan_lines(inputs, output, mixture), *report.treatment_lines(mixture)]
     say("", *_scores_table(snapshots, evaluator, outcome), "", *done, "")
     notes = _cautions([*_opening(inputs), *done, *_dropped(snapshots, evaluator)])
     notes += [f"Caution: {warning}" for warning in outcome.choice.warnings if not evaluator.failures]
+    notes += [_ALL_TIE] if outcome.all_tie else []
     notes += [_BATCHNORM] if has_statistics else []
     return _result(method, snapshots, outcome, table, inputs, output, notes)
 

@@ -83,4 +83,4 @@ class CheckpointSnapshots(Snapshots):
             candidate = Candidate(best.path, partial(Mixture, [best], [1.0], self._roles))
             self.labels[candidate.key] = summary
         name = BEST if is_alone else f"{BEST} {best.path.name}"
-        return Rival(name, summary, candidate._replace(optional=True), weights, keeps_ties=True)
+        return Rival(name, summary, candidate._replace(optional=True), weights)

@@ -151,7 +151,7 @@ def fine_tune(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
         test = partial(memory.recall, "test", model, (), partial(figures_of, model, splits.test))
         board = Scoreboard(test, config.data.is_classification, splits.holdout.size)
         options: dict[str, Any] = {"max_snapshots": config.max_snapshots, "verbose": False}
-        iterates = awa.Averager(model, folder, loss_fn=_bounded_losses, **options)
+        iterates = awa.Averager(model, folder, method="online_to_batch", loss_fn=_bounded_losses, **options)
         if not config.peers.brief:
             trainer.add_callback(_Iterates(iterates))
         trainer.add_callback(watchers := _Watchers(board))

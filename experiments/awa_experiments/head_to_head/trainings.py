@@ -203,7 +203,7 @@ def _other_recorders(entry: Entry, options: dict[str, Any]) -> dict[str, awa.Ave
     config, model = entry.config, entry.model
     if config.peers.brief:
         return {}
-    recorders = {labels.PAPER: awa.Averager(model, batchnorm_examples=0, **options)}
+    recorders = {labels.PAPER: awa.Averager(model, method="online_to_batch", batchnorm_examples=0, **options)}
     if not config.training.is_pretrained:
         spacing = math.ceil(model.steps / config.max_snapshots)
         segments = awa.Averager(

@@ -1,7 +1,7 @@
 """The search and its rivals, all of which watch one run."""
 
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 
 from torch import nn
 
@@ -12,7 +12,7 @@ from awa_experiments.head_to_head.trainings import checked
 
 VALIDATIONS = 20
 # One value for each episode, or one in all. Higher is better.
-Evaluate = Callable[[nn.Module], Sequence[float]]
+Evaluate = Callable[[nn.Module], Collection[float]]
 
 
 class Contenders:
