@@ -38,6 +38,12 @@ class _Timed(pl.LightningModule):
         self.validations: list[float] = []
         self.waits: list[float] = []  # from an epoch's last step until its raw weights are validated
         self.last_step = self.validation_began = self.training_ended = 0.0
+        timed: list[tuple[int, float]] = []
+        self.timed = lambda: timed  # batches and seconds, in a closure since our validations are undone
+
+    def in_parts(self) -> list[float]:
+        whole = max(batches for batches, _ in self.timed())
+        return [seconds for batches, seconds in self.timed() if batches < whole]
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         return nn.functional.cross_entropy(self.network(batch[0]), batch[1])
@@ -50,6 +56,12 @@ class _Timed(pl.LightningModule):
 
     def on_validation_start(self) -> None:
         self.validation_began = time.perf_counter()
+
+    def on_validation_end(self) -> None:
+        if not self.trainer.sanity_checking:
+            self.timed().append(
+                (int(self.trainer.num_val_batches[0]), time.perf_counter() - self.validation_began)
+            )
 
     def on_train_epoch_end(self) -> None:
         self.waits.append(self.validation_began - self.last_step)
@@ -82,15 +94,22 @@ def _fit(folder: Path, model: _Timed, examples: int, *others: pl.Callback, **opt
 
 def validations(setup: Setup) -> Iterator[Row]:
     parameters, examples = setup.pick(2_000_000, 1), setup.pick(16_000, 1024)
-    for method, target in (("greedy_soup", None), ("race", 30), ("search", 15)):
+    for method, target in (("greedy_soup", None), ("race", 30), (None, 16)):
         # It never saves the last epoch, so the best checkpoint costs a validation of its own.
         saver = pl.callbacks.ModelCheckpoint(monitor="val_loss", every_n_epochs=_EPOCHS - 1)
         finishing = _fit(setup.folder, model := _Timed(parameters), examples, saver, method=method)
         epoch = statistics.median(model.validations)
         measured = f"{duration(finishing)} against {duration(epoch)}"
         yield Row(
-            f"Finishing by the {method}, against a validation epoch", measured, finishing / epoch, target
+            f"Finishing by the {method or 'default'}, against a validation epoch",
+            measured,
+            finishing / epoch,
+            target,
         )
+    measured = f"{duration(in_parts := sum(model.in_parts()))} against {duration(epoch)}"
+    yield Row(
+        "Of that, validating on parts of the data for the paper's scores", measured, in_parts / epoch, 1.2
+    )
     _fit(setup.folder, model := _Timed(parameters), examples, method="search", validate_average=True)
     extra, epoch = statistics.median(model.waits), statistics.median(model.validations)
     measured = f"{duration(extra)} against {duration(epoch)}"
