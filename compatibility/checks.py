@@ -1,6 +1,6 @@
 """What must hold for every library. A case says how its library trains, predicts, saves and loads.
 
-Each run is made once and shared by the checks. `-k search` or `-k average` makes only the runs that it needs.
+Each run is made once and shared by the checks. `-k default` or `-k average` makes only the runs that it needs.
 """
 
 import json
@@ -204,7 +204,7 @@ class Checks:
         assert result.measure in self.measures
         assert result.mode == self.mode
         assert result.losses["final"] == pytest.approx(plain.series(result.measure)[-1], rel=self.tolerance)
-        if method == "search":
+        if method == "default":
             best = min if self.mode == "min" else max
             assert result.losses["adaptive"] == best(result.losses["adaptive"], result.losses["final"])
 
@@ -222,8 +222,27 @@ class Checks:
             if not (file and run.warns_of(file, self.remedy)):
                 assert same(predictions, expected), f"other weights predict after {step}:\n{run.report}"
 
+    @pytest.mark.parametrize("method", ["default"], indirect=True)
+    def test_by_default_the_model_that_predicts_never_measured_worse_than_the_librarys_own(self, run, plain):
+        """It is either the result, which trails neither the last step nor the best checkpoint, or the library's own."""
+        result, sign = run.callback.result, 1 if self.mode == "min" else -1
+        assert math.isfinite(result.losses["online_to_batch"]), run.report
+        assert all(
+            sign * (result.losses["adaptive"] - value) <= 1e-6 * abs(value)
+            for value in result.losses.values()
+        )
+        expected, without_us = self._predictions_of_the_result(run), self._predictions_by_route(plain)
+        routes = zip(
+            (self.predicts_from, self.loads_from), self._predictions_by_route(run), without_us, strict=True
+        )
+        for file, predictions, theirs in routes:
+            assert same(predictions, expected) or same(predictions, theirs), run.report
+            if file == BEST and not same(predictions, theirs):
+                best = min(sign * value for value in plain.series(result.measure))
+                assert sign * result.losses["adaptive"] <= best + self.tolerance * abs(best), run.report
+
     def test_validating_the_average(self, plain, tmp_path):
-        run = self._run_in(tmp_path, method="search", validate_average=True)
+        run = self._run_in(tmp_path, validate_average=True)
         self._assert_trained_alike(run, plain)
         name = run.callback.result.measure
         raw, averaged = run.series(name), run.series(self.name_for_the_average(name))
@@ -239,7 +258,7 @@ class Case(Checks):
     witness_class = WeightFingerprint
     measures = ("val_loss",)
 
-    @pytest.fixture(scope="class", params=["default", "race", "search"])
+    @pytest.fixture(scope="class", params=["default", "race", "online_to_batch"])
     @classmethod
     def method(cls, request):
         return request.param
@@ -255,7 +274,7 @@ class BestCheckpointCase(Case):
     remedy = f"as_best=True|{Case.remedy}"
 
     def test_as_best_hands_over_the_result(self, tmp_path):
-        run = self._run_in(tmp_path, as_best=True)
+        run = self._run_in(tmp_path, method="online_to_batch", as_best=True)
         assert differing(run.weights("adaptive"), run.weights("final"))
         after_training, after_loading = self._predictions_by_route(run)
         expected = self._predictions_of_the_result(run)

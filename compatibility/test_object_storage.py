@@ -42,7 +42,10 @@ def outcome(run_dir):
 
 @pytest.mark.parametrize(
     ("options", "kills"),
-    [({"method": "search", "validate_average": True}, 20), ({"max_snapshots": 6}, 5)],
+    [
+        ({"method": "search", "validate_average": True}, 20),
+        ({"method": "online_to_batch", "max_snapshots": 6}, 5),
+    ],
     ids=["search", "the paper's rule"],
 )
 def test_a_run_that_loses_its_machine_again_and_again_ends_as_an_unbroken_one(

@@ -35,7 +35,7 @@ def test_a_study_ranks_its_trials_by_the_results(tmp_path):
         pl.seed_everything(0)
         model, ours = (
             Digits(trial.suggest_float("rate", 1e-3, 0.1)),
-            AdaptiveWeightedAveraging(method="search"),
+            AdaptiveWeightedAveraging(),
         )
         trainer = pl.Trainer(
             max_epochs=6, callbacks=[ours], default_root_dir=tmp_path, enable_progress_bar=False

@@ -85,6 +85,6 @@ def test_a_trainer_withdraws_the_guarantee(start, is_promised, sampling):
     arguments = TrainingArguments("out", max_steps=2, use_cpu=True, train_sampling_strategy=sampling, **quiet)
     parts = {"train_dataset": data.select(range(100)), "eval_dataset": data.select(range(start, 200))}
     trainer = Trainer(model, arguments, **parts)
-    trainer.add_callback(callback := AdaptiveWeightedAveraging(trainer, verbose=False))
+    trainer.add_callback(callback := AdaptiveWeightedAveraging(trainer, method="race", verbose=False))
     trainer.train()
     assert (callback.result.guarantee_kind != "none") == is_promised

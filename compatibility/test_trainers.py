@@ -86,7 +86,7 @@ class TrainerCase(Checks):
     measures = ("eval_loss",)
 
     # Here the default is the race.
-    @pytest.fixture(scope="class", params=["default", "online_to_batch", "search"])
+    @pytest.fixture(scope="class", params=["default", "race", "online_to_batch"])
     @classmethod
     def method(cls, request):
         return request.param
