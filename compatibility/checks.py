@@ -6,6 +6,7 @@ Each run is made once and shared by the checks. `-k default` or `-k average` mak
 import json
 import math
 import re
+import shutil
 from contextlib import chdir, contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -168,6 +169,7 @@ class Checks:
     def _predictions_by_route(self, run):
         """After training, and after saving and loading. Either may overwrite the model, which others share."""
         before = deepcopy(run.module.state_dict())
+        shutil.rmtree(run.folder / "saved", ignore_errors=True)  # some libraries refuse to overwrite
         with chdir(run.folder):
             after_training = self._predictions(self.predict, run.model)
             after_loading = self._predictions(self.predict, self.save_and_load(run.model))
