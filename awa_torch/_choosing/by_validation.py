@@ -38,6 +38,7 @@ class ValidationEvaluator:
         self._optional: set[Hashable] = set()
         self.on_validation: Callable[[], object] | None = None
         self.metric, self.first = self._first_with_a_value(pick_metric, trials)
+        self._validate = lambda candidate: validate(candidate).without_batch()  # one is enough
 
     @property
     def _sizes(self) -> Tensor | None:
@@ -113,7 +114,7 @@ class ValidationEvaluator:
             values = torch.full((count,), value, dtype=torch.float64, device="cpu")
         elif sizes is None or not torch.equal(sizes, self._sizes):
             return None
-        losses: Tensor = self.metric.as_loss(values)
+        losses: Tensor = self.metric.as_loss(values.double())
         return losses
 
     def written(self, candidate: Candidate) -> Mapping[str, Tensor]:

@@ -38,6 +38,7 @@ class LoggedMetrics:
 
     Attributes:
         steps: What each batch contributed to a metric, where that is known.
+        arrays: The values that `evaluate` returned for a metric, where it returned several.
         directions: Those that a metric states by more than its name.
         first_batch: A copy, ready for the model.
         suspects: What may have put other weights into the model before that batch.
@@ -46,6 +47,7 @@ class LoggedMetrics:
 
     values: dict[str, float] = field(default_factory=dict)
     steps: dict[str, Steps] = field(default_factory=lambda: defaultdict(list))
+    arrays: dict[str, Tensor] = field(default_factory=dict)
     directions: dict[str, Mode] = field(default_factory=dict)
     examples: int = 0
     first_batch: Any = None
@@ -98,6 +100,10 @@ class Validation:
     @classmethod
     def of(cls, ranks: Sequence[LoggedMetrics], first_batch: Any = None) -> "Validation":
         """The leader's values are the ones that count."""
+        if ranks[0].returned:
+            one = torch.ones((), dtype=torch.float64, device="cpu")
+            arrays = {name: array for name, array in ranks[0].arrays.items() if array.isfinite().all()}
+            return cls(ranks[0], {name: (array, one.expand(len(array))) for name, array in arrays.items()})
         if all(rank.steps == ranks[0].steps for rank in ranks) and any(ranks[0].steps.values()):
             ranks = ranks[:1]  # every rank has seen the same batches
         values = {name: value for rank in reversed(ranks) for name, value in rank.values.items()}
@@ -105,6 +111,9 @@ class Validation:
         examples = sum(rank.examples for rank in ranks)
         logged = replace(ranks[0], values=values, examples=examples, first_batch=first_batch)
         return cls(logged, {name: found for name, found in units.items() if found})
+
+    def without_batch(self) -> "Validation":
+        return replace(self, logged=replace(self.logged, first_batch=None))
 
     def value(self, name: str) -> float:
         return self.logged.values.get(name, math.nan)

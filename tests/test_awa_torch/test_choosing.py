@@ -8,9 +8,11 @@ import torch
 
 import awa_torch as awa
 from awa_torch import _seam
+from awa_torch._choosing.by_validation import ValidationEvaluator
 from awa_torch._choosing.choose import choose
-from awa_torch._choosing.interfaces import UnmeasurableError
+from awa_torch._choosing.interfaces import Metric, UnmeasurableError
 from awa_torch._choosing.returned import logged_by
+from awa_torch._choosing.validation import LoggedMetrics, Validation
 from awa_torch.methods import Choice, Method, Race, Search
 from points import Points, evaluator_of, rival_at
 
@@ -99,3 +101,16 @@ def test_a_loss_may_be_any_kind_of_number(tmp_path, number):
 
 def test_the_seam_has_at_most_twenty_names():
     assert len([name for name in vars(_seam) if not name.startswith("_")]) <= 20
+
+
+def test_of_all_validations_only_the_first_keeps_its_batch():
+    snapshots = Points([0, 1, 2, 3])
+
+    def validate(candidate):
+        return Validation.of([LoggedMetrics({"loss": candidate.load()})], first_batch=torch.ones(3))
+
+    evaluator = ValidationEvaluator(validate, lambda _: Metric("loss"), [snapshots.final])
+    choose(snapshots, evaluator, Search())
+    kept = [one.logged.first_batch is not None for one in evaluator.validations.values()]
+    assert kept[0]
+    assert kept[1:] == [False] * max(len(kept) - 1, 1)

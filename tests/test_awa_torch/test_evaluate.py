@@ -500,3 +500,14 @@ def test_on_two_ranks_the_first_ones_value_counts(tmp_path):
             assert_same_state(seen["later state"], seen["state"])
             assert_same_state(seen["after an error"], seen["trained"])
         assert "Rank 1 failed with ZeroDivisionError" in " ".join(ranks[0][engine]["warnings"])
+
+
+@pytest.mark.parametrize(
+    "form", [torch.clone, torch.Tensor.numpy, torch.Tensor.tolist, lambda row: row[:, None]]
+)
+def test_an_array_that_evaluate_fills_again_is_read_as_it_was_each_time(tmp_path, form):
+    values = torch.zeros(64, dtype=torch.float64)
+    refilled = trained(tmp_path, evaluate=lambda model: form(values.copy_(losses_of(model))))[1].finish()
+    fresh = trained(tmp_path, evaluate=losses_of)[1].finish()
+    assert (refilled.losses, str(refilled).count("+/-")) == (fresh.losses, str(fresh).count("+/-"))
+    assert refilled.standard_errors["uniform"] == fresh.standard_errors["uniform"] > 0

@@ -128,8 +128,33 @@ def _peaks(parent: Path, parameters: int, steps: int, plain: bool) -> list[int]:
     return peaks
 
 
+def _cost_of_values(parent: Path, count: int) -> tuple[float, int]:
+    """The seconds and peak bytes of finishing, if `evaluate` returns so many values."""
+    model, noise = stack_of_layers(1), torch.rand(count)
+    weight = next(model.parameters()).detach()
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        averager = awa.Averager(
+            model, folder, evaluate=lambda _: noise + weight.square().sum(), mode="min", verbose=False
+        )
+        wander(model, averager, _STEPS)
+        with peak_above(resident_bytes()) as peak:
+            start = time.process_time()
+            require_scored(averager.finish())
+            return time.process_time() - start, peak()
+
+
+def _long_arrays(setup: Setup) -> Iterator[Row]:
+    count = setup.pick(1_000_000, 200)
+    long, short = (in_fresh_process(_cost_of_values, setup.folder, n) for n in (count, 100))
+    what = f"What {count:,} values from evaluate cost more than 100"
+    seconds, size = max(long[0] - short[0], 0), max(long[1] - short[1], 0)
+    yield Row(f"{what}, against 2 s", duration(seconds), seconds / 2, 1)
+    yield Row(f"{what}, against 200 MB", f"{size / 1e6:.0f} MB", size / 200e6, 1)
+
+
 def plain_loop(setup: Setup) -> Iterator[Row]:
     yield _finishing(setup)
+    yield from _long_arrays(setup)
     yield _step(setup)
     sizes = setup.pick((25_000_000, _STEPS), (1, 4))
     both = [in_fresh_process(_peaks, setup.folder, *sizes, plain) for plain in (True, False)]
