@@ -21,6 +21,7 @@ from awa_torch._results.result import Result
 from awa_torch._run.conductor import Run
 from awa_torch._run.host import Plan
 from awa_torch._run.options import Settings, show_options
+from awa_torch._sandbox.swap import ChangedBaseError
 from awa_torch._store import address, local_dirpath
 from awa_torch.losses import _LossFn
 from awa_torch.methods import Method
@@ -50,6 +51,8 @@ class Averager:
         one_pass: Training sees no example twice. Without `evaluate` the method is then online_to_batch, which with
             no `holdout` scores on the batches given to `step(batch)`, as in the paper's theorem.
     """
+
+    _earlier_result: Result | None = None  # that of the run which was resumed, until a step is taken
 
     def __init__(
         self,
@@ -114,13 +117,17 @@ class Averager:
         """This run's folder, once it has one."""
         return self._run.run_dir
 
-    def _start(self, saved: Mapping[str, Any] | None, patience: float) -> None:
-        run, host = self._run, self._host
+    def _join_other_ranks(self, patience: float) -> None:
+        host = self._host
         then, now = host.state, state_of(host.state.model)
         if type(now) is not type(then) or now.sharded != host.ranks.sharded:
             raise ValueError(
                 "The model was sharded after its Averager was made. Make the Averager afterwards."
             )
+        host.join_other_ranks(self._dirpath, patience)
+
+    def _start(self, saved: Mapping[str, Any] | None) -> None:
+        run = self._run
         needing = run.settings.needing_holdout(run.streams)
         if needing and run.settings.holdout is None and run.settings.mode is None:
             warn(
@@ -128,7 +135,6 @@ class Averager:
                 "that scores the model, or holdout= a DataLoader of examples that training does not use, here or to "
                 "finish()."
             )
-        host.join_other_ranks(self._dirpath, patience)
         ledger, average = map((saved or {}).get, ("ledger", "average"))
         if isinstance(average, Mapping) and "files" in average:  # validate() has been called
             run.settings = Settings.of(run.settings, validate_average=True)
@@ -140,7 +146,8 @@ class Averager:
     def _resumed(self) -> Run:
         """A copy that was made during training goes on from there."""
         if "ledger" in self._copied and not self._copied["holds_result"]:
-            self._start(self._copied, _PATIENCE_AT_A_RESUME)
+            self._join_other_ranks(_PATIENCE_AT_A_RESUME)
+            self._start(self._copied)
         return self._run
 
     def _still_training(self) -> Run:
@@ -159,8 +166,10 @@ class Averager:
                 )
             run.see_batch(batch)
         if run.recording is None:
-            self._start(None, _PATIENCE_AT_A_STEP)
+            self._join_other_ranks(_PATIENCE_AT_A_STEP)
+            self._start(None)
         run.step(run.steps_taken + 1)
+        self._earlier_result = None
 
     def averaged(self) -> AbstractContextManager[None]:
         """Within this the model holds the average so far, in which step t counts about as t^3.
@@ -178,7 +187,7 @@ class Averager:
         if host.evaluation is None:
             raise ValueError("validate() scores by evaluate. Give the Averager evaluate= and mode=.")
         self._still_training()
-        if run.is_swapped:
+        if host.swap is not None:
             raise RuntimeError("The model holds its average. Leave averaged() before calling validate().")
         if run.recording is None:
             host.join_other_ranks(self._dirpath, _PATIENCE_AT_A_STEP)
@@ -188,7 +197,7 @@ class Averager:
             problem = None if math.isfinite(score) else f"its score is {score}"
             if self._tensorboard is not None and host.ranks.leads:
                 self._tensorboard.log_average(values, run.steps_taken)
-        except UnmeasurableError:
+        except (UnmeasurableError, ChangedBaseError):
             raise
         except Exception as error:
             score, problem = math.nan, describe(error)
@@ -216,7 +225,14 @@ class Averager:
         the search, one that measures best becomes the result.
         """
         changes = {"evaluate": evaluate, "monitor": monitor, "mode": mode, "loss_fn": loss_fn}
-        options = self._options_with(changes | {"holdout": holdout, "method": method, "combine": combine})
+        changes |= {"holdout": holdout, "method": method, "combine": combine}
+        options = self._options_with(changes)
+        if run_dir is None and (earlier := self._take_earlier_result()):
+            has_news = rivals or any(value is not None for value in changes.values())
+            if not (has_news and earlier.details.get("disk", {}).get("snapshots", True)):
+                self._run.hand_back_again(earlier)
+                return earlier
+            run_dir = earlier.run_dir
         run = self._resumed()
         settings, evaluation = run.settings, self._host.evaluation
         try:
@@ -225,14 +241,21 @@ class Averager:
                 self._host.join_other_ranks(
                     address(local_dirpath(stored)), _PATIENCE_AT_A_RESUME, training=False
                 )
-            if run.steps_taken < (self._total_steps or 0) and run_dir is None:
-                run.pause()
             return run.finish(run_dir, rivals)
         finally:
             run.settings = settings
             self._host.score_by(evaluation)
             if self._tensorboard is not None:
                 self._tensorboard.close()
+
+    def _take_earlier_result(self) -> Result | None:
+        """A job that has resumed a finished run, and taken no step, has nothing of its own to finish."""
+        earlier, self._earlier_result = self._earlier_result, None
+        if earlier is not None and self._run.recording is None:
+            self._copied = {**self._copied, "holds_result": True}
+        elif earlier is not None:  # validate() or averaged() has started to record
+            self._run.interrupt(self._run.steps_taken)
+        return earlier
 
     def _options_with(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """One way to score takes the place of the other."""
@@ -267,15 +290,26 @@ class Averager:
         """Resume. Call it after the model's own weights are loaded, and before the first `step()`."""
         if self._run.recording is not None:
             raise RuntimeError("This Averager has already recorded steps. Resume with a new one.")
-        if state:
-            self._start(state, _PATIENCE_AT_A_RESUME)
+        if not state:
+            return
+        run = self._run
+        self._join_other_ranks(_PATIENCE_AT_A_RESUME)
+        self._earlier_result = result = run.finished_before(local_dirpath(self._dirpath), state)
+        if result is None:
+            self._start(state)
+            return
+        # The job may have no steps left, so recording waits for one. That step must start from the raw weights.
+        average = dict(state.get("average") or {})
+        if average.pop("raw", None) or state["holds_result"]:
+            run.load("final", result.run_dir)
+        self._copied = {**state, "holds_result": False, "average": average}
+        run.run_dir = result.run_dir
 
-    def _state_for_a_copy(self) -> dict[str, Any]:
+    def _state_for_a_copy(self, as_checkpoint: bool = True) -> dict[str, Any]:
         """All but the options."""
         copied = self._copied
         if self._parts and "ledger" not in copied:
-            # While evaluate runs, the model holds a candidate, from which no run must be resumed.
-            resumable = {} if self._host.is_evaluating else self.state_dict()
+            resumable = self.state_dict() if as_checkpoint else {}
             copied = resumable or ({} if self.run_dir is None else {"run_dir": address(self.run_dir)})
         folder = self._tensorboard and self._tensorboard.folder
         kept = {
@@ -310,7 +344,9 @@ class Averager:
             return option
 
         twin = memo[id(self)] = object.__new__(type(self))
-        twin._take(copy.deepcopy(self._state_for_a_copy(), memo))
+        # An evaluation that copies the model is saving no checkpoint, and must not displace the real one.
+        swap = self._parts and self._host.swap
+        twin._take(copy.deepcopy(self._state_for_a_copy(as_checkpoint=not swap or swap.is_lent), memo))
         twin._options = {name: shared(option) for name, option in self._options.items()}
         return twin
 

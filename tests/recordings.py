@@ -72,7 +72,7 @@ class Tape:
         return self
 
     def stop(self):
-        self.recording.close()
+        self.recording.close(paused=False)
         self.timeline = Timeline(self.recording.folder, Ranks(), self.state.variables())
         return self
 

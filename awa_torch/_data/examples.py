@@ -18,7 +18,7 @@ from awa_torch._model.batches import cloned, count_rows, fingerprint, size_in_by
 from awa_torch._model.ranks import Ranks
 from awa_torch._sandbox import sandbox
 from awa_torch._sandbox.defaults import (
-    cpu_by_default,
+    own_defaults,
 )
 
 DEFAULT_STREAM_LIMIT = 10_000
@@ -277,10 +277,10 @@ class Replay:
 
     def __iter__(self) -> Iterator[Any]:
         """A host reads it under the user's default device."""
-        with cpu_by_default():
+        with own_defaults():
             batches = self._examples.batches(self._only)[1]
         for _ in range(self._count):
-            with cpu_by_default():
+            with own_defaults():
                 batch = next(batches)
             yield batch
 

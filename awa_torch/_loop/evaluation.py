@@ -1,7 +1,6 @@
 """The user's own `evaluate(model)`, as the validation of a plain loop."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,19 +41,6 @@ def check_evaluation(options: Mapping[str, Any]) -> None:
         )
 
 
-@contextmanager
-def _parameters_preserved(model: nn.Module) -> Iterator[None]:
-    """An evaluation may call half(), cpu(), backward() or zero_grad(). Nothing is copied for this."""
-    before = [(p, p.data, p.grad) for p in model.parameters() if type(p) is nn.Parameter]
-    for parameter, _, _ in before:
-        parameter.grad = None
-    try:
-        yield
-    finally:
-        for parameter, data, grad in before:
-            parameter.data, parameter.grad = data, grad
-
-
 @dataclass(frozen=True)
 class Evaluation:
     evaluate: Callable[[Any], object]
@@ -63,9 +49,8 @@ class Evaluation:
 
     def run(self, model: nn.Module, as_given: object, ranks: Ranks) -> LoggedMetrics:
         """Call it on every rank, and give each what the leader's call returned."""
-        with nullcontext() if ranks.sharded else _parameters_preserved(model):
-            model.eval()
-            returned = ranks.together(lambda: self.evaluate(as_given))
+        model.eval()
+        returned = ranks.together(lambda: self.evaluate(as_given))
         answer = ranks.gather(self._read(returned) if ranks.leads else None)[0]
         if isinstance(answer, UnmeasurableError):
             raise answer

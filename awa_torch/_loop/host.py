@@ -90,7 +90,6 @@ class LoopHost(Host):
         self._training, self.plan = unwrapped(training), plan
         self.forward = self._forward = _Forward(self.state.model, as_given, forward)
         self.evaluation: Evaluation | None = None
-        self.is_evaluating = False
 
     def configure(self, options: Mapping[str, Any]) -> Settings:
         """Score as an Averager's options say, and return those that are the run's."""
@@ -126,11 +125,7 @@ class LoopHost(Host):
         self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
     ) -> LoggedMetrics:
         assert self.evaluation is not None
-        self.is_evaluating = True
-        try:
-            return self.evaluation.run(self.state.model, self._forward.as_given, self.ranks)
-        finally:
-            self.is_evaluating = False
+        return self.evaluation.run(self.state.model, self._forward.as_given, self.ranks)
 
     def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:
         assert self.evaluation is not None

@@ -48,7 +48,10 @@ def _fingerprints(tensors: Mapping[str, Tensor]) -> dict[str, tuple[object, ...]
 
 def fingerprints_of(state: ModelState) -> dict[str, tuple[object, ...]]:
     """For each entry but the frozen base, a few numbers that change when it does."""
-    return _fingerprints({name: t for name, t in state.entries().items() if name not in state.unstored})
+    entries = state.entries()
+    return _fingerprints(
+        {name: t for name, t in entries.items() if not (name in state.unstored or t.is_meta)}
+    )
 
 
 def changed_by_eval(state: ModelState) -> list[str]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
-from awa_torch._model.derived import derive_again, in_mode
+from awa_torch._model.derived import derive_again, in_mode, may_merge
 from awa_torch._model.encoding import encode, is_dtensor, is_stored_as_bytes, plain
 from awa_torch._model.fingerprints import digests
 from awa_torch._model.folding import Shape, refolded, refolded_shapes
@@ -149,13 +149,28 @@ class ModelState:
                     "Freeze it, or keep it on a real device."
                 )
 
+    def digests(self, names: Collection[str]) -> dict[str, str | None]:
+        """Of those of the named tensors that the model has, be they entries or not."""
+        variables = Layout(self.holder()).include(names).variables if names else {}
+        return digests({name: variables[name] for name in names if name in variables})
+
+    def frozen(self) -> set[str]:
+        """The parameters that do not train, but for those that `eval()` may rewrite."""
+        layers = filter(may_merge, self.holder().modules())
+        merging = {id(parameter) for layer in layers for parameter in layer.parameters(recurse=False)}
+        return set(self.unstored) | {
+            name
+            for name, value in self.variables().items()
+            if isinstance(value, nn.Parameter)
+            and not (value.requires_grad or is_lazy(value) or id(value) in merging)
+        }
+
     def check_base(self, fingerprints: Mapping[str, str | None], where: object) -> None:
         """Refuse a run that trained on another frozen base. What is offloaded, then or now, cannot be checked."""
         if not fingerprints:
             return
         with self.as_in_training():
-            variables = Layout(self.holder()).include(fingerprints).variables
-            found = digests({name: variables[name] for name in fingerprints if name in variables})
+            found = self.digests(fingerprints)
         for name, expected in fingerprints.items():
             if name not in found or (expected and found[name] and found[name] != expected):
                 raise ValueError(

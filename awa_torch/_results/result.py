@@ -11,7 +11,16 @@ from torch import Tensor
 
 from awa_torch._directions import Mode
 from awa_torch._results.report import report_of
-from awa_torch._store import RESULT, address, fetch_checkpoint, find_run_dir, is_url, read_json, write_json
+from awa_torch._store import (
+    RESULT,
+    NewerFormatError,
+    address,
+    fetch_checkpoint,
+    find_run_dir,
+    is_url,
+    read_json,
+    write_json,
+)
 from awa_torch.methods._guarantee import Kind
 
 ROWS = ("final", "uniform", "adaptive")
@@ -89,6 +98,16 @@ class Result:
         if is_url(run_dir) and result.checkpoint_path:
             fetch_checkpoint(found, result.checkpoint_path.name)
         return result
+
+    @classmethod
+    def _earlier(cls, run_dir: Path) -> "Result | None":
+        """For work that is about to replace it, and so can do without one that is damaged."""
+        try:
+            return cls.read(run_dir)
+        except NewerFormatError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
 
     @classmethod
     def _from_record(cls, stored: dict[str, Any], run_dir: Path) -> "Result":

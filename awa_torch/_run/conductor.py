@@ -1,6 +1,5 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
-import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -20,24 +19,24 @@ from awa_torch._kinds.declared import check_rules_apply
 from awa_torch._messages import describe, warn
 from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas, fingerprints_of
-from awa_torch._patches import do_nothing
 from awa_torch._results.logs import chart_together, log_curves, log_result
 from awa_torch._results.report import BEST, PAPER
 from awa_torch._results.result import Result
-from awa_torch._run.finishing import Finished
+from awa_torch._run import finishing
+from awa_torch._run.contest import Finished
 from awa_torch._run.host import Data, Host
-from awa_torch._run.live import LiveAverage
+from awa_torch._run.live import LiveAverage, validate_as_it_is
 from awa_torch._run.metric_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
 from awa_torch._run.rival_states import read_rivals
 from awa_torch._run.rivals import RUNNING
 from awa_torch._run.stored import StoredRun
-from awa_torch._run.swap import Swap, settle_optimizers
+from awa_torch._sandbox.defaults import own_defaults
 from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._sandbox.saved_state import SavedState
+from awa_torch._sandbox.swap import ChangedBaseError, Swap
 from awa_torch._scoring.classifier import has_labels
 from awa_torch._scoring.runner import LossFailedError
-from awa_torch._scoring.validator import Validator
 from awa_torch._store import (
     AverageFiles,
     Ledger,
@@ -78,8 +77,6 @@ class Run:
         self._holds_result = self._loss_checked = self._held_out_tried = self._seen_a_batch = False
         self.live: LiveAverage | None = None
         self._files: AverageFiles | None = None
-        self._swap: Swap | None = None  # one during which checkpoints hold the other weights
-        self._busy = False  # the model may hold other weights than its raw ones
         self.checks_metric = False  # the host is to pass its next validation to `check_metric`
 
     def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
@@ -229,7 +226,7 @@ class Run:
         self._note_holdout()
         self._files = AverageFiles(self.recording.folder, host.ranks)
         if settings.validate_average:
-            self.live = LiveAverage(settings, host, self._files, self.recording.folder, step, device)
+            self.live = LiveAverage(settings, host, self._files, self.recording, step, device)
             self.live.restore(
                 average if isinstance(average, Mapping) and "files" in average else None, source
             )
@@ -281,7 +278,7 @@ class Run:
     def step(self, step: int) -> None:
         """Note the iterate just after optimizer step number `step`."""
         assert self.recording is not None
-        if self._swap is not None:
+        if self.host.swap is not None:
             raise RuntimeError(
                 "A step was taken inside averaged(), so it is lost. Leave that block before training on."
             )
@@ -309,20 +306,13 @@ class Run:
         if self.settings.holdout is None and data.validation is None and self._plan.validates:
             return  # the host has not loaded its validation data yet
         try:
-            with self._swapping():
-                finished = self._stored().preview(data, recording)
+            finished = finishing.preview(self._stored(), recording, data)
             if self.host.ranks.leads:
                 log_curves(self.host.loggers, finished.result, self.steps_taken, finished.by_own_metric)
+        except ChangedBaseError:
+            raise
         except Exception as error:
             warn(f"The curves could not be measured ({describe(error)}). Training goes on.")
-
-    @contextmanager
-    def _swapping(self, swap: Swap | None = None) -> Iterator[None]:
-        self._busy, self._swap = True, swap
-        try:
-            yield
-        finally:
-            self._busy, self._swap = False, None
 
     def chart_together(self, twins: Mapping[str, str]) -> None:
         """Have TensorBoard draw each raw tag with that of the running average."""
@@ -330,14 +320,7 @@ class Run:
 
     def validate_average(self) -> dict[str, float]:
         """The running average's metrics, by their names in validation. A collective."""
-        if self.live is None or self._busy:
-            return {}
-        with self._swapping():
-            return self.live.validate()
-
-    @property
-    def is_swapped(self) -> bool:
-        return self._busy
+        return {} if self.live is None or self.host.swap else self.live.validate()
 
     def score_average(self) -> dict[str, float]:
         """`validate_average` for a host that does not say beforehand that it will want it. A failure is raised.
@@ -346,61 +329,59 @@ class Run:
         """
         host, recording, files = self.host, self.recording, self._files
         if recording is None or files is None or self.steps_taken == recording.ledger.origin:
-            validate = partial(host.validate, None, None)
-            validation = Validator(host, host.ranks, validate, (), self.settings.seed).run()
-            if validation.failure is not None:
-                raise validation.failure
-            return validation.logged.values
+            return validate_as_it_is(host, self.settings.seed)
         if self.live is None:
             step = self.steps_taken
             placement = Placement(host.state, host.ranks, self.settings.sum_device, step)
             with self.averaged():
-                live = LiveAverage(self.settings, host, files, recording.folder, step, placement.first_device)
+                live = LiveAverage(self.settings, host, files, recording, step, placement.first_device)
             live.continue_from(recording.ledger.origin)
             self.live, self._placement = live, placement
-        with self._swapping():
-            return self.live.score()
+        return self.live.score()
 
     @contextmanager
     def averaged(self, as_validated: bool = False) -> Iterator[None]:
         """Swap in the average so far or, for a checkpoint, the one that was last validated. A collective."""
-        host, live, recording = self.host, self.live, self.recording
-        if self._busy or recording is None or self.steps_taken == recording.ledger.origin:
+        host, recording = self.host, self.recording
+        if host.swap or recording is None or self.steps_taken == recording.ledger.origin:
             yield
             return
         if not recording.open:
             raise RuntimeError("This run has finished, so the model already holds its result.")
-        with protected(host.state.model), modes_preserved(host.state.model):
-            with self._swapping():
-                if live is not None:
-                    swap = live.swap_to_validated() if as_validated else live.swap_to_present()
-                else:
-                    entries = self._stored().average_so_far(self._data_beside_training(), recording)
-                    swap = Swap(host, host.state.copy(), partial(host.state.load, entries))
-            if swap is None:
-                yield
-                return
+        with protected(host.state.model), modes_preserved(host.state.model), SavedState(*host.optimizers):
+            with own_defaults():
+                swap = self._swap_to_average(recording, as_validated)
             # A checkpoint must hold the optimizer as it goes with the raw weights.
-            settle = do_nothing if as_validated else partial(settle_optimizers, host)
-            with self._swapping(swap), SavedState(*host.optimizers), swap.running(settle):
+            with swap.opened(lent=True, settle=not as_validated) if swap else nullcontext():
                 yield
 
+    def _swap_to_average(self, recording: Recording, as_validated: bool) -> Swap | None:
+        if self.live is not None:
+            return self.live.swap_to_validated() if as_validated else self.live.swap_to_present()
+        state = self.host.state
+        average = finishing.average_so_far(self._stored(), recording, self._data_beside_training())
+        raw = state.copy()
+        return Swap(self.host, lambda: raw, partial(state.load, average), state.frozen())
+
     def _state_of_average(self, files: AverageFiles) -> dict[str, Any]:
-        raw = {"raw": files.write("raw", self.steps_taken, self._swap.raw)} if self._swap else {}
-        return raw | (self.live.state_dict() if self.live else {})
+        state = self.live.state_dict() if self.live else {}
+        if (swap := self.host.swap) and swap.holds_candidate:
+            state["raw"] = files.write("raw", self.steps_taken, swap.raw())
+        return state
 
     def state_dict(self) -> dict[str, Any]:
         if self.recording is None or self._files is None:
             return {}
-        average, swap = self._state_of_average(self._files), self._swap
+        average, swap = self._state_of_average(self._files), self.host.swap
+        holds_result = self._holds_result or bool(swap and swap.is_kept)
         # A checkpoint often follows validation.
         mode = nullcontext() if self.host.state.model.training else self.host.state.as_in_training()
-        with swap.paused() if swap else nullcontext(), mode:
-            return self.recording.state_dict(self._holds_result) | ({"average": average} if average else {})
+        with swap.paused() if swap and self.recording.open else nullcontext(), mode:
+            return self.recording.state_dict(holds_result) | ({"average": average} if average else {})
 
     def saving(self, checkpoint: object) -> AbstractContextManager[None]:
         """Save a checkpoint within this, on every rank. The averages that it names stay for as long as it does."""
-        if self._files is None or not (self.live or self._swap):
+        if self._files is None or not (self.live or (self.host.swap and self.host.swap.holds_candidate)):
             return nullcontext()
         average = self._state_of_average(self._files)
         names = [average.get("raw"), *average.get("files", {}).values()]
@@ -408,7 +389,7 @@ class Run:
 
     def store_final(self) -> None:
         """Others are about to replace the weights, and training may or may not go on from theirs."""
-        if self.recording is not None and self.recording.open and not self._busy:
+        if self.recording is not None and self.recording.open and not self.host.swap:
             with self.host.state.as_in_training():
                 self.recording.save_ending()
 
@@ -421,20 +402,15 @@ class Run:
         with self.host.state.as_in_training():
             if self.recording.open:
                 self.recording.step(step, self._batch)
-            self.recording.close(keep_final)
-
-    def pause(self) -> None:
-        """Training is stopping short of its plan, so the run must stay fit to resume. Call it before finishing."""
-        if self.recording is not None and self.recording.open:
-            self.recording.ledger.paused = True
+            self.recording.close(self.host.stops_short(step), keep_final)
 
     def finished_before(self, dirpath: Path, saved: Mapping[str, Any]) -> Result | None:
         """For a job that finds no steps left: the result that its run already has, if that stands. A collective."""
 
         def look() -> str | None:
-            if (run_dir := finished_at(saved, dirpath, self._plan.checkpoint, self.host.ranks)) is None:
+            run_dir = finished_at(saved, dirpath, self._plan.checkpoint, self.host.ranks)
+            if run_dir is None or (result := Result._earlier(run_dir)) is None:
                 return None
-            result = Result.read(run_dir)
             is_whole = not (result.unchanged or "incomplete" in result.details)
             can_finish_again = result.details.get("disk", {}).get("snapshots", True)
             stands = is_whole and result.method == self.settings.main.name
@@ -446,6 +422,7 @@ class Run:
 
     def hand_back_again(self, result: Result) -> None:
         self.load("adaptive", result.run_dir)
+        self.run_dir, self._holds_result = result.run_dir, True
         self._say(f"awa: this run had already finished. finish() would choose again.\n\n{result}")
 
     def _stored(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> StoredRun:
@@ -470,18 +447,17 @@ class Run:
         stored = self._stored(run_dir, **changes)
         is_open = self.recording is not None and self.recording.open
         recording = self.recording if is_open and self._is_own(stored.run_dir) else None
-        logged = False
-        with suppress(FileNotFoundError):
-            logged = self.host.ranks.leads and len(Result.read(stored.run_dir).steps) > 1
-        if self._busy:
+        if self.host.swap is not None:
             raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
-        rows = [BEST, RUNNING, PAPER, *Settings.of(self.settings, **changes).compared]
-        given = self.host.ranks.together(partial(read_rivals, rivals, self.host.state, rows))
-        if self.live is not None:
-            self.live.close()
-        with self._swapping(), self.host.validating():
-            finished = stored.finish(recording, given)
-        return self._hand_back(stored, finished, log=not logged)
+        earlier = Result._earlier(stored.run_dir) if self.host.ranks.leads else None
+        rows = [BEST, RUNNING, PAPER, *stored.settings.compared]
+        with own_defaults():
+            given = self.host.ranks.together(partial(read_rivals, rivals, self.host.state, rows))
+            if self.live is not None:
+                self.live.close()
+            with self.host.validating():
+                finished = finishing.finish(stored, recording, given)
+        return self._announce(finished, log=earlier is None or len(earlier.steps) == 1)
 
     def end(self) -> Result:
         """Finish as training ends. A failure is only reported: the user's script must go on to use its weights."""
@@ -493,23 +469,22 @@ class Run:
                 self._note_holdout()
             return self.finish()
         except Exception as error:
-            self.recording.close()
-            finished = self._stored().failed(self.steps_taken, error)
-        return self._hand_back(self._stored(), finished, log=True)
+            self.recording.close(self.host.stops_short(self.steps_taken))
+            finished = finishing.failed(self._stored(), self.steps_taken, error)
+        with self.host.validating():
+            finished = finishing.publish(self._stored(), finished)
+        return self._announce(finished, log=True)
 
-    def _hand_back(self, stored: StoredRun, finished: Finished, log: bool) -> Result:
-        self.run_dir, self._holds_result = stored.run_dir, True
-        with self._swapping(), self.host.validating():
-            result = stored.publish(finished)
-            if self.host.state.device.type != "cpu":
-                gc.collect()  # cycles left by finishing would hold the model's tensors after it leaves the device
+    def _announce(self, finished: Finished, log: bool) -> Result:
+        result = finished.result
+        self.run_dir, self._holds_result = result.run_dir, True
         self._say(f"\n{result}")
         if log and self.host.ranks.leads:
             try:
                 step = max(self.steps_taken, result.steps[-1])
                 log_result(self.host.loggers, result, step, finished.by_own_metric)
             except Exception as error:
-                warn(f"The result could not be logged ({describe(error)}). It is in {stored.run_dir}.")
+                warn(f"The result could not be logged ({describe(error)}). It is in {result.run_dir}.")
         return result
 
     @contextmanager
@@ -533,4 +508,5 @@ class Run:
             raise RuntimeError(
                 "This run is still training, and load() would lose its weights. Call finish()."
             )
-        stored.load(which)
+        with own_defaults():
+            stored.load(which)

@@ -171,7 +171,9 @@ class Evaluators:
 
     def _validator(self, validate: Validate) -> Validator:
         host, loader = self._host, self._examples.holdout
-        return Validator(host, host.ranks, validate, self._timeline.varying, self._seed, loader)
+        return Validator(
+            host, validate, self._timeline.varying, self._seed, self._snapshots.load_final, loader
+        )
 
     def _by_validation(self, runner: LossRunner, loader: Any, most: int | None = None) -> Evaluator:
         host, given = self._host, self.metric

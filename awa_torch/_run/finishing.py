@@ -1,257 +1,184 @@
-"""Finish a stopped run: choose, compare, and leave the result in the model."""
+"""Finish a run: as training ends, from its folder, or for a look at what it would give so far.
 
-import math
-from collections.abc import Callable, Collection, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+With several ranks every function is a collective.
+"""
+
+import gc
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from typing import TypeVar
 
-import torch
-from torch import nn
+from torch import Tensor
 
-from awa_torch._choosing.choose import ALL_TIED, Outcome, choose
-from awa_torch._choosing.comparison import loss_of
-from awa_torch._choosing.interfaces import Candidate
-from awa_torch._choosing.scorer import scorer_for
-from awa_torch._messages import describe
-from awa_torch._model.batches import cloned
-from awa_torch._results.assembly import models_to_compare, result_of
-from awa_torch._results.report import BEST
+from awa_torch._choosing.interfaces import UnmeasurableError
+from awa_torch._kinds import protected
+from awa_torch._messages import describe, warn
+from awa_torch._model.checksums import check_replicas
+from awa_torch._results.assembly import unchanged_result
 from awa_torch._results.result import Result
-from awa_torch._results.table import Table
-from awa_torch._run.classifier_check import NotAClassifierError
-from awa_torch._run.evaluators import Evaluators
-from awa_torch._run.host import BestCheckpoint, Data, Handover, Host, runner_of
-from awa_torch._run.options import Settings
-from awa_torch._run.progress import show_progress
-from awa_torch._run.remarks import NO_HOOKS, check_same_data, details_on, notes_on, warnings_on
+from awa_torch._run.contest import Contest, Finished, snapshots_of
+from awa_torch._run.host import Data, runner_of
 from awa_torch._run.rival_states import Tensors
-from awa_torch._run.rivals import Rivals, stay_with_best
-from awa_torch._run.scoring_data import ScoringData
-from awa_torch._sandbox import sandbox
-from awa_torch._sandbox.defaults import derived_seed, reseed
-from awa_torch._sandbox.saved_state import SavedState
-from awa_torch._scoring.runner import LossRunner
-from awa_torch._scoring.snapshots import RunSnapshots
+from awa_torch._run.rivals import running_weights
+from awa_torch._run.stored import StoredRun
+from awa_torch._sandbox import isolated, sandbox
+from awa_torch._sandbox.defaults import own_defaults
+from awa_torch._sandbox.swap import Swap
 from awa_torch._scoring.soundness import UnsoundResultError
-from awa_torch._scoring.training_batches import TrainingData
-from awa_torch._scoring.validator import SwappedWeightsError
-from awa_torch._store import Timeline
-from awa_torch.methods import Final, Method
-from awa_torch.methods._base import NothingUsableError
-from awa_torch.methods._windows import snapshots_in
+from awa_torch._store import (
+    Recording,
+    Timeline,
+    address,
+    count_batches,
+    delete_snapshots,
+    deliver,
+    folder_size,
+)
 
-_EXAMPLES_TO_CHECK = 16
+T = TypeVar("T")
 
-# Stores the model under a name. It is also told which entries validation wrote.
-Keep = Callable[[str, Collection[str]], None]
-
-
-@dataclass(frozen=True)
-class Finished:
-    """A result that the model holds, and what is needed to pass it on.
-
-    Attributes:
-        by_own_metric: It was scored by a metric of the user's own validation.
-        incomplete: Some candidates could not be scored, so it may be worth finishing again.
-        hand_over: Makes the `Handover` of the result, once that has its checkpoint.
-    """
-
-    result: Result
-    warnings: list[str]
-    by_own_metric: bool = False
-    incomplete: bool = False
-    hand_over: Callable[[Result], Handover] | None = None
+_PAUSED = "The run is paused short of its plan, so it keeps its snapshots. Resuming it replaces this result."
+_CHANGED = 'The weights were changed after the last step, and "final" is the model as it was then left.'
 
 
-def snapshots_of(
-    timeline: Timeline, host: Host, runner: LossRunner, data: Data, settings: Settings, cleanup: ExitStack
-) -> RunSnapshots:
-    if not timeline.segments:
-        raise NothingUsableError(" ".join(["No snapshot is usable.", *timeline.warnings]))
-    training = TrainingData(
-        data.training, data.lack_of_training, settings.batchnorm_examples, runner, timeline.folder, cleanup
+def finish(run: StoredRun, recording: Recording | None, rivals: Mapping[str, Tensors]) -> Finished:
+    """Leave the result in the model. If this raises, it keeps what it held. `recording` is the run's, if open."""
+    host, settings = run.host, run.settings
+    timeline = run.open(recording)
+    with run.swap(timeline, recording).opened(settle=False) as swap:
+        best = host.ranks.gather(host.best_checkpoint())[0]
+        try:
+            with isolated(host, settings.seed), ExitStack() as cleanup:
+                contest = Contest(settings, host, host.data(), timeline, cleanup)
+                keep_final_because = contest.pick_evaluators(run.run_dir)
+                chosen = contest.choose(keep_final_because, rivals, best, host.plan.shows_progress)
+                table = contest.measure(chosen)
+                values = contest.store(chosen)
+                finished = contest.report(chosen, table, values, run.run_dir)
+        except UnsoundResultError as error:
+            finished = _back_to_trained_weights(run, timeline, swap, error)
+        swap.keep()
+        return publish(run, _with_remarks_on_the_end(run, timeline, recording, finished))
+
+
+def _back_to_trained_weights(run: StoredRun, timeline: Timeline, swap: Swap, error: Exception) -> Finished:
+    assert timeline.last is not None
+    run.host.state.load(timeline.whole(timeline.last), run.host.ranks)
+    if (best := run.host.best_checkpoint()) and best.in_model:
+        swap.load_raw()
+    message = (
+        f"{error} The model keeps its trained weights. If it has state that must not be averaged, "
+        'name it in state_rules; or finish again with combine="select".'
     )
-    return RunSnapshots(timeline, host.state, host.ranks, training, settings.state_rules)
+    return _unchanged(run, timeline.last.last, message)
 
 
-def _seed_of_run(seed: int, host: Host, last_step: int) -> int:
-    """One fixed seed would give every run the same draw, and a promise in expectation would mean nothing."""
-    variables, entries = host.state.variables(), host.state.entries()
-    weights = [entry for name, entry in entries.items() if isinstance(variables[name], nn.Parameter)]
-    # Rounded, so that the same run on other hardware or ranks mostly draws the same.
-    firsts = [f"{float(w[(0,) * w.ndim]):.3g}" for w in weights if w.numel()]
-    return derived_seed(seed, last_step, host.ranks.gather(firsts)[0])
+def _with_remarks_on_the_end(
+    run: StoredRun, timeline: Timeline, recording: Recording | None, finished: Finished
+) -> Finished:
+    notes, details, warnings = finished.result.notes, finished.result.details, finished.warnings
+    if timeline.manifest.ledger.stage != "finished":
+        notes, details = [*notes, _PAUSED], details | {"paused": True}
+    if recording is not None and any(run.host.ranks.gather(recording.changed_since_last_step)):
+        notes = [*notes, _CHANGED]
+        warnings = warnings if run.host.plan.has_closing_hooks else [*warnings, _CHANGED]
+    return replace(finished, result=replace(finished.result, notes=notes, details=details), warnings=warnings)
 
 
-class Finishing:
-    """One pass over a stopped run. `run` is the whole of it, and the other methods are its steps."""
+def _unchanged(run: StoredRun, step: int, warning: str) -> Finished:
+    return Finished(unchanged_result(run.settings.main, step, warning, run.run_dir), [warning])
 
-    def __init__(
-        self, settings: Settings, host: Host, data: Data, timeline: Timeline, cleanup: ExitStack
-    ) -> None:
-        source, has_holdout = (
-            timeline.manifest.ledger.facts.get("source"),
-            settings.holdout is not None or data.validation is not None,
-        )
-        if source == "split" or (source == "stream" and not has_holdout):
-            settings = settings.under_the_papers_protocol()
-        self._settings, self._host, self._timeline, self._cleanup = settings, host, timeline, cleanup
-        self._runner = runner = runner_of(host, settings.loss)
-        self._snapshots = snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
-        runner.seed = _seed_of_run(settings.seed, host, snapshots.steps[-1])
-        reseed(runner.seed, host.state.device)
-        self._examples = examples = ScoringData(settings, data, timeline, runner, cleanup)
-        self._evaluators = Evaluators(settings, host, data, examples, timeline, snapshots, runner)
-        self._warnings, self._notes = list(timeline.warnings), list[str]()
-        if timeline.final is None:
-            self._notes.append('The final iterate was not stored, so "final" is the newest snapshot.')
-        if examples.provenance.epoch is not None:
-            host.last_epoch = examples.provenance.epoch
-        self._lacks_hooks = bool(examples.provenance.batch_hooks) and not data.batch_hooks
-        if self._lacks_hooks:
-            self._warnings.append(NO_HOOKS)
 
-    def run(
-        self, run_dir: Path, keep: Keep | None, given: Mapping[str, Tensors], held: Callable[[], None]
-    ) -> Finished:
-        """Without `keep` it is a preview, of which the host learns nothing. `held` loads what the model held."""
-        settings, host, snapshots, evaluators = self._settings, self._host, self._snapshots, self._evaluators
-        best = host.ranks.gather(host.best_checkpoint())[0] if keep else None
-        rivals = Rivals(host, self._timeline, snapshots, given, best, held)
-        keep_final_because = self._prepare(run_dir)
-        method = Final() if keep_final_because else settings.main
-        others = {n: m for n, m in settings.compared.items() if evaluators.holdout or not m.needs_examples}
-        if keep and host.plan.shows_progress and host.ranks.leads:
-            show_progress(self._runner, evaluators, snapshots, method, others, rivals.all, self._cleanup)
+def failed(run: StoredRun, step: int, error: Exception) -> Finished:
+    """A failure to finish as a result with its warning, for callers that must not raise."""
+    cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
+    message = (
+        f"Averaging failed, so the model keeps its trained weights. {cause.rstrip('.')}. "
+        f"Once that is mended, finish() tries again from the snapshots in {address(run.run_dir)}."
+    )
+    return _unchanged(run, step, message)
 
-        seed, select = self._runner.seed, settings.combine == "select"
-        self._settle_buffers(method)
-        for_the_paper = evaluators.for_the_paper() if method._admits_rivals else None
-        outcome = choose(snapshots, evaluators.main, method, rivals.all, seed, select, for_the_paper)
-        if outcome.all_tie and host.plan.if_all_tie:
-            keep_final_because = ALL_TIED
-            self._warnings.append(host.plan.if_all_tie)
-        if best and rivals.best:
-            best = replace(best, values=self._values_of(rivals.best.candidate, best))
-            if best.in_model and outcome.rival is not rivals.best:
-                value = evaluators.hosts_values(outcome.candidate).get(best.monitor, math.nan)
-                outcome = stay_with_best(outcome, rivals.best, best, value)
-        compared = {n: choose(snapshots, evaluators.holdout, m, (), seed, select) for n, m in others.items()}
-        models = models_to_compare(snapshots, outcome, rivals.all if evaluators.report else ())
-        table = self._measure(models | {name: other.candidate for name, other in compared.items()})
-        self._check_soundness(outcome, table)
-        self._load("uniform", models["uniform"], keep)
-        values = evaluators.validate_last(outcome.candidate) if keep else {}
-        snapshots.load_final()  # a forward pass may have moved entries that training never did
-        self._load("adaptive", outcome.candidate, keep, rivals.changed_by(outcome.candidate))
-        if best and not values and best.monitor in table.logged.get(BEST, ()):
-            # The host has no data at hand, but both were validated on the holdout.
-            best, values = replace(best, values=table.logged[BEST]), table.logged["adaptive"]
 
-        warnings = [*self._warnings, *outcome.choice.warnings, *snapshots.treatment.warnings()]
-        warnings += warnings_on(table, outcome, self._failures, settings.main, host.plan.way_back)
-        notes = [*warnings, *rivals.notes, *outcome.choice.notes, *self._examples.notes, *self._notes]
-        notes += [*snapshots.treatment.notes(), *notes_on(table, outcome, compared, keep_final_because)]
-        result = result_of(settings.main, snapshots, outcome, table, run_dir, notes)
-        unchanged = bool(keep_final_because) and outcome.rival is None
-        details = result.details | details_on(compared, best, values)
-        details |= {"incomplete": True} if (incomplete := bool(self._failures or outcome.broken)) else {}
-        result = replace(result, details=details, unchanged=unchanged)
-        hand_over = partial(
-            Handover,
-            values=values,
-            best=best,
-            as_best=settings.as_best,
-            is_best=rivals.best is not None and outcome.candidate.key == rivals.best.candidate.key,
-            monitor_ties=best is not None and table.ties_on(best.monitor),
-        )
-        return Finished(result, warnings, evaluators.metric.own, incomplete, hand_over)
+def publish(run: StoredRun, finished: Finished) -> Finished:
+    """Write the result and pass it on. The model already holds it, so a step that fails is only a warning."""
+    host, result, problems = run.host, finished.result, list[str]()
 
-    def _values_of(self, candidate: Candidate, best: BestCheckpoint) -> dict[str, float]:
-        """What was recorded for the best checkpoint may be stale, so its row in the table comes first."""
-        fresh = self._evaluators.hosts_values(candidate) if self._evaluators.is_hosts_own else {}
-        return fresh if math.isfinite(fresh.get(best.monitor, math.nan)) else best.values
-
-    def _settle_buffers(self, method: Method) -> None:
-        """By the whole run and its second half, which the search scores anyway. One window alone is too noisy."""
-        # A method with a promise must not have its data used twice.
-        if (evaluator := self._evaluators.main) is not None and method._admits_rivals:
-            scorer = scorer_for(method, self._snapshots, None, 0)
-            windows = [scorer.mean_of(*snapshots_in(scorer, start, 32)) for start in (0, 16)]
-            self._notes += self._snapshots.settle_buffers(windows, partial(loss_of, evaluator))
-
-    def _prepare(self, run_dir: Path) -> str | None:
-        """Pick the evaluators. Returns the reason to keep the final iterate, if there is one."""
-        reason = self._host.plan.keep_final_because
-        if len(self._timeline) < 2:
-            reason = reason or "there was no second snapshot"
+    def attempt(what: str, work: Callable[[], T]) -> T | None:
         try:
-            # A cache in the model must not be left holding an earlier snapshot's weights.
-            with SavedState(self._host.state.model, buffers=False):
-                self._evaluators.pick()
-        except SwappedWeightsError:
-            raise
+            return work()
         except Exception as error:
-            if not self._settings.scores_anything:
-                self._notes.append(f"The models could not be measured. {describe(error)}")
-            elif not isinstance(error, NotAClassifierError):
-                raise
-            elif not reason:
-                reason = "there is nothing to score by"
-                self._warnings.append(f"The model keeps its trained weights: {error}.")
-        if self._lacks_hooks and self._evaluators.report is not None:
-            check_same_data(self._evaluators.report, self._snapshots.final, run_dir)
-        self._snapshots.probe(self._short_pass())
-        return reason
-
-    def _measure(self, models: dict[str, Candidate]) -> Table:
-        try:
-            return Table(self._evaluators.report, models)
-        except Exception as error:
-            if self._settings.scores_anything or isinstance(error, SwappedWeightsError):
-                raise
-            self._notes.append(f"The models could not be measured. {describe(error)}")
-            self._evaluators.report = None
-            return Table(None, models)
-
-    @property
-    def _failures(self) -> list[str]:
-        return [cause for evaluator in self._evaluators.validating for cause in evaluator.failures]
-
-    def _check_soundness(self, outcome: Outcome, table: Table) -> None:
-        has_no_value = math.isfinite(table.value("final")) and not math.isfinite(table.value("adaptive"))
-        if self._evaluators.validating and has_no_value:
-            causes = "".join(f" ({cause})" for cause in self._failures[-1:])
-            raise UnsoundResultError(f"The chosen model is broken: it has no value{causes}.")
-        if outcome.rival is None and (fault := self._snapshots.fault(outcome.candidate, outcome.weights)):
-            raise UnsoundResultError(f"The chosen model is broken: {fault}.")
-
-    def _load(self, name: str, model: Candidate, keep: Keep | None, changed: Collection[str] = ()) -> None:
-        """With what its validation wrote into it."""
-        host, validating = self._host, self._evaluators.validating
-        model.load()
-        if written := {key: value for one in validating for key, value in one.written(model).items()}:
-            host.state.load(written, host.ranks)
-        if keep is not None:
-            host.ranks.together(partial(keep, name, {*written, *changed}))
-
-    def _short_pass(self) -> Callable[[], object] | None:
-        """A call that runs the model on a few examples, if there are any."""
-        evaluators = self._evaluators
-        evaluator = evaluators.report or (evaluators.main if self._settings.scores_anything else None)
-        if evaluator is None or not evaluator.units.count:
+            problems.append(f"Could not {what} ({describe(error)}).")
             return None
-        if not evaluators.validating:
-            as_it_is = Candidate(None, lambda: None)
-            few = torch.arange(min(evaluator.units.count, _EXAMPLES_TO_CHECK))
-            return lambda: evaluator.score(as_it_is, few).losses
-        runner = self._runner.for_training_batches()
-        batch = evaluators.validating[-1].first.logged.first_batch
 
-        def run_first_batch() -> None:
-            with sandbox(self._host), runner.forward.eval_mode():
-                runner.call(cloned(batch))
+    def write_report(snapshots: bool) -> Result:
+        size = host.ranks.from_leader(partial(folder_size, run.run_dir))
+        batches = host.ranks.from_leader(partial(count_batches, run.run_dir))
+        details = result.details | {
+            "disk": {"bytes": size, "snapshots": snapshots, "training_batches": batches}
+        }
+        report = replace(result, notes=[*result.notes, *problems], details=details)
+        attempt(f"write the report to {run.run_dir}", partial(host.ranks.from_leader, report._save))
+        sending = (
+            f"upload the run, which stays in {run.run_dir} until finish() is called again on this machine"
+        )
+        attempt(sending, partial(deliver, run.run_dir, host.ranks))
+        return replace(report, notes=[*result.notes, *problems])
 
-        return None if batch is None else run_first_batch
+    label = "".join(c if c.isalnum() else "_" for c in result.method)
+    stem = run.run_dir / f"result-{label}{'' if result.selected_step is None else '-select'}"
+    path = attempt(f"write the result's checkpoint to {run.run_dir}", partial(host.save, stem))
+    result = replace(result, checkpoint_path=path)
+    if finished.hand_over is not None and not result.unchanged:
+        handover = finished.hand_over(result)
+        notes = attempt("pass the result on to the Trainer", partial(host.hand_over, handover))
+        details = result.details | {"files": {"result": handover.result_files, "raw": handover.raw_files}}
+        result = replace(result, notes=[*result.notes, *(notes or ())], details=details)
+    report = write_report(snapshots=True)
+    failed = bool(problems) or result.unchanged or "incomplete" in result.details
+    keeps = run.settings.keep_snapshots or "paused" in result.details
+    if not keeps and not any(host.ranks.gather(failed)):
+        attempt(
+            "delete the snapshots",
+            partial(host.ranks.from_leader, partial(delete_snapshots, run.run_dir)),
+        )
+        report = write_report(snapshots=bool(problems))
+    for message in [*finished.warnings, *problems] if host.ranks.leads else ():
+        warn(message)
+    if host.state.device.type != "cpu":
+        gc.collect()  # cycles left by finishing would hold the model's tensors after it leaves the device
+    return replace(finished, result=report)
+
+
+@contextmanager
+def _as_if_stopped(run: StoredRun, recording: Recording) -> Iterator[Timeline]:
+    """The run so far. The model is put back bit for bit."""
+    host, state = run.host, run.host.state
+    with own_defaults(), protected(state.model):
+        check_replicas(state, host.ranks)
+        with state.as_in_training():
+            recording.save_ending()
+        raw = state.copy()
+        swap = Swap(host, lambda: raw, frozen=state.unstored)
+        with sandbox(host, run.settings.seed, data=[run.settings.holdout]), swap.opened():
+            yield run.timeline()
+
+
+def preview(run: StoredRun, recording: Recording, data: Data) -> Finished:
+    """The result if training stopped now. Nothing is stored, and the host learns nothing."""
+    with _as_if_stopped(run, recording) as timeline, ExitStack() as cleanup:
+        contest = Contest(run.settings, run.host, data, timeline, cleanup)
+        chosen = contest.choose(contest.pick_evaluators(run.run_dir), {})
+        return contest.report(chosen, contest.measure(chosen), {}, run.run_dir)
+
+
+def average_so_far(run: StoredRun, recording: Recording, data: Data) -> dict[str, Tensor]:
+    """The entries of the mixture of snapshots that is nearest to the running average."""
+    host, settings = run.host, run.settings
+    with _as_if_stopped(run, recording) as timeline, ExitStack() as cleanup:
+        snapshots = snapshots_of(timeline, host, runner_of(host, settings.loss_fn), data, settings, cleanup)
+        snapshots.mix(running_weights(timeline, timeline.segments[-1].last)).load()
+        for warning in snapshots.treatment.warnings() if host.ranks.leads else ():
+            warn(warning)
+        return host.state.copy()

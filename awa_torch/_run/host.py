@@ -20,6 +20,7 @@ from awa_torch._results.logs import Logger
 from awa_torch._results.result import Result
 from awa_torch._run.options import Settings
 from awa_torch._sandbox.saved_state import SavedState
+from awa_torch._sandbox.swap import Swap
 from awa_torch._scoring.forward import Forward
 from awa_torch._scoring.runner import LossRunner
 from awa_torch._store import atomically
@@ -133,6 +134,7 @@ class Host:
             Ranks.of_process_group(state.sharded, state.device) if distributed or state.sharded else Ranks()
         )
         self.plan, self.forward, self.patches = Plan(), Forward(state.model), Patches()
+        self.swap: Swap | None = None  # set by one while it is open
         self.optimizers: Sequence[Any] = ()
         self.loggers: Sequence[Logger] = ()
         self.last_epoch: int | None = None  # the last one trained, where the run knows it
@@ -140,6 +142,10 @@ class Host:
     def data(self, load: bool = False) -> Data:
         """`load` is set as training ends, in case that came before any validation."""
         return Data()
+
+    def stops_short(self, step: int) -> bool:
+        """Whether training that stops after that step is only paused, as by a time limit or a crash."""
+        return step < self.plan.last_step < math.inf
 
     def validate(
         self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]

@@ -1,8 +1,8 @@
 """Validate the running average during training, and keep the one that was validated last and the best."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,13 +21,25 @@ from awa_torch._messages import describe, warn
 from awa_torch._model.state import staged
 from awa_torch._run.host import Host, runner_of
 from awa_torch._run.options import Settings
-from awa_torch._run.swap import Swap, saving_within, settle_optimizers
 from awa_torch._sandbox import sandbox
+from awa_torch._sandbox.defaults import own_defaults
+from awa_torch._sandbox.swap import ChangedBaseError, Swap
 from awa_torch._scoring.training_batches import TrainingData
 from awa_torch._scoring.validator import Validator
-from awa_torch._store import AverageFiles, RunningAverage
+from awa_torch._store import AverageFiles, Recording, RunningAverage
 
 _MOST_FITTED = 1 << 16
+
+
+def validate_as_it_is(host: Host, seed: int) -> dict[str, float]:
+    """Before the first step the weights are their own average. A failure is raised."""
+    with own_defaults(), protected(host.state.model):
+        raw = host.state.copy()
+        with Swap(host, lambda: raw, frozen=host.state.unstored).opened(settle=False) as swap:
+            validation = Validator(host, partial(host.validate, None, None), raw, seed, swap.reload).run()
+    if validation.failure is not None:
+        raise validation.failure
+    return validation.logged.values
 
 
 class LiveAverage:
@@ -43,12 +55,12 @@ class LiveAverage:
         settings: Settings,
         host: Host,
         files: AverageFiles,
-        folder: Path,
+        recording: Recording,
         step: int,
         device: torch.device,
     ) -> None:
         self._settings, self._host, self._state, self._ranks = settings, host, host.state, host.ranks
-        self._files, self._folder, self._step = files, folder, step
+        self._files, self._recording, self._step = files, recording, step
         tracked = _kinds.tracked(host.state, settings.state_rules or {})
         self.average = RunningAverage(host.state, files, step, tracked, device)
         owners = {id(b): layer for layer in host.state.model.modules() for b in layer.buffers(recurse=False)}
@@ -135,7 +147,7 @@ class LiveAverage:
                 may_change = not isinstance(variables[name], nn.Parameter) or entry.numel() <= _MOST_FITTED
                 if may_change and name not in raw and name not in state.unstored:
                     raw[name] = staged(entry)
-        return Swap(self._host, raw, load)
+        return Swap(self._host, lambda: raw, load, state.frozen(), self._recording.stored)
 
     def swap_to_validated(self) -> Swap | None:
         name = self._validated
@@ -150,7 +162,7 @@ class LiveAverage:
             else "the training data cannot be read beside training.",
             self._settings.batchnorm_examples,
             runner_of(host, self._settings.loss_fn),
-            self._folder,
+            self._recording.folder,
             cleanup,
         )
 
@@ -179,26 +191,18 @@ class LiveAverage:
 
             swap = self._swap(load)
             if treatment.refits:
-                with self._swapping(swap):
+                with sandbox(self._host, self._settings.seed), swap.opened():
                     own |= treatment.refit()
                 for warning in treatment.warnings():
                     self._warn_once(warning[:20], f"In the running average, {warning}")
         return swap
 
-    @contextmanager
-    def _swapping(self, swap: Swap) -> Iterator[None]:
-        host = self._host
-        with (
-            sandbox(host, self._settings.seed),
-            saving_within(host, swap.paused),
-            swap.running(partial(settle_optimizers, host)),
-        ):
-            yield
-
     def validate(self) -> dict[str, float]:
         """The average's metrics. If there is a failure they are the previous ones, as is the model that is kept."""
         try:
             self.score()
+        except ChangedBaseError:
+            raise
         except Exception as error:
             cause = str(error) if isinstance(error, UnmeasurableError) else describe(error)
             self._warn_once("validate", f"The running average could not be validated. {cause.rstrip('.')}.")
@@ -207,7 +211,7 @@ class LiveAverage:
     def score(self) -> dict[str, float]:
         """The average's metrics. A failure is raised."""
         try:
-            with protected(self._state.model):
+            with own_defaults(), protected(self._state.model):
                 self._validate()
         finally:
             self.tidy()
@@ -216,16 +220,16 @@ class LiveAverage:
     def _validate(self) -> None:
         host, state, settings = self._host, self._state, self._settings
         swap = self.swap_to_present()
-        with self._swapping(swap):
+        with sandbox(host, settings.seed), swap.opened():
             validate, weights = partial(host.validate, None, None), self.average.means
-            validation = Validator(host, self._ranks, validate, weights, settings.seed).run()
+            validation = Validator(host, validate, weights, settings.seed, swap.reload).run()
             if validation.failure is not None:
                 raise validation.failure
             value = self._if_best(validation)
             if value is not None or host.plan.keeps_averages:
                 with state.as_in_training():
                     entries = state.entries() | dict(validation.written)
-                    held = {name: entries[name] for name in swap.raw}
+                    held = {name: entries[name] for name in swap.raw()}
                     write = partial(self._files.write, "validated", self.average.step, held, again=True)
                     self._validated = self._ranks.together(write)
                     self._files.share(self._validated, self.average.step, held)

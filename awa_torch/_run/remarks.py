@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +20,14 @@ NO_HOOKS = (
 
 def check_same_data(evaluator: Evaluator, final: Candidate, run_dir: Path) -> None:
     """Batches that are not ready for the model show in its score, and would give a broken result."""
-    with suppress(FileNotFoundError):
-        stored, name = Result.read(run_dir), evaluator.metric.name
-        earlier = stored.losses["final"] if stored.measure == name else math.nan
-        if abs((now := evaluator.score(final).value) - earlier) > 0.25 * abs(earlier):
-            raise ValueError(
-                f"The final iterate's {name} is {now:.4g} on these batches, and was {earlier:.4g}. {NO_HOOKS}"
-            )
+    stored, name = Result._earlier(run_dir), evaluator.metric.name
+    if stored is None or stored.measure != name:
+        return
+    earlier = stored.losses["final"]
+    if abs((now := evaluator.score(final).value) - earlier) > 0.25 * abs(earlier):
+        raise ValueError(
+            f"The final iterate's {name} is {now:.4g} on these batches, and was {earlier:.4g}. {NO_HOOKS}"
+        )
 
 
 def warnings_on(

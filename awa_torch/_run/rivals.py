@@ -46,13 +46,11 @@ class Rivals:
         snapshots: RunSnapshots,
         given: Mapping[str, Tensors],
         best: BestCheckpoint | None,
-        held: Callable[[], None],
     ) -> None:
-        """`held` loads what the model held when finishing began."""
         self._host, self._timeline, self._snapshots = host, timeline, snapshots
         self._changes: dict[Hashable, set[str]] = {}
         self.notes: list[str] = []
-        self.best = None if best is None else self._best_checkpoint(best, held)
+        self.best = None if best is None else self._best_checkpoint(best)
         self.all = [
             *self._running_average(),
             *filter(None, [self.best]),
@@ -104,11 +102,12 @@ class Rivals:
         weights = running_weights(self._timeline, file.last)
         return [Rival(RUNNING, f"the running average at step {file.last:,}", candidate, weights)]
 
-    def _best_checkpoint(self, best: BestCheckpoint, held: Callable[[], None]) -> Rival | None:
+    def _best_checkpoint(self, best: BestCheckpoint) -> Rival | None:
         snapshots, step = self._snapshots, best.step
         try:
             if best.in_model:
-                candidate = self._candidate(held)
+                assert self._host.swap is not None
+                candidate = self._candidate(self._host.swap.load_raw)
             elif self._host.ranks.sharded:
                 raise ValueError("the model is sharded")
             elif (load := self._host.loader_of(best)) is not None:

@@ -1,6 +1,6 @@
 """Run the user's code and leave their training as it was."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, Protocol
 
@@ -8,8 +8,10 @@ import torch
 
 from awa_torch import _kinds
 from awa_torch._model.encoding import values_preserved
+from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._sandbox.defaults import cpu_by_default, own_randomness
+from awa_torch._patches import Patches
+from awa_torch._sandbox.defaults import own_defaults, own_randomness
 from awa_torch._sandbox.saved_state import SavedState
 
 
@@ -17,6 +19,12 @@ class Sandboxed(Protocol):
     """The part of a host that the sandbox needs."""
 
     state: ModelState
+    ranks: Ranks
+    patches: Patches
+    optimizers: Sequence[Any]
+    swap: Any  # the `Swap` that is open, or None
+
+    def savers(self) -> list[tuple[object, str]]: ...
 
     def saved_state(self, data: Iterable[object] = (), buffers: bool = True) -> SavedState: ...
 
@@ -26,7 +34,7 @@ class Sandboxed(Protocol):
 @contextmanager
 def isolated(host: Sandboxed, seed: int) -> Iterator[None]:
     """The sandbox for work that is meant to change the model, such as putting the result into it."""
-    with own_randomness(seed, host.state.device), host.validating(), cpu_by_default():
+    with own_randomness(seed, host.state.device), host.validating(), own_defaults():
         yield
 
 
@@ -45,7 +53,7 @@ def sandbox(
     with ExitStack() as stack:
         if host is None:
             stack.enter_context(own_randomness(seed, torch.device("cpu")))
-            stack.enter_context(cpu_by_default())
+            stack.enter_context(own_defaults())
             stack.enter_context(SavedState(data=data))
         else:
             stack.enter_context(isolated(host, seed))

@@ -1,17 +1,24 @@
-"""What is global to a process and belongs to the user: the random generators and the default device."""
+"""What is global to a process and belongs to the user: the random generators, the default device and modes."""
 
 import hashlib
 import random
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-# Set while our own code runs with the CPU as the default.
-_users_device: ContextVar[torch.device | None] = ContextVar("users_device", default=None)
+
+class _Defaults(NamedTuple):
+    device: torch.device
+    inference_mode: bool
+    autocast: dict[str, torch.dtype]  # by the type of device, where it is on
+
+
+# Set while our own code runs.
+_users_defaults: ContextVar[_Defaults | None] = ContextVar("users_defaults", default=None)
 
 
 def derived_seed(*parts: object) -> int:
@@ -43,25 +50,42 @@ def own_randomness(seed: int, device: torch.device) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
-def _default_device() -> torch.device:
-    return torch.empty(0).device
-
-
-def _creating_on(device: torch.device) -> AbstractContextManager[Any]:
-    """Making a device the default slows every operation, so it is not done in vain."""
-    return nullcontext() if _default_device() == device else device
+def _present_defaults() -> _Defaults:
+    accelerator = torch.accelerator.current_accelerator()
+    kinds = [
+        kind
+        for kind in ("cpu", accelerator and accelerator.type)
+        if kind and torch.amp.is_autocast_available(kind)
+    ]
+    autocast = {kind: torch.get_autocast_dtype(kind) for kind in kinds if torch.is_autocast_enabled(kind)}
+    return _Defaults(torch.empty(0).device, torch.is_inference_mode_enabled(), autocast)
 
 
 @contextmanager
-def cpu_by_default() -> Iterator[None]:
-    """For our own bookkeeping. The user's code that it calls goes inside `users_default_device`."""
-    token = _users_device.set(_users_device.get() or _default_device())
-    try:
-        with _creating_on(torch.device("cpu")):
-            yield
-    finally:
-        _users_device.reset(token)
+def own_defaults() -> Iterator[None]:
+    """For our own tensors: the CPU, no autocast and no inference mode. The user's code goes in `users_defaults`."""
+    present, has_gradients = _present_defaults(), torch.is_grad_enabled()
+    with ExitStack() as stack:
+        stack.callback(_users_defaults.reset, _users_defaults.set(_users_defaults.get() or present))
+        if present.device.type != "cpu":  # making a device the default slows every operation
+            stack.enter_context(torch.device("cpu"))
+        if present.inference_mode:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.set_grad_enabled(has_gradients))
+        for kind in present.autocast:
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
-def users_default_device() -> AbstractContextManager[Any]:
-    return _creating_on(_users_device.get() or _default_device())
+@contextmanager
+def users_defaults() -> Iterator[None]:
+    present = _present_defaults()
+    theirs = _users_defaults.get() or present
+    with ExitStack() as stack:
+        if theirs.device != present.device:
+            stack.enter_context(theirs.device)
+        if theirs.inference_mode and not present.inference_mode:
+            stack.enter_context(torch.inference_mode())
+        for kind in theirs.autocast.keys() - present.autocast.keys():
+            stack.enter_context(torch.autocast(kind, theirs.autocast[kind]))
+        yield

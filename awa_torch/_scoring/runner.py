@@ -25,10 +25,10 @@ from awa_torch._model.batches import cloned, examples_in
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._sandbox.defaults import (
-    cpu_by_default,
     derived_seed,
+    own_defaults,
     reseed,
-    users_default_device,
+    users_defaults,
 )
 from awa_torch._scoring.forward import Forward
 from awa_torch.losses import _LossFn
@@ -78,7 +78,7 @@ class LossRunner:
         )
 
     def call(self, batch: Any) -> Any:
-        with users_default_device():
+        with users_defaults():
             batch = self.prepare(batch)
             try:
                 return self.forward.call(self.loss_fn, batch)
@@ -103,7 +103,7 @@ class LossRunner:
         for key in keys:
             seed = derived_seed(self.seed, self.ranks.rank, key)
             reseed(seed, device)
-            with cpu_by_default():
+            with own_defaults():
                 item = next(items)
             reseed(seed + 1, device)
             yield item

@@ -4,7 +4,7 @@ from awa_torch._store.format.atomic import SCRATCH_PREFIX, atomically
 from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.format.manifest import RESULT, shard_dir
 from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tensors
-from awa_torch._store.format.versions import read_json, write_json
+from awa_torch._store.format.versions import NewerFormatError, read_json, write_json
 from awa_torch._store.reading.timeline import Timeline
 from awa_torch._store.recording.average_files import AverageFiles, best_average
 from awa_torch._store.recording.placement import Placement, explain_shortage

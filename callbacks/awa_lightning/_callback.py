@@ -17,7 +17,7 @@ from torchmetrics import Metric
 from awa_lightning._best import is_ours, point_to_result, raw_files
 from awa_lightning._datamodule import loader_from, using
 from awa_lightning._handoff import Handoff
-from awa_lightning._host import TrainerHost, is_paused
+from awa_lightning._host import TrainerHost
 from awa_lightning._internals import attach_modules_callbacks, logged_so_far
 from awa_lightning._live import LiveValidation, check_monitors
 from awa_lightning._namespaces import Callback, bare_trainer, lightning_classes
@@ -294,8 +294,6 @@ class AdaptiveWeightedAveraging(Options, Callback):
         if vars(trainer.strategy).pop("on_train_end", None):
             trainer.strategy.on_train_end()
         if (fit := self._fit) is not None:
-            if is_paused(trainer, fit.run.host.plan):
-                fit.run.pause()
             self._result = fit.run.end()
             self._release(fit)
 

@@ -76,13 +76,6 @@ def _files_kept_by(saver: object) -> float:
     return (math.inf if best == -1 else best) + bool(getattr(saver, "save_last", False))
 
 
-def is_paused(trainer: pl.Trainer, plan: Plan) -> bool:
-    """Whether something other than early stopping, such as a time limit, has ended the fit short of its plan."""
-    reasons = [getattr(callback, "stopping_reason", None) for callback in callbacks_of(trainer)]
-    stopped_early = any(getattr(reason, "name", "NOT_STOPPED") != "NOT_STOPPED" for reason in reasons)
-    return trainer.should_stop and trainer.global_step < plan.last_step and not stopped_early
-
-
 class TrainerHost(Host):
     def __init__(
         self,
@@ -127,6 +120,17 @@ class TrainerHost(Host):
             streams=True,
             one_pass=self._one_pass(),
         )
+
+    def stops_short(self, step: int) -> bool:
+        """By the Trainer's own limits, as under manual optimisation a batch may take any number of steps."""
+        trainer = self._trainer
+        reasons = [getattr(callback, "stopping_reason", None) for callback in callbacks_of(trainer)]
+        stopped_early = any(getattr(reason, "name", "NOT_STOPPED") != "NOT_STOPPED" for reason in reasons)
+        epochs = trainer.max_epochs or 0
+        is_through = 0 < trainer.max_steps <= trainer.global_step or (
+            0 < epochs <= trainer.current_epoch + trainer.interrupted and trainer.is_last_batch
+        )
+        return (trainer.should_stop or trainer.interrupted) and not (is_through or stopped_early)
 
     def _one_pass(self) -> bool | None:
         trainer, loader = self._trainer, self._trainer.train_dataloader

@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 
 from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
-from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainerState
+from transformers import Trainer, TrainerCallback, TrainerState
 
 from awa_torch import Result
 from awa_torch._seam import (
@@ -44,13 +44,6 @@ def _is_data_set(holdout: object) -> bool:
 
 def _close(run: Run) -> None:
     run.interrupt(run.steps_taken, keep_final=cast(TrainerHost, run.host).holds_best_checkpoint)
-
-
-def _stopped_early(trainer: Trainer) -> bool:
-    stoppers = [
-        other for other in trainer.callback_handler.callbacks if isinstance(other, EarlyStoppingCallback)
-    ]
-    return any(one.early_stopping_patience_counter >= one.early_stopping_patience for one in stoppers)
 
 
 def _explaining(run: Run, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -276,8 +269,6 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             self._stop_recording()
             return others_end(args, state, control, **kwargs)
         self._run = None
-        if state.global_step < state.max_steps and not _stopped_early(self._known_trainer()):
-            run.pause()
         try:
             if cast(TrainerHost, run.host).holds_best_checkpoint:
                 _close(run)

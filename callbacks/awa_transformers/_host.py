@@ -11,7 +11,7 @@ from typing import Any
 from accelerate.utils import save_fsdp_model
 from torch import nn
 from torch.utils.data import IterableDataset
-from transformers import Trainer
+from transformers import EarlyStoppingCallback, Trainer
 
 from awa_torch._seam import (
     BestCheckpoint,
@@ -129,6 +129,12 @@ class TrainerHost(Host):
                 f"There is no compute_metrics to give {name!r}, and a metric that a callback adds is out of reach. "
                 'Pass monitor="eval_loss" to score by the loss instead.'
             )
+
+    def stops_short(self, step: int) -> bool:
+        others = self._trainer.callback_handler.callbacks
+        stoppers = [other for other in others if isinstance(other, EarlyStoppingCallback)]
+        stopped_early = any(s.early_stopping_patience_counter >= s.early_stopping_patience for s in stoppers)
+        return super().stops_short(step) and not stopped_early
 
     def first_streamed_batch(self) -> Any:
         """Held-out data that is no stream can be tried out without this."""

@@ -86,3 +86,52 @@ def test_a_paused_result_can_be_resumed_from_again_after_a_crash(tmp_path):
     ours = job(tmp_path, 3 * STEPS, resumed := Trajectory(), resume=resume)[1]
     assert ours.run_dir == first.run_dir
     assert_same_state(resumed.last, plain.last)
+
+
+class TwoOptimizers(Regressor):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, batch):
+        for optimizer in self.optimizers():
+            optimizer.zero_grad()
+            self.manual_backward(self.error(batch))
+            optimizer.step()
+
+    def configure_optimizers(self):
+        return [torch.optim.SGD(self.parameters(), 0.01) for _ in range(2)]
+
+
+@pytest.mark.parametrize(
+    ("batches", "is_paused"), [(3 * STEPS, True), (4 * STEPS - 1, True), (4 * STEPS, False)]
+)
+def test_with_two_optimizers_a_time_limit_before_the_last_batch_is_a_pause(tmp_path, batches, is_paused):
+    ours = callback(method="search", keep_snapshots=False)
+    fit(
+        tmp_path,
+        ours,
+        TimeLimit(2 * batches),
+        model=TwoOptimizers(),
+        train=lines(),
+        val=lines(16, 1),
+        max_epochs=4,
+    )
+    assert ours.result.steps[-1] == 2 * batches
+    assert any(ours.run_dir.glob("mean-*")) == ("paused" in ours.result.details) == is_paused
+
+
+def test_finishing_after_a_crash_keeps_the_snapshots(tmp_path):
+    ours, model = callback(method="search", keep_snapshots=False), Regressor()
+    with pytest.raises(ZeroDivisionError):
+        fit(
+            tmp_path,
+            ours,
+            RaiseAt(8, lambda: 1 / 0),
+            model=model,
+            train=lines(),
+            val=lines(16, 1),
+            max_epochs=4,
+        )
+    assert ours.finish(model).details["paused"]
+    assert any(ours.run_dir.glob("mean-*"))

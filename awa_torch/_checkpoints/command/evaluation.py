@@ -25,7 +25,7 @@ from awa_torch._choosing.returned import logged_by
 from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._directions import Mode, mode_of
 from awa_torch._messages import describe
-from awa_torch._sandbox.defaults import own_randomness, users_default_device
+from awa_torch._sandbox.defaults import own_randomness, users_defaults
 
 _SHOWN_LINES, _SHOWN_BYTES, _SHOWN_WIDTH = 12, 64 * 1024, 300
 _GRACE_SECONDS = 5
@@ -59,7 +59,7 @@ class Evaluation(NamedTuple):
 
     def metrics_of(self, path: Path) -> LoggedMetrics:
         try:
-            with own_randomness(0, torch.device("cpu")), users_default_device():
+            with own_randomness(0, torch.device("cpu")), users_defaults():
                 return logged_by(self.function(str(path)), self.monitor)
         except EvaluationError:
             raise

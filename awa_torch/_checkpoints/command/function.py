@@ -15,7 +15,7 @@ from awa_torch._checkpoints.finding.selection import Request
 from awa_torch._checks import check_count, check_option
 from awa_torch._messages import warn
 from awa_torch._results.result import Result
-from awa_torch._sandbox.defaults import cpu_by_default
+from awa_torch._sandbox.defaults import own_defaults
 from awa_torch.methods import Method
 
 
@@ -73,7 +73,7 @@ def average_checkpoints(
     span = None if steps is None else _span(steps)
     say = report.say if verbose else lambda *lines: None
 
-    with cpu_by_default():
+    with own_defaults():
         request = Request(paths, steps=span, last=last, searches=evaluation is not None)
         inputs = checked_inputs(request, Roles(), Path(output), force)
         if evaluation is None:

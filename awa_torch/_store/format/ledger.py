@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 from awa_torch._store.format.schedule import PlannedEdges, suits_a_plan
 
@@ -60,6 +60,13 @@ class Ledger:
     paused: bool = False  # it stopped short of its plan, and is likely to be resumed
     facts: dict[str, Any] = field(default_factory=dict)  # what training has revealed about the data
 
+    @property
+    def stage(self) -> Literal["live", "paused", "finished"]:
+        """A killed run is still live, unless it had taken its last step. Only a finished one loses snapshots."""
+        if self.paused:
+            return "paused"
+        return "finished" if self.final is not None or self.step == self.planned else "live"
+
     def plan(self, last_step: float, may_stop: bool) -> None:
         if self.kind == "means" and suits_a_plan(last_step - self.origin, self.every, self.limit):
             self.planned, self.may_stop = int(last_step), may_stop
@@ -87,7 +94,7 @@ class Ledger:
     def advance(self, step: int) -> bool:
         """Move to `step`, and say whether a snapshot is due. The counter may jump past a multiple."""
         self.ending = self.final = self.partial = None
-        self.final_differs = False
+        self.final_differs = self.paused = False
         previous, self.step = self.step, step
         if edges := self._edges:
             return edges.is_due(previous - self.origin, step - self.origin)

@@ -3,12 +3,13 @@
 import math
 import shutil
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from awa_torch._messages import warn
 from awa_torch._model.folding import refolded
@@ -16,6 +17,7 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._store.format.ledger import Ledger
 from awa_torch._store.format.manifest import LOCK, MANIFEST, Manifest, shard_dir
+from awa_torch._store.format.tensors import open_if_whole
 from awa_torch._store.format.versions import stamped
 from awa_torch._store.recording.base import Base
 from awa_torch._store.recording.changes import WeightFingerprint, before_optimizer_steps
@@ -128,16 +130,34 @@ class Recording:
         }
         return stamped("state", content | {"ledger": ledger})
 
+    def stored(self, names: Collection[str]) -> dict[str, Tensor]:
+        """The newest values that the folder has of those entries."""
+        self._writer.wait()
+        files = (
+            open_if_whole(self.folder, name, checked=True)
+            for name in (self.ledger.base, *self.ledger.newest_files)
+        )
+        return {
+            name: entry
+            for file in files
+            if file
+            for name, entry in file.read([n for n in names if n in file.shapes])
+        }
+
     def save_ending(self) -> None:
         """Store the present weights as the final ones, although training may still go on."""
+        self.ledger.paused = True
         self._work(self._end, False)
 
-    def close(self, keep_final: bool = False) -> None:
+    def close(self, paused: bool, keep_final: bool = False) -> None:
+        """`paused` if training has stopped short of its plan, so that the run must stay fit to resume."""
         if not self.open:
             return
-        self.open = False
+        self.open, self.ledger.paused = False, paused
         with self._locks:
-            if not (keep_final and self.ledger.final):
+            if keep_final and self.ledger.final:
+                self._work(self._commit, [], True)
+            else:
                 self._work(self._end, True)
                 with self._writer.guard():
                     self._work(note_if_unsaved, self.folder, self._manifest(), self._state, self._base)

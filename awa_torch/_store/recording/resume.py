@@ -84,7 +84,7 @@ def finished_at(saved: Any, dirpath: Path, checkpoint: Path | None, ranks: Ranks
             end = manifest.ledger
             if (
                 end.step == ledger.step
-                and not end.paused
+                and end.stage == "finished"
                 and (end.attempt == ledger.attempt or manifest.pin_of(ledger))
             ):
                 return run_dir

@@ -70,6 +70,7 @@ class RunningAverage:
             self._retreat()
             self._start_means(names)
 
+    @torch.inference_mode(False)  # or no later step could update them
     def _start_means(self, names: Collection[str]) -> None:
         variables, entries = self._state.variables(), self._state.entries()
         parameters = {name: v for name, v in variables.items() if isinstance(v, nn.Parameter)}
