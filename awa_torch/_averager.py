@@ -224,7 +224,7 @@ class Averager:
         `rivals` names other models to measure, such as {"ema": ema_model}: modules, state dicts or files. Under
         the search, one that measures best becomes the result.
         """
-        changes = {"evaluate": evaluate, "monitor": monitor, "mode": mode, "loss_fn": loss_fn}
+        changes: dict[str, Any] = {"evaluate": evaluate, "monitor": monitor, "mode": mode, "loss_fn": loss_fn}
         changes |= {"holdout": holdout, "method": method, "combine": combine}
         options = self._options_with(changes)
         if run_dir is None and (earlier := self._take_earlier_result()):

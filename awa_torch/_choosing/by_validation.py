@@ -112,7 +112,7 @@ class ValidationEvaluator:
         if self._sizes is None or not math.isfinite(value):
             count = 1 if self._sizes is None else len(self._sizes)
             values = torch.full((count,), value, dtype=torch.float64, device="cpu")
-        elif sizes is None or not torch.equal(sizes, self._sizes):
+        elif values is None or sizes is None or not torch.equal(sizes, self._sizes):
             return None
         losses: Tensor = self.metric.as_loss(values.double())
         return losses

@@ -119,6 +119,10 @@ class Contest:
         if self._lacks_hooks:
             self._warnings.append(NO_HOOKS)
 
+    def read_rivals(self, given: Mapping[str, Tensors], best: BestCheckpoint | None) -> Rivals:
+        """First of all, so that one which does not fit is refused before anything is scored."""
+        return Rivals(self._host, self._timeline, self._snapshots, given, best)
+
     def pick_evaluators(self, run_dir: Path) -> str | None:
         """Returns the reason to keep the final iterate, if there is one."""
         reason = self._host.plan.keep_final_because
@@ -144,14 +148,10 @@ class Contest:
         return reason
 
     def choose(
-        self,
-        keep_final_because: str | None,
-        given: Mapping[str, Tensors],
-        best: BestCheckpoint | None = None,
-        with_progress_bar: bool = False,
+        self, rivals: Rivals, keep_final_because: str | None, with_progress_bar: bool = False
     ) -> Chosen:
         settings, host, snapshots, evaluators = self._settings, self._host, self._snapshots, self._evaluators
-        rivals = Rivals(host, self._timeline, snapshots, given, best)
+        best = rivals.checkpoint
         method = Final() if keep_final_because else settings.main
         others = {n: m for n, m in settings.compared.items() if evaluators.holdout or not m.needs_examples}
         if with_progress_bar and host.ranks.leads:

@@ -43,7 +43,7 @@ _PAUSED = "The run is paused short of its plan, so it keeps its snapshots. Resum
 _CHANGED = 'The weights were changed after the last step, and "final" is the model as it was then left.'
 
 
-def finish(run: StoredRun, recording: Recording | None, rivals: Mapping[str, Tensors]) -> Finished:
+def finish(run: StoredRun, recording: Recording | None, given: Mapping[str, Tensors]) -> Finished:
     """Leave the result in the model. If this raises, it keeps what it held. `recording` is the run's, if open."""
     host, settings = run.host, run.settings
     timeline = run.open(recording)
@@ -52,8 +52,9 @@ def finish(run: StoredRun, recording: Recording | None, rivals: Mapping[str, Ten
         try:
             with isolated(host, settings.seed), ExitStack() as cleanup:
                 contest = Contest(settings, host, host.data(), timeline, cleanup)
+                rivals = contest.read_rivals(given, best)
                 keep_final_because = contest.pick_evaluators(run.run_dir)
-                chosen = contest.choose(keep_final_because, rivals, best, host.plan.shows_progress)
+                chosen = contest.choose(rivals, keep_final_because, host.plan.shows_progress)
                 table = contest.measure(chosen)
                 values = contest.store(chosen)
                 finished = contest.report(chosen, table, values, run.run_dir)
@@ -169,7 +170,7 @@ def preview(run: StoredRun, recording: Recording, data: Data) -> Finished:
     """The result if training stopped now. Nothing is stored, and the host learns nothing."""
     with _as_if_stopped(run, recording) as timeline, ExitStack() as cleanup:
         contest = Contest(run.settings, run.host, data, timeline, cleanup)
-        chosen = contest.choose(contest.pick_evaluators(run.run_dir), {})
+        chosen = contest.choose(contest.read_rivals({}, None), contest.pick_evaluators(run.run_dir))
         return contest.report(chosen, contest.measure(chosen), {}, run.run_dir)
 
 

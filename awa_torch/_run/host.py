@@ -19,6 +19,7 @@ from awa_torch._patches import Patches
 from awa_torch._results.logs import Logger
 from awa_torch._results.result import Result
 from awa_torch._run.options import Settings
+from awa_torch._run.rival_states import read_file
 from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._sandbox.swap import Swap
 from awa_torch._scoring.forward import Forward
@@ -179,9 +180,13 @@ class Host:
     def best_checkpoint(self) -> BestCheckpoint | None:
         return None
 
-    def loader_of(self, best: BestCheckpoint) -> Callable[[], None] | None:
-        """A call that loads it into the model, unless it is a plain file of a state dict."""
-        return None
+    def read_checkpoint(self, path: str) -> Any:
+        """What it holds, under the model's own keys. None if only `loader_of` can tell."""
+        return read_file(path)
+
+    def loader_of(self, best: BestCheckpoint) -> Callable[[], None]:
+        """A call that loads it into the model."""
+        raise NotImplementedError
 
     def hand_over(self, handover: Handover) -> list[str]:
         """Pass the result on to whatever follows. Returns notes for the report."""

@@ -79,12 +79,20 @@ def _renamed(tensors: Tensors, names: Mapping[str, str], theirs: str, ours: str)
     return {names[key]: tensor for key, tensor in keys.items() if key in names}
 
 
-def entries_of(tensors: Tensors, state: ModelState, varying: Collection[str]) -> Tensors:
-    """Its keys may have a prefix that the model's lack, as a wrapper adds, or lack one. Raises unless it fits."""
+def trained_parameters(state: ModelState, varying: Collection[str]) -> list[str]:
+    variables = state.variables()
+    return [name for name in varying if isinstance(variables.get(name), nn.Parameter)]
+
+
+def models_in(tensors: Tensors, state: ModelState, varying: Collection[str]) -> dict[str, Tensors]:
+    """Each set of weights that has every trained parameter, by where it is. The main one comes first, under "".
+
+    Its keys may have a prefix that the model's lack, as a wrapper adds, or lack one. Raises unless one fits.
+    """
     layout = state.layout()
     variables = layout.variables
     names = {name: name for name in variables} | {canonical(key): name for key, name in layout.names.items()}
-    needed = [name for name in varying if isinstance(variables.get(name), nn.Parameter)]
+    needed = trained_parameters(state, varying)
     examples = [key for key, name in names.items() if name in (needed or list(variables))[:1]]
     prefixes = {
         (key.removesuffix(own), "") for key in tensors for own in examples if f".{key}".endswith(f".{own}")
@@ -97,12 +105,16 @@ def entries_of(tensors: Tensors, state: ModelState, varying: Collection[str]) ->
     if not whole:
         most: Tensors = max(readings.values(), key=len, default={})
         raise ValueError(f"it has no {next((name for name in needed if name not in most), 'weights')!r}")
-    usual = [entries for (theirs, ours), entries in whole.items() if theirs in _USUAL_PREFIXES and not ours]
-    if not usual and len(whole) > 1:
-        raise ValueError(
-            f"it holds several models, under {[theirs for theirs, _ in whole]}, so pass one of them"
-        )
-    return _checked((usual or list(whole.values()))[0], variables, state.unstored)
+    usual = [(theirs, ours) for theirs, ours in whole if theirs in _USUAL_PREFIXES and not ours]
+    main, models = (usual or list(whole))[0], {}
+    models["" if usual or len(whole) == 1 else main[0].rstrip(".")] = _checked(
+        whole[main], variables, state.unstored
+    )
+    for (theirs, _), entries in whole.items():
+        if theirs and theirs != main[0]:
+            with suppress(ValueError):  # such as an optimizer's statistics under the parameters' names
+                models.setdefault(theirs.rstrip("."), _checked(entries, variables, state.unstored))
+    return models
 
 
 def _checked(tensors: Tensors, variables: Mapping[str, Any], frozen_base: Collection[str]) -> Tensors:

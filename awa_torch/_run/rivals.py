@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import cached_property, partial
-from itertools import starmap
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from awa_torch._directions import is_better
 from awa_torch._model.checksums import fingerprints_of
 from awa_torch._results.report import BEST
 from awa_torch._run.host import BestCheckpoint, Host
-from awa_torch._run.rival_states import Tensors, entries_of, read_file, tensors_in
+from awa_torch._run.rival_states import Tensors, models_in, tensors_in, trained_parameters
 from awa_torch._scoring.snapshots import RunSnapshots
 from awa_torch._store import Timeline, best_average, share_up_to
 
@@ -35,7 +34,8 @@ class Rivals:
 
     Attributes:
         all: In the order of the table.
-        best: The one among them that is the host's best checkpoint, if that could be loaded.
+        checkpoint: The host's best.
+        best: The one among them that is that checkpoint, if that could be loaded.
         notes: Why it could not.
     """
 
@@ -50,12 +50,11 @@ class Rivals:
         self._host, self._timeline, self._snapshots = host, timeline, snapshots
         self._changes: dict[Hashable, set[str]] = {}
         self.notes: list[str] = []
-        self.best = None if best is None else self._best_checkpoint(best)
-        self.all = [
-            *self._running_average(),
-            *filter(None, [self.best]),
-            *starmap(self._given, given.items()),
-        ]
+        self.checkpoint = best
+        saved = [] if best is None else self._best_checkpoint(best)
+        self.best = next(iter(saved), None)
+        others = [rival for name, tensors in given.items() for rival in self._given(name, tensors)]
+        self.all = [*self._running_average(), *saved, *others]
 
     def changed_by(self, candidate: Candidate) -> Collection[str]:
         """The entries in which a rival differs from the final iterate."""
@@ -80,17 +79,35 @@ class Rivals:
         self._changes[key := repr(views)] = set(changed)
         return self._snapshots.outside(key, load)
 
-    def _of_tensors(self, read: Callable[[], Tensors]) -> Candidate:
+    def _of_tensors(self, tensors: Tensors) -> dict[str, Candidate]:
         state, ranks = self._host.state, self._host.ranks
-        entries = ranks.together(lambda: entries_of(read(), state, self._timeline.varying))
-        return self._candidate(partial(state.load, entries, ranks))
+        models = ranks.together(lambda: models_in(tensors, state, self._timeline.varying))
+        return {
+            part: self._candidate(partial(state.load, entries, ranks)) for part, entries in models.items()
+        }
 
-    def _given(self, name: str, tensors: Tensors) -> Rival:
+    def _of_loader(self, load: Callable[[], None]) -> Candidate:
+        """A library's own loading may pass over what it does not find, so that is marked beforehand."""
+        state = self._host.state
+        trained = trained_parameters(state, self._timeline.varying)
+
+        def load_strictly() -> None:
+            entries = state.entries()
+            marked = [name for name in trained if entries[name].is_floating_point()]
+            state.load({name: torch.full_like(entries[name], math.nan, device="cpu") for name in marked})
+            load()
+            entries = state.entries()
+            if missing := [name for name in marked if entries[name].numel() and entries[name].isnan().all()]:
+                raise ValueError(f"it has no {missing[0]!r}")
+
+        return self._candidate(partial(self._host.ranks.together, load_strictly))
+
+    def _given(self, name: str, tensors: Tensors) -> list[Rival]:
         try:
-            candidate = self._of_tensors(lambda: tensors)
+            candidates = self._of_tensors(tensors)
         except Exception as error:
             raise ValueError(f"The rival {name!r} does not fit the model: {error}.") from error
-        return Rival(name, f"the rival {name!r}", candidate, uniform_weights(self._snapshots))
+        return _rivals(name, f"the rival {name!r}", candidates, uniform_weights(self._snapshots))
 
     def _running_average(self) -> list[Rival]:
         """The best of those that were validated during training."""
@@ -102,27 +119,43 @@ class Rivals:
         weights = running_weights(self._timeline, file.last)
         return [Rival(RUNNING, f"the running average at step {file.last:,}", candidate, weights)]
 
-    def _best_checkpoint(self, best: BestCheckpoint) -> Rival | None:
-        snapshots, step = self._snapshots, best.step
+    def _read(self, best: BestCheckpoint) -> tuple[dict[str, Candidate], object]:
+        """Its sets of weights, and its step."""
+        host, ranks = self._host, self._host.ranks
+        content = None if ranks.sharded else ranks.together(partial(host.read_checkpoint, best.path))
+        if all(ranks.gather(content is not None)):
+            return self._of_tensors(tensors_in(content)), content.get("global_step", best.step)
+        if best.in_model and host.swap is not None:
+            return {"": self._candidate(host.swap.load_raw)}, best.step
+        if ranks.sharded:
+            raise ValueError("the model is sharded")
+        return {"": self._of_loader(host.loader_of(best))}, best.step
+
+    def _best_checkpoint(self, best: BestCheckpoint) -> list[Rival]:
         try:
-            if best.in_model:
-                assert self._host.swap is not None
-                candidate = self._candidate(self._host.swap.load_raw)
-            elif self._host.ranks.sharded:
-                raise ValueError("the model is sharded")
-            elif (load := self._host.loader_of(best)) is not None:
-                candidate = self._candidate(partial(self._host.ranks.together, load))
-            else:
-                content = self._host.ranks.together(partial(read_file, best.path))
-                candidate, step = self._of_tensors(partial(tensors_in, content)), content.get("global_step")
+            candidates, step = self._read(best)
         except Exception as error:
             self.notes.append(f"The best checkpoint, {best.path}, was left out: {str(error).rstrip('.')}.")
-            return None
+            return []
+        snapshots = self._snapshots
         nearest, summary = len(snapshots.steps) - 1, "the best checkpoint"
         if isinstance(step, int):
             nearest = int((torch.tensor(snapshots.steps) - step).abs().argmin())
             summary += f", from step {step:,}"
-        return Rival(BEST, summary, candidate, snapshots.only(nearest))
+        return _rivals(BEST, summary, candidates, snapshots.only(nearest))
+
+
+def _rivals(name: str, summary: str, candidates: Mapping[str, Candidate], weights: Tensor) -> list[Rival]:
+    """One for each set of weights in a file."""
+    return [
+        Rival(
+            f"{name} ({part})" if part else name,
+            f"the {part} of {summary}" if part else summary,
+            model,
+            weights,
+        )
+        for part, model in candidates.items()
+    ]
 
 
 def stay_with_best(outcome: Outcome, rival: Rival, best: BestCheckpoint, value: float) -> Outcome:

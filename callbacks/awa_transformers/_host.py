@@ -1,5 +1,6 @@
 """What a Trainer knows: its plan, data, evaluation, TensorBoard folder and way of saving."""
 
+import copy
 import math
 import shutil
 from collections.abc import Callable, Iterable
@@ -11,7 +12,7 @@ from typing import Any
 from accelerate.utils import save_fsdp_model
 from torch import nn
 from torch.utils.data import IterableDataset
-from transformers import EarlyStoppingCallback, Trainer
+from transformers import EarlyStoppingCallback, PreTrainedModel, Trainer
 
 from awa_torch._seam import (
     BestCheckpoint,
@@ -197,8 +198,28 @@ class TrainerHost(Host):
             state.best_model_checkpoint, monitor, mode, values, step, self.holds_best_checkpoint
         )
 
+    def read_checkpoint(self, path: str) -> dict[str, Any] | None:
+        """Many models are saved under other keys than their own, which only from_pretrained translates back."""
+        model = self.state.model
+        if not isinstance(model, PreTrainedModel) or getattr(model, "peft_config", None):
+            return None
+        dtype = max(
+            (p.dtype for p in model.parameters() if p.is_floating_point()), key=lambda one: one.itemsize
+        )
+        try:
+            saved, report = type(model).from_pretrained(
+                Path(path).absolute(),
+                config=copy.deepcopy(model.config),
+                dtype=dtype,
+                local_files_only=True,
+                output_loading_info=True,
+            )
+        except Exception:  # a subclass may need arguments of its own
+            return None
+        return {key: value for key, value in saved.state_dict().items() if key not in report["missing_keys"]}
+
     def loader_of(self, best: BestCheckpoint) -> Callable[[], None]:
-        """The Trainer's own way, which knows shards, adapters and renamed keys."""
+        """The Trainer's own way, which knows adapters and its subclasses' formats."""
         trainer, folder = self._trainer, Path(best.path)
         # Where it finds no weights, it only logs that.
         if not any(file for pattern in ("*.safetensors", "*model*.bin") for file in folder.rglob(pattern)):

@@ -48,7 +48,8 @@ def test_the_best_rival_becomes_the_result_and_is_stored_whole(tmp_path, form):
     averager = record(model, tmp_path, 32, method="search", loss_fn=near_minus_five)
     result = averager.finish(rivals={"ema": FORMS[form](rival, tmp_path), "far": clock_at(99, constant=3.0)})
     assert_same_state(model, state_of(rival))
-    assert list(result.losses) == ["final", "uniform", "online_to_batch", "ema", "far", "adaptive"]
+    rivals = ["ema", "ema (ema)", "far"] if form == "file" else ["ema", "far"]
+    assert list(result.losses) == ["final", "uniform", "online_to_batch", *rivals, "adaptive"]
     assert (result.losses["ema"], result.losses["adaptive"], result.summary) == (0, 0, "the rival 'ema'")
     for which, expected in (("uniform", clock_at(16.5)), ("adaptive", rival), ("final", clock_at(32))):
         averager.load(which)
@@ -80,7 +81,16 @@ def test_a_rival_without_a_value_is_left_out_with_a_note(tmp_path):
     assert "The wrecked has no row, as it could not be scored." in result.notes
 
 
-TWO_MODELS = {"a": clock_at(1).state_dict(), "b": clock_at(2).state_dict()}
+@pytest.mark.parametrize(("first", "row"), [("state_dict", "best"), ("model", "best (model)")])
+def test_each_set_of_weights_in_a_file_competes(tmp_path, first, row):
+    model, sets = clock_at(0), {first: clock_at(20).state_dict(), "state_dict_ema": clock_at(-5).state_dict()}
+    averager = record(model, tmp_path, 32, method="search", loss_fn=near_minus_five)
+    result = averager.finish(
+        rivals={"best": saved(sets | {"moments": {"time": torch.ones(3)}}, tmp_path / "a.pt")}
+    )
+    rivals = {name: loss for name, loss in result.losses.items() if name.startswith("best")}
+    assert rivals == {row: 0.25, "best (state_dict_ema)": 0}
+    assert (model.time.item(), result.summary) == (-5, "the state_dict_ema of the rival 'best'")
 
 
 @pytest.mark.parametrize(
@@ -92,7 +102,6 @@ TWO_MODELS = {"a": clock_at(1).state_dict(), "b": clock_at(2).state_dict()}
         ({"ema": "missing.pt"}, "cannot be read"),
         ({"ema": nn.Linear(1, 1)}, "does not fit the model: it has no 'time'"),
         ({"ema": {"time": torch.zeros(2)}}, r"has shape \(2,\)"),
-        ({"ema": TWO_MODELS}, "several models"),
     ],
 )
 def test_a_rival_that_does_not_fit_is_refused_before_anything_is_scored(tmp_path, rivals, cause):

@@ -56,6 +56,63 @@ def test_a_best_checkpoint_on_disk_is_validated_and_can_win(tmp_path, adapt):
     assert any("was left out: its weights are missing" in note for note in again.notes)
 
 
+class SavesOnlyAtStep4(hf.TrainerCallback):
+    def on_step_end(self, args, state, control, **_):
+        control.should_save = control.should_evaluate = state.global_step == 4
+
+
+def small(family):
+    """A model with its training and evaluation data."""
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    if family == "vit":
+        model = hf.ViTForImageClassification(
+            hf.ViTConfig(image_size=4, patch_size=2, num_channels=1, **sizes)
+        )
+        rows = [
+            {"pixel_values": image, "labels": int(image.mean() > 0)} for image in torch.randn(64, 1, 4, 4)
+        ]
+        return {"model": model, "train_dataset": rows[:32], "eval_dataset": rows[32:]}
+    if family == "mixtral":
+        config = hf.MixtralConfig(vocab_size=20, num_key_value_heads=2, num_local_experts=2, **sizes)
+        data = {"train_dataset": texts(32, 0, "language"), "eval_dataset": texts(16, 1, "language")}
+        return {"model": hf.MixtralForCausalLM(config), **data}
+    return {"model": network("classifier"), "eval_dataset": texts(16, 1, "classifier")}
+
+
+@pytest.mark.parametrize("load_best_model_at_end", [False, True])
+@pytest.mark.parametrize("family", ["vit", "mixtral", "bert"])
+def test_the_best_checkpoints_row_is_what_from_pretrained_scores(tmp_path, family, load_best_model_at_end):
+    arguments = {
+        "max_steps": 7,
+        "metric_for_best_model": "loss",
+        "load_best_model_at_end": load_best_model_at_end,
+    }
+    made = trainer(tmp_path, "classifier", small(family), **KEEPS_BEST | arguments)
+    made.add_callback(SavesOnlyAtStep4())
+    ours = attach(made)
+    made.train()
+    saved = type(made.model).from_pretrained(made.state.best_model_checkpoint)
+    expected = trainer(tmp_path, "classifier", small(family) | {"model": saved}).evaluate()["eval_loss"]
+    assert ours.result.losses["best checkpoint"] == pytest.approx(expected, rel=1e-6)
+    assert ours.result.losses["final"] != pytest.approx(expected, rel=1e-4)
+
+
+def test_a_best_checkpoint_that_loads_only_in_part_is_left_out(tmp_path):
+    class NeedsAnArgument(hf.ViTForImageClassification):
+        def __init__(self, config, argument):
+            super().__init__(config)
+
+    parts = small("vit")
+    made = trainer(tmp_path, "classifier", parts, metric_for_best_model="loss", **KEEPS_BEST)
+    ours = attach(made)
+    made.train()
+    made.model.__class__ = NeedsAnArgument
+    result = ours.finish()
+    assert "best checkpoint" not in result.losses
+    assert any(re.search("best checkpoint.* was left out: it has no 'vit", note) for note in result.notes)
+
+
 def test_under_adalora_the_saved_result_is_the_model_that_was_scored(tmp_path):
     base = network("language")
     schedule = {"tinit": 10, "tfinal": 4, "deltaT": 2, "total_step": 24}
