@@ -95,7 +95,7 @@ class Averager:
             shows_progress=options.get("verbose", True),
             way_back='averager.load("final")',
         )
-        host = LoopHost(self._model, options.get("train_data"), options.get("forward"), plan)
+        host = LoopHost(self._model, plan)
         host.loggers = [] if self._tensorboard is None else [self._tensorboard]
         settings = host.configure(options)
         options["holdout"] = settings.holdout  # a generator can now be read again
@@ -217,6 +217,8 @@ class Averager:
         method: str | Method | None = None,
         combine: Literal["average", "select"] | None = None,
         holdout: Iterable[Any] | None = None,
+        train_data: Iterable[Any] | None = None,
+        forward: Callable[[Any, Any], object] | None = None,
     ) -> Result:
         """Put the result into the model. If this raises, the model keeps its weights.
 
@@ -226,7 +228,7 @@ class Averager:
         """
         changes: dict[str, Any] = {"evaluate": evaluate, "monitor": monitor, "mode": mode, "loss_fn": loss_fn}
         changes |= {"holdout": holdout, "method": method, "combine": combine}
-        options = self._options_with(changes)
+        options = self._options_with(changes | {"train_data": train_data, "forward": forward})
         if run_dir is None and (earlier := self._take_earlier_result()):
             has_news = rivals or any(value is not None for value in changes.values())
             if not (has_news and earlier.details.get("disk", {}).get("snapshots", True)):
@@ -234,7 +236,7 @@ class Averager:
                 return earlier
             run_dir = earlier.run_dir
         run = self._resumed()
-        settings, evaluation = run.settings, self._host.evaluation
+        settings = run.settings
         try:
             run.settings = self._host.configure(options)
             if run.recording is None and self._host.evaluation and (stored := run_dir or run.run_dir):
@@ -244,7 +246,7 @@ class Averager:
             return run.finish(run_dir, rivals)
         finally:
             run.settings = settings
-            self._host.score_by(evaluation)
+            self._host.configure(self._options)
             if self._tensorboard is not None:
                 self._tensorboard.close()
 
@@ -263,9 +265,12 @@ class Averager:
         replaced = (
             OWN_OPTIONS if changes.keys() & LOSS_OPTIONS else LOSS_OPTIONS if "evaluate" in changes else ()
         )
-        for name in set(self._lost) & {"evaluate", "loss_fn", "holdout", "method"} - {*changes, *replaced}:
+        needed = {"evaluate", "loss_fn", "holdout", "method", "train_data"}
+        needed |= {"forward"} if "train_data" in {*changes, *self._lost} else set()
+        if missing := [name for name in self._lost if name in needed - {*changes, *replaced}]:
             raise ValueError(
-                f"This Averager was pickled, and its {name} could not be. Pass {name}= to finish()."
+                f"This Averager was pickled without its {' and '.join(missing)}. Pass "
+                f"{' and '.join(f'{name}=' for name in missing)} to finish()."
             )
         return {n: value for n, value in self._options.items() if n not in replaced} | changes
 
@@ -318,10 +323,16 @@ class Averager:
         return kept | {"_copied": copied, "_parts": None, "_tensorboard": folder}
 
     def __getstate__(self) -> dict[str, Any]:
-        options, lost = portable(self._options, self)
-        if "forward" in lost:  # those batches would be run in another way
-            options.pop("train_data", None)
-        state = self._state_for_a_copy() | {"_options": options, "_lost": [*self._lost, *lost]}
+        state = self._state_for_a_copy()
+        copied = state["_copied"]
+        options, lost = portable(
+            self._options, self, finished=bool(copied) and copied.get("holds_result", True)
+        )
+        if (
+            "forward" in lost and options.pop("train_data", None) is not None
+        ):  # it would be run in another way
+            lost.append("train_data")
+        state |= {"_options": options, "_lost": [*self._lost, *lost]}
         return {"version": _PICKLE_VERSION, "attributes": state}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:

@@ -1,6 +1,8 @@
 """Other libraries pickle a callback or an Averager into model files, at any moment and with any options."""
 
 import pickle
+from multiprocessing.context import get_spawning_popen
+from types import FunctionType
 from typing import Any
 
 import cloudpickle
@@ -25,15 +27,33 @@ class _ByValue:
         return pickle.loads, (self._data,)
 
 
-def portable(options: dict[str, Any], owner: object) -> tuple[dict[str, Any], list[str]]:
-    """The options in a form that pickles, and the names of those that have none."""
+def _is_imported(value: object) -> bool:
+    """A function that is pickled by its name alone. cloudpickle would take a script's globals along."""
+    return (
+        isinstance(value, FunctionType) and value.__module__ != "__main__" and "<" not in value.__qualname__
+    )
+
+
+def left_out_when_finished(options: dict[str, Any]) -> list[str]:
+    """The loaders, and the functions that may lead to one. A process that is spawned to train gets them all."""
+    names = () if get_spawning_popen() else ("evaluate", "loss_fn", "forward", "holdout", "train_data")
+    return [name for name in names if options.get(name) is not None and not _is_imported(options[name])]
+
+
+def portable(options: dict[str, Any], owner: object, finished: bool) -> tuple[dict[str, Any], list[str]]:
+    """The options in a form that pickles, and the names of those that are left out.
+
+    Once a run has finished its owner ends up in models that are shipped, and must not take the data along.
+    """
     if id(owner) in _being_pickled:
         # An option leads back to its owner, as a closure over a model with callbacks in its hparams does.
         return {}, list(options)
-    kept, lost = {}, []
+    kept, lost = {}, left_out_when_finished(options) if finished else []
     _being_pickled.add(id(owner))
     try:
         for name, value in options.items():
+            if name in lost:
+                continue
             try:
                 pickle.Pickler(_Discard()).dump(value)
                 kept[name] = value

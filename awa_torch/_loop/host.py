@@ -1,6 +1,6 @@
 """The host for a plain PyTorch loop."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -52,23 +52,23 @@ def _on_first_item(model: Any, batch: Any) -> Any:
 class _Forward(Forward):
     """The user's functions get the model as it was given, be that a dict."""
 
-    def __init__(self, model: nn.Module, as_given: Modules, declared: _LossFn | None) -> None:
+    def __init__(self, model: nn.Module, as_given: Modules) -> None:
         super().__init__(model)
-        self.as_given, self._declared = as_given, declared
-        self.has_loss = True
+        self.as_given, self.has_loss = as_given, True
+        self.declared: _LossFn | None = None
 
     def call(self, loss_fn: _LossFn, batch: Any) -> Any:
         return loss_fn(self.as_given, batch)
 
     def steps(self) -> Sequence[Callable[[Any], Any]]:
-        if self._declared is None and self.has_loss:
+        if self.declared is None and self.has_loss:
             return ()
-        return [partial(self._declared or _on_first_item, self.as_given)]
+        return [partial(self.declared or _on_first_item, self.as_given)]
 
     def for_statistics(self, loss_fn: _LossFn) -> _LossFn | None:
-        if self._declared is None and self.has_loss and self._needs_a_batch(loss_fn):
+        if self.declared is None and self.has_loss and self._needs_a_batch(loss_fn):
             return None
-        return self._declared or _on_first_item
+        return self.declared or _on_first_item
 
     def _needs_a_batch(self, loss_fn: _LossFn) -> bool:
         """A loss that runs without one reads data of its own, which statistics must not be fitted on."""
@@ -81,14 +81,12 @@ class _Forward(Forward):
 
 
 class LoopHost(Host):
-    def __init__(
-        self, as_given: Modules, training: Iterable[Any] | None, forward: _LossFn | None, plan: Plan
-    ) -> None:
+    def __init__(self, as_given: Modules, plan: Plan) -> None:
         model = as_one_module(as_given)
         self._wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
         super().__init__(model, distributed=bool(self._wrappers))
-        self._training, self.plan = unwrapped(training), plan
-        self.forward = self._forward = _Forward(self.state.model, as_given, forward)
+        self.plan, self._training = plan, None
+        self.forward = self._forward = _Forward(self.state.model, as_given)
         self.evaluation: Evaluation | None = None
 
     def configure(self, options: Mapping[str, Any]) -> Settings:
@@ -102,10 +100,11 @@ class LoopHost(Host):
         settings = Settings(**shared)
         if self.plan.one_pass and mode is None:  # evaluate cannot be given the training batches
             settings = settings.under_the_papers_protocol()
-        self.score_by(None if evaluate is None or mode is None else Evaluation(evaluate, monitor, mode))
+        self._training, self._forward.declared = unwrapped(options.get("train_data")), options.get("forward")
+        self._score_by(None if evaluate is None or mode is None else Evaluation(evaluate, monitor, mode))
         return settings
 
-    def score_by(self, evaluation: Evaluation | None) -> None:
+    def _score_by(self, evaluation: Evaluation | None) -> None:
         """Without one, the models are scored by a loss."""
         self.evaluation, has_one = evaluation, evaluation is not None
         self._forward.has_loss = not has_one

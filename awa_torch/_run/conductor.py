@@ -253,6 +253,10 @@ class Run:
         return self.provenance.source == "stream"
 
     @property
+    def holds_result(self) -> bool:
+        return self._holds_result or bool(self.host.swap and self.host.swap.is_kept)
+
+    @property
     def steps_taken(self) -> int:
         return self.recording.ledger.step if self.recording else self._plan.step
 
@@ -373,11 +377,10 @@ class Run:
         if self.recording is None or self._files is None:
             return {}
         average, swap = self._state_of_average(self._files), self.host.swap
-        holds_result = self._holds_result or bool(swap and swap.is_kept)
         # A checkpoint often follows validation.
         mode = nullcontext() if self.host.state.model.training else self.host.state.as_in_training()
         with swap.paused() if swap and self.recording.open else nullcontext(), mode:
-            return self.recording.state_dict(holds_result) | ({"average": average} if average else {})
+            return self.recording.state_dict(self.holds_result) | ({"average": average} if average else {})
 
     def saving(self, checkpoint: object) -> AbstractContextManager[None]:
         """Save a checkpoint within this, on every rank. The averages that it names stay for as long as it does."""

@@ -13,7 +13,7 @@ from awa_torch import losses, methods
 from awa_torch._checks import check_count, check_option
 from awa_torch._data.loaders import Access, access_to, check_loader, rereadable, unwrapped
 from awa_torch._kinds.declared import check_rules
-from awa_torch._pickling import migrated, portable
+from awa_torch._pickling import left_out_when_finished, migrated, portable
 from awa_torch._results.result import ROWS
 from awa_torch._store import local_dirpath
 from awa_torch.methods import Method, OnlineToBatch, Search
@@ -104,6 +104,7 @@ class Options:
         self.__post_init__()
 
     _portable, _migrated = staticmethod(portable), staticmethod(migrated)
+    _left_out_when_finished = staticmethod(left_out_when_finished)
 
     def __post_init__(self) -> None:
         """Lets a subclass set itself up and still inherit the signature, which LightningCLI reads."""

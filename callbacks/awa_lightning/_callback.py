@@ -86,7 +86,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
         return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
 
     def __getstate__(self) -> dict[str, Any]:
-        kept, lost = self._portable(self._attributes(), self)
+        finished = self._fit.run.holds_result if self._fit else self._result is not None
+        kept, lost = self._portable(self._attributes(), self, finished)
         return (
             kept
             | self._plain_state()
@@ -117,7 +118,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
             if n in OPTIONS and getattr(self, n) == OPTIONS[n].default and not changes.get(n)
         ]:
             raise ValueError(
-                f"This callback was pickled, and its {lost[0]} could not be. Set callback.{lost[0]} again or, for a "
+                f"This callback was pickled without its {lost[0]}. Set callback.{lost[0]} again or, for a "
                 "spawned fit, use one that pickles."
             )
         return Settings.of(self, **changes)

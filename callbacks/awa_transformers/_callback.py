@@ -1,5 +1,6 @@
 """The callback, which maps the Trainer's events onto a run."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
@@ -81,11 +82,26 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
         self._trainer, self._is_bound, self._patches = trainer, trainer is not None, Patches()
         self._ignore_keys: list[str] | None = None
         self._run: Run | None = None
+        self._lost_options: list[str] = []
         self.result: Result | None = None
         self.run_dir: Path | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _attributes(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_patches", "_run")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Once it has finished it ends up in models that are shipped, so the Trainer and the data stay behind."""
+        state = self._attributes()
+        if self.result is None:
+            return state
+        lost = self._left_out_when_finished(state)
+        unbound = {"_trainer": None, "_is_bound": False, "_lost_options": [*self._lost_options, *lost]}
+        return state | dict.fromkeys(lost) | unbound
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AdaptiveWeightedAveraging":
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self._attributes(), memo))
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """What the state lacks is as in a new callback."""
@@ -104,6 +120,11 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
 
     def _settings(self, host: Host, holdout: Any = None, **changes: Any) -> Settings:
         holdout = self.holdout if holdout is None else holdout
+        given = {"holdout": holdout, "loss_fn": changes.get("loss_fn") or self.loss_fn}
+        if lost := [name for name in self._lost_options if given[name] is None]:
+            raise ValueError(
+                f"This callback was pickled without its {lost[0]}. Set callback.{lost[0]} again."
+            )
         if _is_data_set(holdout):
             with sandbox(), host.patches.scope():
                 host.patches.set(self._known_trainer().args, dataloader_persistent_workers=False)

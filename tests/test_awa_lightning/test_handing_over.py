@@ -234,7 +234,7 @@ def test_an_option_that_cannot_be_pickled_is_dropped_and_missed(tmp_path):
     ours, copies = callback(method="race", loss_fn=lambda module, batch: lock and module.error(batch)), []
     model, _ = run(tmp_path, ours, RaiseAt(3, lambda: copies.append(pickle.loads(pickle.dumps(ours)))))
     copies[0].load(model, "final")
-    with pytest.raises(ValueError, match="its loss_fn could not be"):
+    with pytest.raises(ValueError, match="without its loss_fn"):
         run(tmp_path, copies[0])
 
 

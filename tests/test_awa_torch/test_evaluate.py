@@ -483,7 +483,7 @@ def test_pickling_survives_what_cannot_be_pickled(tmp_path):
     expected = pickle.loads(pickle.dumps(averager)).finish().losses
     assert EventAccumulator(str(tmp_path / "logs")).Reload().Scalars("awa/score/final")
     twin = pickle.loads(pickle.dumps(trained(tmp_path, evaluate=lambda _: lock)[1]))
-    with pytest.raises(ValueError, match=r"its evaluate could not be\. Pass evaluate="):
+    with pytest.raises(ValueError, match=r"without its evaluate\. Pass evaluate="):
         twin.finish()
     assert twin.finish(evaluate=evaluate).losses == expected == averager.finish().losses
 
