@@ -128,7 +128,7 @@ class Averager:
 
     def _start(self, saved: Mapping[str, Any] | None) -> None:
         run = self._run
-        needing = run.settings.needing_holdout(run.streams)
+        needing = run.settings.needing_holdout(run.data_use.streams)
         if needing and run.settings.holdout is None and run.settings.mode is None:
             warn(
                 f"The method {needing[0].name!r} needs held-out data, and there is none yet. Pass evaluate= a function "
@@ -159,7 +159,7 @@ class Averager:
     def step(self, batch: Any = None) -> None:
         """Call after each optimizer step. The first call checks that the snapshots will fit on disk."""
         run = self._still_training()
-        if run.streams:
+        if run.data_use.streams:
             if batch is None:
                 raise ValueError(
                     "With one_pass=True and no holdout, call step(batch) with the batch just trained on."

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from awa_torch._data.overlap import share_examples
 
+Source = Literal["split", "stream"]
+
 
 class NoGuarantee(Enum):
     """Runs store these sentences, so they cannot be reworded."""
@@ -34,7 +36,7 @@ class Provenance:
         epoch: The last one trained, which validation may look at.
     """
 
-    source: Literal["split", "stream"] | None = None
+    source: Source | None = None
     lapse: NoGuarantee | None = None
     unseen_until: int | None = None
     steered_by: str | None = None

@@ -1,33 +1,27 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from awa_torch._choosing.interfaces import UnmeasurableError
-from awa_torch._choosing.validation import LoggedMetrics
-from awa_torch._data.examples import Sample, first_batch, identity, sample_of
 from awa_torch._data.loaders import Access, access_to
-from awa_torch._data.overlap import share_examples
-from awa_torch._data.provenance import NoGuarantee, Provenance
 from awa_torch._kinds import protected
-from awa_torch._kinds.declared import check_rules_apply
 from awa_torch._messages import describe, warn
-from awa_torch._model.batches import cloned
 from awa_torch._model.checksums import check_replicas, fingerprints_of
 from awa_torch._results.logs import chart_together, log_curves, log_result
 from awa_torch._results.report import BEST, PAPER
 from awa_torch._results.result import Result
 from awa_torch._run import finishing
 from awa_torch._run.contest import Finished
+from awa_torch._run.data_use import DataUse, training_source
 from awa_torch._run.host import Data, Host
 from awa_torch._run.live import LiveAverage, validate_as_it_is
-from awa_torch._run.metric_choice import goes_by_validation, try_loss
 from awa_torch._run.options import Settings
+from awa_torch._run.preflight import MetricCheck, check_model
 from awa_torch._run.rival_states import read_rivals
 from awa_torch._run.rivals import RUNNING
 from awa_torch._run.stored import StoredRun
@@ -35,8 +29,6 @@ from awa_torch._sandbox.defaults import own_defaults
 from awa_torch._sandbox.modes import modes_preserved
 from awa_torch._sandbox.saved_state import SavedState
 from awa_torch._sandbox.swap import ChangedBaseError, Swap
-from awa_torch._scoring.classifier import has_labels
-from awa_torch._scoring.runner import LossFailedError
 from awa_torch._store import (
     AverageFiles,
     Ledger,
@@ -54,11 +46,6 @@ from awa_torch._store import (
     shard_dir,
 )
 
-_REPEATS_WARNING = (
-    f"There is no held-out data and training can repeat examples, so no guarantee holds: {NoGuarantee.REPEATS.value}. "
-    "Either add a validation loader (or pass holdout=), or load the data with awa_lightning.withhold_second_half."
-)
-
 
 class Run:
     """With several ranks, every rank makes the same calls. Given `run_dir`, it is a stopped run."""
@@ -71,114 +58,20 @@ class Run:
         self.settings, self.host, self._plan, self.run_dir = settings, host, host.plan, run_dir
         self.recording: Recording | None = None
         self.unsaved_batches: dict[str, Any] = {}
-        self.provenance = Provenance()
-        self._batch: Any = None
-        self._validation_batch: Any = None
-        self._holds_result = self._loss_checked = self._held_out_tried = self._seen_a_batch = False
+        self._holds_result = False
         self.live: LiveAverage | None = None
         self._files: AverageFiles | None = None
-        self.checks_metric = False  # the host is to pass its next validation to `check_metric`
 
     def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
-        """Settle where the scores will come from, and refuse now what would fail at the end.
-
-        `validation_batch` is one that has already reached the model, and stands in for a stream.
-        """
-        plan, settings, data = self._plan, self.settings, self.host.data()
-        if self.host.plan.keeps_averages and not self.host.state.saves_what_is_loaded:
-            raise ValueError(
-                "No checkpoint can be kept by a metric of the running average here, as the optimizer would save the "
-                "raw weights into it. Keep them by a raw metric, or use ZeRO-3 or FSDP."
-            )
-        check_rules_apply(settings.state_rules, self.host.state)
-        check_replicas(self.host.state, self.host.ranks, frozen_too=True)
-        source: Literal["split", "stream"] | None = None
-        if settings.can_score_on_training and not (
-            plan.validates and goes_by_validation(settings, self.host)
-        ):
-            if data.second_half is not None:
-                source = "split"
-            elif plan.streams and (plan.one_pass or not plan.validates):
-                source = "stream"
-        self.provenance = Provenance(source, steered_by=data.steering, batch_hooks=data.batch_hooks or None)
-        if settings.holdout is None and not plan.validates and not holdout_may_come_later:
-            settings.require_holdout(bool(source), data.validation_remedy)
-        has_data = source or settings.holdout is not None or plan.validates
-        by_validation = settings.loss_fn is None and self.host.plan.can_validate
-        self._loss_checked = by_validation or not (has_data and settings.scores_anything)
-        self.checks_metric = by_validation and settings.scores_anything
-        self._validation_batch = validation_batch
-        self._check_loss(None)
-        if self.streams and plan.one_pass is False:
-            self._repeats()
-        if self.provenance.source and plan.stops_early:
-            self._note(self.provenance.without_guarantee(NoGuarantee.STOPS_EARLY))
-
-    def _held_out_sample(self) -> Callable[[], Sample] | None:
-        """Only from a loader that can be read now without changing what it gives later."""
-        holdout, data = self.settings.holdout, self.host.data()
-        if holdout is not None:
-            return (lambda: first_batch(holdout)[0]) if access_to(holdout) > Access.ONCE else None
-        loader = (
-            data.training if data.second_half is not None and not self._plan.validates else data.validation
-        )
-        if access_to(loader) >= Access.INDEX:
-            return lambda: first_batch(loader)[0]
-        return (
-            None
-            if self._validation_batch is None
-            else lambda: sample_of(self._validation_batch, prepared=True)
-        )
-
-    def _check_loss(self, training_batch: Any) -> None:
-        """Lazy layers must be left for training to initialise, so this may have to wait for a batch."""
-        if self._loss_checked or self.host.state.uninitialised:
-            return
-        held_out = None if self._held_out_tried else self._held_out_sample()
-        if held_out is not None:
-            try_loss(self.settings, self.host, held_out)
-            self._held_out_tried, self._validation_batch = True, None
-            self._loss_checked = not self.streams
-        if self._loss_checked or training_batch is None:
-            return
-        self._loss_checked = True
-        try:
-            try_loss(self.settings, self.host, lambda: sample_of(training_batch, prepared=True))
-        except LossFailedError as error:
-            if self.streams:
-                raise
-            # The held-out batches may have another form, so this proves nothing.
-            warn(f"The held-out data cannot be tried before training, so a training batch stood in. {error}")
-
-    def require_metric(self, logged: LoggedMetrics) -> None:
-        """Raise if the host's own validation lacks the metric that will be needed, or its direction."""
-        may_classify = has_labels(logged.first_batch) and self.settings.monitor is None
-        if self.checks_metric and not may_classify:
-            self.host.monitored_metric(logged, self.settings)
-
-    def check_metric(self, logged: LoggedMetrics, of_what: str) -> None:
-        """Once training has begun, that is only a warning, and is given once."""
-        try:
-            self.require_metric(logged)
-        except UnmeasurableError as error:
-            if self.host.ranks.leads:
-                warn(
-                    f"Going by {of_what}, there is a problem. {error} If that is still so at the end, nothing is "
-                    "averaged. Training need not be repeated: set the callback's attributes afterwards, and call "
-                    "its finish()."
-                )
-        self.checks_metric = False
-
-    def _note_holdout(self) -> None:
-        """A later finish may be given this data without the loaders that show what is wrong with it."""
-        data = self.host.data()
-        holdout = data.validation if self.settings.holdout is None else self.settings.holdout
-        provenance = replace(self.provenance, steered_by=self.provenance.steered_by or data.steering)
-        if holdout is not None and (provenance.steered_by or share_examples(holdout, data.training)):
-            known_as = None
-            with suppress(Exception):  # only the loader's own loop may know how to read it
-                known_as = self.host.ranks.from_leader(lambda: identity(holdout))
-            self._note(provenance.given(holdout, known_as, data.training, data.validation))
+        """Call it before `start`. It refuses now what would fail at the end."""
+        settings, host = self.settings, self.host
+        check_model(settings, host)
+        source = training_source(settings, host)
+        if settings.holdout is None and not host.plan.validates and not holdout_may_come_later:
+            settings.require_holdout(bool(source), host.data().validation_remedy)
+        self.metric_check = MetricCheck(settings, host, source, validation_batch)
+        self.metric_check.try_loss(None, streams=source == "stream")
+        self.data_use = DataUse(settings, host, source)
 
     def start(self, dirpath: Path, saved: Mapping[str, Any] | None = None, step: int = 0) -> None:
         """Begin to record in a new folder under `dirpath`, or resume from a `saved` state at `step`."""
@@ -218,12 +111,7 @@ class Run:
             plan.stops_early,
         )
         self.run_dir = self.recording.run_dir
-        try:
-            known = Provenance.from_record(self.recording.ledger.facts)
-        except (TypeError, ValueError):
-            known = Provenance(lapse=NoGuarantee.RELOADED)
-        self._note(known.continued_as(self.provenance) if self.recording.resumed else self.provenance)
-        self._note_holdout()
+        self.data_use.record_in(self.recording.ledger, self.recording.resumed)
         self._files = AverageFiles(self.recording.folder, host.ranks)
         if settings.validate_average:
             self.live = LiveAverage(settings, host, self._files, self.recording, step, device)
@@ -238,20 +126,6 @@ class Run:
         if self.settings.verbose and self.host.ranks.leads:
             print(message)
 
-    def _note(self, provenance: Provenance) -> None:
-        self.provenance = provenance
-        if self.recording is not None:
-            self.recording.ledger.facts = provenance.to_record()
-
-    def _repeats(self) -> None:
-        self._note(self.provenance.without_guarantee(NoGuarantee.REPEATS))
-        if self.host.ranks.leads:
-            warn(_REPEATS_WARNING)
-
-    @property
-    def streams(self) -> bool:
-        return self.provenance.source == "stream"
-
     @property
     def holds_result(self) -> bool:
         return self._holds_result or bool(self.host.swap and self.host.swap.is_kept)
@@ -262,22 +136,8 @@ class Run:
 
     def see_batch(self, batch: Any, epoch: int = 0, withheld: bool = True) -> None:
         """Note a training batch, and whether a split's second half is still withheld from it."""
-        self._check_loss(batch)
-        if self.host.plan.can_validate and epoch != self.provenance.epoch:
-            self._note(replace(self.provenance, epoch=epoch))
-        if self.streams and self._plan.validates:
-            needless = not self._seen_a_batch and self.settings.loss_fn is None and not has_labels(batch)
-            if needless or epoch > 0:  # the validation data will serve
-                self._note(replace(self.provenance, source=None))
-        self._seen_a_batch = True
-        if self.provenance.source == "split" and self.provenance.unseen_until is None and not withheld:
-            self._note(replace(self.provenance, unseen_until=self.steps_taken))
-        if self.streams and not self.provenance.lapse:
-            if epoch > 0:
-                self._repeats()
-            elif self._plan.step > 0:
-                self._note(self.provenance.without_guarantee(NoGuarantee.RESUMED_MIDWAY))
-        self._batch = cloned(batch) if self.streams and self.host.ranks.leads else None
+        self.metric_check.try_loss(batch, self.data_use.streams)
+        self.data_use.see_batch(batch, self.steps_taken, epoch, withheld)
 
     def step(self, step: int) -> None:
         """Note the iterate just after optimizer step number `step`."""
@@ -289,7 +149,7 @@ class Run:
         previous, every = self.steps_taken, self.settings.curves_every_n_steps
         if previous == self._plan.step < step:  # parameters that nothing synchronises have now parted
             check_replicas(self.host.state, self.host.ranks)
-        self.recording.step(step, self._batch)
+        self.recording.step(step, self.data_use.batch)
         if self.live is not None:
             self.live.add(step, self.recording.ledger.sum_every or 1)
         self.recording.place(self._placement, [self.live.average] if self.live else [])
@@ -404,7 +264,7 @@ class Run:
         assert self.recording is not None
         with self.host.state.as_in_training():
             if self.recording.open:
-                self.recording.step(step, self._batch)
+                self.recording.step(step, self.data_use.batch)
             self.recording.close(self.host.stops_short(step), keep_final)
 
     def finished_before(self, dirpath: Path, saved: Mapping[str, Any]) -> Result | None:
@@ -468,8 +328,8 @@ class Run:
         try:
             if self.settings.holdout is None:
                 self.host.data(load=True)
-            if self.provenance.holdout is None:
-                self._note_holdout()
+            if self.data_use.provenance.holdout is None:
+                self.data_use.note_holdout()
             return self.finish()
         except Exception as error:
             self.recording.close(self.host.stops_short(self.steps_taken))

@@ -105,7 +105,9 @@ def models_in(tensors: Tensors, state: ModelState, varying: Collection[str]) -> 
     if not whole:
         most: Tensors = max(readings.values(), key=len, default={})
         raise ValueError(f"it has no {next((name for name in needed if name not in most), 'weights')!r}")
-    usual = [(theirs, ours) for theirs, ours in whole if theirs in _USUAL_PREFIXES and not ours]
+    usual: list[tuple[str, str]] = [
+        (theirs, ours) for theirs, ours in whole if theirs in _USUAL_PREFIXES and not ours
+    ]
     main, models = (usual or list(whole))[0], {}
     models["" if usual or len(whole) == 1 else main[0].rstrip(".")] = _checked(
         whole[main], variables, state.unstored

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -122,7 +123,7 @@ class Rivals:
     def _read(self, best: BestCheckpoint) -> tuple[dict[str, Candidate], object]:
         """Its sets of weights, and its step."""
         host, ranks = self._host, self._host.ranks
-        content = None if ranks.sharded else ranks.together(partial(host.read_checkpoint, best.path))
+        content: Any = None if ranks.sharded else ranks.together(partial(host.read_checkpoint, best.path))
         if all(ranks.gather(content is not None)):
             return self._of_tensors(tensors_in(content)), content.get("global_step", best.step)
         if best.in_model and host.swap is not None:

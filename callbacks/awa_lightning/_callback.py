@@ -248,7 +248,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         if self._fit is None:
             self._sanity_check = logged
         else:
-            self._fit.run.check_metric(logged, "the first validation")
+            self._fit.run.metric_check.warn_if_missing(logged, "the first validation")
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         check_monitors(trainer, self.validate_average)
@@ -257,7 +257,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         run = Run(self._settings(), host)
         logged, self._sanity_check = self._sanity_check, None
         run.check(validation_batch=logged and logged.first_batch)
-        if run.checks_metric and self.mode is None:
+        if run.metric_check.awaits_validation and self.mode is None:
             _check_direction(trainer, run, logged)
         run.start(self._root, saved, trainer.global_step)
         self._fit = _Fit(run, StepCounter(trainer, pl_module, run.steps_taken))
@@ -272,7 +272,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
     ) -> None:
         if self._fit is not None:
             run, epoch = self._fit.run, trainer.current_epoch
-            is_split = run.provenance.source == "split"
+            is_split = run.data_use.provenance.source == "split"
             run.see_batch(
                 batch, epoch, is_split and still_withheld(trainer.train_dataloader, epoch, batch_idx)
             )
@@ -358,7 +358,9 @@ class AdaptiveWeightedAveraging(Options, Callback):
 
     def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._warn_if_result_was_replaced(trainer, "validate")
-        checks_metric = trainer.sanity_checking or (self._fit is not None and self._fit.run.checks_metric)
+        checks_metric = trainer.sanity_checking or (
+            self._fit is not None and self._fit.run.metric_check.awaits_validation
+        )
         self._recorder = MetricRecorder(pl_module) if checks_metric else None
 
     def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -384,10 +386,10 @@ def _check_direction(trainer: pl.Trainer, run: Run, sanity_check: LoggedMetrics 
     monitor, logged = run.settings.monitor, sanity_check or LoggedMetrics()
     is_the_only_one = not monitor and not watched_names(trainer) and len(logged.values) == 1
     if monitor in logged.values or is_the_only_one:
-        run.require_metric(logged)
+        run.metric_check.require(logged)
     elif monitor and not any(isinstance(part, Metric) for part in trainer.lightning_module.modules()):
         # Only a Metric could still state a direction.
-        run.require_metric(LoggedMetrics({monitor.removeprefix(AVERAGE_PREFIX): math.nan}))
+        run.metric_check.require(LoggedMetrics({monitor.removeprefix(AVERAGE_PREFIX): math.nan}))
 
 
 def _log_dir(trainer: pl.Trainer) -> str:

@@ -261,8 +261,12 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
 
     def on_step_begin(self, args: Any, state: TrainerState, control: Any, **kwargs: Any) -> None:
         # By now an evaluation has logged all of its data sets and metrics.
-        if (run := self._run) is not None and run.checks_metric and self._evaluated is not None:
-            run.check_metric(
+        if (
+            (run := self._run) is not None
+            and run.metric_check.awaits_validation
+            and self._evaluated is not None
+        ):
+            run.metric_check.warn_if_missing(
                 LoggedMetrics(metrics_in(*state.log_history, self._evaluated)), "the first evaluation"
             )
 

@@ -206,8 +206,9 @@ class TrainerHost(Host):
         dtype = max(
             (p.dtype for p in model.parameters() if p.is_floating_point()), key=lambda one: one.itemsize
         )
+        family: Any = type(model)
         try:
-            saved, report = type(model).from_pretrained(
+            saved, report = family.from_pretrained(
                 Path(path).absolute(),
                 config=copy.deepcopy(model.config),
                 dtype=dtype,
