@@ -82,10 +82,10 @@ def aggregate_clients(
             choice = members.weigh(method, baseline, examples, numbers, seed + 1 + round_number)
     finally:
         model.load_state_dict(before)
-    breach = None
+    voided_by = None
     if (round_number + 1) * taken > total:
-        breach = "this round reused examples from an earlier one, which the clients' models depend on"
+        voided_by = "this round reused examples from an earlier one, which the clients' models depend on"
     elif round_number > 0 and access_to(data) < Access.INDEX:
-        breach = "a stream's examples cannot be told apart between rounds; pass a DataLoader of a map-style data set"
-    guarantee = members_guarantee(choice, breach, "the model's weights").sentence
+        voided_by = "a stream's examples cannot be told apart between rounds; pass a DataLoader of a map-style data set"
+    guarantee = members_guarantee(choice, voided_by, "the model's weights").sentence
     return Aggregate(average(state_dicts, choice.weights), choice.weights, guarantee)

@@ -66,8 +66,8 @@ class Members:
         return choice
 
 
-def members_guarantee(choice: Choice, breach: str | None, convex_in: str) -> Guarantee:
-    proviso = "the examples are independent draws that influenced no model"
-    kind, sentence = state_guarantee(choice, False, breach, proviso, convex_in)
+def members_guarantee(choice: Choice, voided_by: str | None, convex_in: str) -> Guarantee:
+    assumption = "the examples are independent draws that influenced no model"
+    kind, sentence = state_guarantee(choice, False, voided_by, assumption, convex_in)
     sentence = sentence.replace("snapshot", "model")
     return Guarantee(kind, f"{sentence} {TIED}" if TIED in choice.notes else sentence)

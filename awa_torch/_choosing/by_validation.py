@@ -83,7 +83,7 @@ class ValidationEvaluator:
     @property
     def units(self) -> Units:
         examples, count = self.first.logged.examples, 1 if self._sizes is None else len(self._sizes)
-        breach = "some models had no value" if self.failures else None
+        voided_by = "some models had no value" if self.failures else None
         if self.first.logged.returned:
             label, few = "values from evaluate", f"evaluate returns only {count} values"
             no_mean = (
@@ -95,9 +95,9 @@ class ValidationEvaluator:
             no_mean = (
                 f"{self.metric.name} is no mean of batches (a loss_fn would give the loss of each example)"
             )
-        shortage, breach = (no_mean, breach or no_mean) if self._sizes is None else (few, breach)
+        why_no_more, voided_by = (no_mean, voided_by or no_mean) if self._sizes is None else (few, voided_by)
         size = max(examples / count, 1)
-        return Units(count, examples, size, self._sizes, shortage, no_mean, True, label, breach)
+        return Units(count, examples, size, self._sizes, why_no_more, no_mean, True, label, voided_by)
 
     def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:
         validation = self._validation_of(candidate)

@@ -137,8 +137,8 @@ def _by_method(
 
 def _guarantee(method: Method, choice: Choice, evaluator: Evaluator | None, selected: bool) -> Guarantee:
     units = Units(0, 0) if evaluator is None else evaluator.units
-    kind, sentence = state_guarantee(choice, selected, units.no_guarantee, units.proviso)
-    if evaluator is not None and units.shortage is not None and kind != "none":
+    kind, sentence = state_guarantee(choice, selected, units.no_guarantee, units.assumption)
+    if evaluator is not None and units.why_no_more is not None and kind != "none":
         mapped = ", mapped into [0, 1] with its order kept" if is_squashed(method, evaluator) else ""
         sentence += (
             f" This is about {evaluator.metric.name}{mapped}, and takes its batches for independent draws."

@@ -52,7 +52,7 @@ class Snapshots(Protocol):
         """What is broken in that mean, whatever it scores."""
         return None
 
-    def mark_long_shot(self, weights: Tensor) -> None:
+    def mark_unlikely(self, weights: Tensor) -> None:
         """That mean is unlikely to win, and so worth less work."""
 
 
@@ -104,12 +104,12 @@ class Units:
         examples: How many examples they hold, or 0 if that is unknown.
         size: About how many examples each holds.
         sizes: The weight of each; None if they count alike.
-        shortage: Set where they are batches: why there are no more, with the remedy.
-        no_mean: The shortage if the metric turns out to be no mean of them.
+        why_no_more: Set where they are batches: why there are no more, with the remedy.
+        no_mean: The same if the metric turns out to be no mean of them.
         whole: They are all of a validation, so its value counts, be that their mean or not.
         label: What the report calls the examples.
-        no_guarantee: A known breach of what guarantees assume.
-        proviso: What they assume and we cannot check.
+        no_guarantee: What is known to void a guarantee.
+        assumption: What they assume and we cannot check.
         unseen, batches: As in `Scorer`.
     """
 
@@ -117,12 +117,12 @@ class Units:
     examples: int
     size: float = 1
     sizes: Tensor | None = None
-    shortage: str | None = None
+    why_no_more: str | None = None
     no_mean: str = ""
     whole: bool = False
     label: str = "held-out examples"
     no_guarantee: str | None = None
-    proviso: str = "the held-out examples are independent draws that did not influence training"
+    assumption: str = "the held-out examples are independent draws that did not influence training"
     unseen: int | None = None
     batches: Sequence[Tensor] | None = None
 

@@ -97,8 +97,8 @@ def scorer_for(method: Method, snapshots: Snapshots, evaluator: Evaluator | None
         ends_with_final=snapshots.ends_with_final,
         bounded=evaluator is not None and evaluator.metric.bounded,
         unit_size=units.size,
-        mark_long_shot=snapshots.mark_long_shot,
+        mark_long_shot=snapshots.mark_unlikely,
         unit_sizes=units.sizes,
         whole=whole if is_whole else None,
-        shortage=units.shortage,
+        shortage=units.why_no_more,
     )

@@ -51,7 +51,7 @@ class AsOneUnit:
     def units(self) -> Units:
         units = self.evaluator.units
         reason = units.no_mean
-        changes: dict[str, Any] = {"shortage": reason, "no_guarantee": units.no_guarantee or reason}
+        changes: dict[str, Any] = {"why_no_more": reason, "no_guarantee": units.no_guarantee or reason}
         return replace(units, count=1, size=max(units.examples, 1), sizes=None, batches=None, **changes)
 
     def score(self, candidate: Candidate, examples: Tensor | None = None) -> Metrics:

@@ -42,7 +42,7 @@ def check_evaluation(options: Mapping[str, Any]) -> None:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class ModelEvaluation:
     evaluate: Callable[[Any], object]
     monitor: str | None
     mode: Mode

@@ -13,7 +13,7 @@ from awa_torch._choosing.returned import metric_of
 from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._data.loaders import unwrapped
 from awa_torch._directions import Mode
-from awa_torch._loop.evaluation import OWN_OPTIONS, Evaluation, check_evaluation
+from awa_torch._loop.evaluation import OWN_OPTIONS, ModelEvaluation, check_evaluation
 from awa_torch._messages import warn
 from awa_torch._model.checksums import check_replicas
 from awa_torch._model.ranks import Ranks
@@ -87,7 +87,7 @@ class LoopHost(Host):
         super().__init__(model, distributed=bool(self._wrappers))
         self.plan, self._training = plan, None
         self.forward = self._forward = _Forward(self.state.model, as_given)
-        self.evaluation: Evaluation | None = None
+        self.evaluation: ModelEvaluation | None = None
 
     def configure(self, options: Mapping[str, Any]) -> Settings:
         """Score as an Averager's options say, and return those that are the run's."""
@@ -101,10 +101,10 @@ class LoopHost(Host):
         if self.plan.one_pass and mode is None:  # evaluate cannot be given the training batches
             settings = settings.under_the_papers_protocol()
         self._training, self._forward.declared = unwrapped(options.get("train_data")), options.get("forward")
-        self._score_by(None if evaluate is None or mode is None else Evaluation(evaluate, monitor, mode))
+        self._score_by(None if evaluate is None or mode is None else ModelEvaluation(evaluate, monitor, mode))
         return settings
 
-    def _score_by(self, evaluation: Evaluation | None) -> None:
+    def _score_by(self, evaluation: ModelEvaluation | None) -> None:
         """Without one, the models are scored by a loss."""
         self.evaluation, has_one = evaluation, evaluation is not None
         self._forward.has_loss = not has_one

@@ -36,7 +36,7 @@ from awa_torch._store import (
     Recording,
     address,
     check_disk,
-    explain_shortage,
+    explain_out_of_memory,
     fetch_run,
     find_run_dir,
     finished_at,
@@ -159,7 +159,7 @@ class Run:
     def explain(self, error: BaseException) -> None:
         """Tell the user if their training has run out of memory while we held some."""
         copies = self.recording.copies if self.recording else []
-        explain_shortage(error, [*copies, *([self.live.average] if self.live else [])])
+        explain_out_of_memory(error, [*copies, *([self.live.average] if self.live else [])])
 
     def _data_beside_training(self) -> Data:
         data = self.host.data()

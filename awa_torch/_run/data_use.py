@@ -57,7 +57,7 @@ class DataUse:
         try:
             known = Provenance.from_record(ledger.facts)
         except (TypeError, ValueError):
-            known = Provenance(lapse=NoGuarantee.RELOADED)
+            known = Provenance(voided_by=NoGuarantee.RELOADED)
         self._ledger = ledger
         self._note(known.continued_as(self.provenance) if resumed else self.provenance)
         self.note_holdout()
@@ -94,7 +94,7 @@ class DataUse:
         self._seen_a_batch = True
         if self.provenance.source == "split" and self.provenance.unseen_until is None and not withheld:
             self._note(replace(self.provenance, unseen_until=step))
-        if self.streams and not self.provenance.lapse:
+        if self.streams and not self.provenance.voided_by:
             if epoch > 0:
                 self._repeats()
             elif self._host.plan.step > 0:

@@ -60,15 +60,15 @@ class ScoringData:
         """What may be said of scores on the held-out data, as fields of `Units`."""
         data = self._data
         provenance = replace(self.provenance, steered_by=self.provenance.steered_by or data.steering)
-        breach = provenance.breach_of(self.holdout, self.identity, data.training, data.validation)
-        label = "examples from the training data" if breach is NoGuarantee.OVERLAPS else None
-        return {"label": label, "no_guarantee": provenance.explain(breach)}
+        voided_by = provenance.reason_against(self.holdout, self.identity, data.training, data.validation)
+        label = "examples from the training data" if voided_by is NoGuarantee.OVERLAPS else None
+        return {"label": label, "no_guarantee": provenance.explain(voided_by)}
 
     def training_claims(self) -> dict[str, Any]:
         return {
             "label": "training examples, some of which chose the weights; these are not held-out losses",
-            "no_guarantee": self.provenance.explain(self.provenance.lapse),
-            "proviso": "the training examples are distinct, independent draws",
+            "no_guarantee": self.provenance.explain(self.provenance.voided_by),
+            "assumption": "the training examples are distinct, independent draws",
         }
 
     @cached_property

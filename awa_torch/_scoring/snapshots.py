@@ -50,7 +50,7 @@ class RunSnapshots:
         # Measured once for each mixture, so that the model returned is the model scored.
         self._refitted: dict[Hashable, dict[str, Tensor]] = {}
         self._faults: dict[Hashable, str | None] = {}
-        self._long_shots: set[tuple[float, ...]] = set()
+        self._unlikely: set[tuple[float, ...]] = set()
         self._averaged: frozenset[str] = frozenset()  # the undecided buffers, once validation prefers that
         self._holds_rival = False
         self._forward: Callable[[], Any] | None = training.one_pass
@@ -119,9 +119,9 @@ class RunSnapshots:
 
         return Candidate(key, load_over_final, optional=True)
 
-    def mark_long_shot(self, weights: Tensor) -> None:
+    def mark_unlikely(self, weights: Tensor) -> None:
         """Most such candidates go out at once, so theirs are rougher statistics. One that wins keeps them."""
-        self._long_shots.add(tuple(weights.tolist()))
+        self._unlikely.add(tuple(weights.tolist()))
 
     def load_final(self) -> None:
         self._state.load(self._final(), self._ranks)
@@ -147,7 +147,7 @@ class RunSnapshots:
             return
         self._state.load(entries | self._refitted.get(key, {}), self._ranks, exact=False)
         if self.treatment.refits and key not in self._refitted:
-            self._refitted[key] = self.treatment.refit(rough=tuple(weights.tolist()) in self._long_shots)
+            self._refitted[key] = self.treatment.refit(rough=tuple(weights.tolist()) in self._unlikely)
             # That may have moved any buffer.
             variables = self._state.variables()
             again = {

@@ -7,7 +7,7 @@ from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tenso
 from awa_torch._store.format.versions import NewerFormatError, read_json, write_json
 from awa_torch._store.reading.timeline import Timeline
 from awa_torch._store.recording.average_files import AverageFiles, best_average
-from awa_torch._store.recording.placement import Placement, explain_shortage
+from awa_torch._store.recording.placement import Placement, explain_out_of_memory
 from awa_torch._store.recording.raw_weights import load_raw_weights
 from awa_torch._store.recording.recorder import Recording
 from awa_torch._store.recording.resume import fetch_run, finished_at, locate

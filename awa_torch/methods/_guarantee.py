@@ -17,16 +17,20 @@ def no_guarantee(reason: str) -> Guarantee:
 
 
 def state_guarantee(
-    choice: Choice, selected: bool, breach: str | None, proviso: str, convex_in: str = "the model's weights"
+    choice: Choice,
+    selected: bool,
+    voided_by: str | None,
+    assumption: str,
+    convex_in: str = "the model's weights",
 ) -> Guarantee:
-    """`breach` is a known breach of the assumptions; `proviso` is what cannot be checked from here."""
+    """`voided_by` is known to void the guarantee; `assumption` is what cannot be checked from here."""
     if choice.details.get("own_sentence"):
         return Guarantee("none", choice.against)
     if choice.promise == "none":
         return no_guarantee(choice.against)
-    if breach:
-        return no_guarantee(breach)
-    claim = f"no worse than {choice.against}, provided that {proviso}"
+    if voided_by:
+        return no_guarantee(voided_by)
+    claim = f"no worse than {choice.against}, provided that {assumption}"
     if choice.promise == "selection":
         if selected:
             return Guarantee("exact", f"In expectation the selected snapshot is {claim}.")

@@ -28,7 +28,7 @@ TIED = (
 # In the exact race a unit at most doubles a mass, so fewer than these cannot lift a light candidate.
 _FEW_UNITS = 16
 _HISTORY_POINTS = 64
-_LONG_SHOT = 0.75  # of an even share of the mass
+_UNLIKELY = 0.75  # of an even share of the mass
 
 
 def _name_units(scorer: Scorer, count: int) -> str:
@@ -167,11 +167,11 @@ class Race(Method):
         stages = plan_stages(runners, scorer.examples, scorer.unit_size)
         return sum((stage.stop - stage.start) * stage.field for stage in stages)
 
-    def _mark_long_shots(self, scorer: Scorer) -> None:
+    def _mark_unlikely(self, scorer: Scorer) -> None:
         """The mean of the whole run is never one, since it also stands in the table."""
         field, masses = self._field(scorer)
         spared = [scorer.mean_of(0, len(scorer)), self._incumbent(scorer)]
-        for weights in field[masses * len(masses) < _LONG_SHOT]:
+        for weights in field[masses * len(masses) < _UNLIKELY]:
             if scorer.mark_long_shot and not any(torch.equal(weights, other) for other in spared):
                 scorer.mark_long_shot(weights)
 
@@ -183,7 +183,7 @@ class Race(Method):
         field, baseline = self._runners(scorer)
         course = _Course(scorer, field, baseline)
         if exact := self._is_exact(scorer):
-            self._mark_long_shots(scorer)
+            self._mark_unlikely(scorer)
             chances = course.run_exact(LEAST_MASS * (self.alpha or 1))
         else:
             chances = course.run_with_handicaps()

@@ -101,7 +101,7 @@ def _as_is(loader: Iterable[Any], most: int | None) -> DataLoader[Any]:
     return DataLoaderShard(_Batches(loader, most), batch_size=None, collate_fn=lambda batch: batch)  # type: ignore[no-any-return]
 
 
-class Evaluation:
+class TrainerEvaluation:
     """One whole evaluation. A `holdout` takes the place of the data set named `dataset`, or of the only one."""
 
     def __init__(self, trainer: Trainer, host: Host, at_first_batch: Callable[[], None]) -> None:

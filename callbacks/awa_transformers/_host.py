@@ -30,8 +30,8 @@ from awa_torch._seam import (
 )
 from awa_transformers._evaluation import (
     AVERAGE_PREFIX,
-    Evaluation,
     Mode,
+    TrainerEvaluation,
     direction,
     metric_named,
     metrics_in,
@@ -154,7 +154,7 @@ class TrainerHost(Host):
     def validate(
         self, loader: Any, most_batches: int | None, at_first_batch: Callable[[], None]
     ) -> LoggedMetrics:
-        evaluation = Evaluation(self._trainer, self, at_first_batch)
+        evaluation = TrainerEvaluation(self._trainer, self, at_first_batch)
         return evaluation.run(loader, self._dataset, most_batches, self.ignore_keys)
 
     def monitored_metric(self, logged: LoggedMetrics, settings: Settings) -> tuple[str, Mode]:

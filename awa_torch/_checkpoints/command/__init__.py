@@ -14,7 +14,12 @@ from torch import Tensor
 
 from awa_torch import methods
 from awa_torch._checkpoints.command import report, search, weighting
-from awa_torch._checkpoints.command.evaluation import Command, Evaluation, EvaluationError, import_function
+from awa_torch._checkpoints.command.evaluation import (
+    Command,
+    EvaluationError,
+    FileEvaluation,
+    import_function,
+)
 from awa_torch._checkpoints.command.inputs import Inputs, checked_inputs
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.roles import Roles
@@ -99,11 +104,11 @@ def _weights(options: argparse.Namespace, selection: Selection) -> tuple[Tensor,
     return weighting.from_scores(selection.scores.in_unit_range(checkpoints)[0], baseline)
 
 
-def _evaluation(options: argparse.Namespace) -> Evaluation | None:
+def _evaluation(options: argparse.Namespace) -> FileEvaluation | None:
     if options.evaluate_command is not None:
-        return Evaluation.of(Command(options.evaluate_command), options.monitor, options.mode, "--")
+        return FileEvaluation.of(Command(options.evaluate_command), options.monitor, options.mode, "--")
     if options.evaluate is not None:
-        return Evaluation.of(
+        return FileEvaluation.of(
             import_function("--evaluate", options.evaluate), options.monitor, options.mode, "--"
         )
     return None

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from awa_torch._checkpoints.command.evaluation import Evaluation, EvaluationError
+from awa_torch._checkpoints.command.evaluation import EvaluationError, FileEvaluation
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.files.mixing import Mixture, UnsoundError
 from awa_torch._checkpoints.files.writing import plan_output, write_at
@@ -27,7 +27,7 @@ class _Written(NamedTuple):
 class CandidateFiles:
     """Each has the name of the `target`, in a folder of its own beside it, since some loaders cache by path."""
 
-    def __init__(self, inputs: Inputs, target: Path, evaluation: Evaluation, final: Candidate) -> None:
+    def __init__(self, inputs: Inputs, target: Path, evaluation: FileEvaluation, final: Candidate) -> None:
         self._unshared, self._target, self._evaluation, self._final = (
             inputs.unshared,
             target,
@@ -62,7 +62,7 @@ class CandidateFiles:
             return Validation.of([logged])
         except EvaluationError as error:
             if candidate.key == self._final.key:
-                message = f"Evaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
+                message = f"FileEvaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
                 raise EvaluationError(message, error.last_lines) from error.__cause__
             # Without the traceback, which holds on to the user's model.
             return Validation(failure=ValueError("; ".join([str(error), *error.last_lines[-1:]])))

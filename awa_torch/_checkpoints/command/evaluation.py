@@ -41,7 +41,7 @@ class EvaluationError(ValueError):
         self.last_lines = last_lines
 
 
-class Evaluation(NamedTuple):
+class FileEvaluation(NamedTuple):
     function: Callable[[str], Any]
     monitor: str | None
     mode: Mode
@@ -49,7 +49,7 @@ class Evaluation(NamedTuple):
     @classmethod
     def of(
         cls, function: Callable[[str], Any], monitor: str | None, mode: Mode | None, prefix: str = ""
-    ) -> "Evaluation":
+    ) -> "FileEvaluation":
         """`prefix` is that of the options' names in a message."""
         if mode := mode or mode_of(monitor or ""):
             return cls(function, monitor, mode)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from awa_torch import methods
 from awa_torch._checkpoints.command import report, search
-from awa_torch._checkpoints.command.evaluation import Evaluation
+from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import checked_inputs
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.finding.positions import Span, parse_span
@@ -66,7 +66,7 @@ def average_checkpoints(
     if last is not None:
         check_count(last, "last")
     chooser = methods._resolve(method or "search")
-    evaluation = None if evaluate is None else Evaluation.of(evaluate, monitor, mode)
+    evaluation = None if evaluate is None else FileEvaluation.of(evaluate, monitor, mode)
     paths = list(map(Path, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
     if not paths:
         raise ValueError("checkpoints is empty. Name a run's folder, or some of its checkpoints.")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
-from awa_torch._checkpoints.files.writing import Plan
+from awa_torch._checkpoints.files.writing import OutputPlan
 from awa_torch._checkpoints.scores.values import Scores
 
 _MOST_LISTED = 12
@@ -50,7 +50,7 @@ def weights_table(
     return lines
 
 
-def plan_lines(template: Checkpoint, plan: Plan, unshared: Mapping[str, str]) -> list[str]:
+def plan_lines(template: Checkpoint, plan: OutputPlan, unshared: Mapping[str, str]) -> list[str]:
     averaged = [template.titles[group] for group in plan.groups]
     lists = {"Averaged": averaged, f"Copied from {template.path}": plan.copied, "Left out": plan.left_out}
     lines = [f"{heading}: {_listed(names)}." for heading, names in lists.items() if names]

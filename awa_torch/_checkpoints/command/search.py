@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from awa_torch._checkpoints.command import report
 from awa_torch._checkpoints.command.candidates import CandidateFiles
-from awa_torch._checkpoints.command.evaluation import Evaluation
+from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots
 from awa_torch._checkpoints.files.mixing import Mixture
@@ -117,7 +117,13 @@ def _cautions(lines: list[str]) -> list[str]:
 
 
 def search(
-    inputs: Inputs, output: Path, evaluation: Evaluation, method: Method, say: Say, quiet: bool, seed: int = 0
+    inputs: Inputs,
+    output: Path,
+    evaluation: FileEvaluation,
+    method: Method,
+    say: Say,
+    quiet: bool,
+    seed: int = 0,
 ) -> Result:
     snapshots = CheckpointSnapshots(inputs)
     spare = spare_bytes(output, 2 * _largest_output(inputs, output))

@@ -11,7 +11,7 @@ from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.segments import Segments
-from awa_torch._checkpoints.finding.positions import positions_of, timeline_of
+from awa_torch._checkpoints.finding.positions import numbering_of, positions_of
 from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
 from awa_torch._choosing.scorer import scorer_for
 from awa_torch._results.report import BEST
@@ -32,7 +32,7 @@ class CheckpointSnapshots(Snapshots):
 
     def __init__(self, inputs: Inputs) -> None:
         self._checkpoints, self._roles = inputs.selection.checkpoints, inputs.roles
-        self._timeline = timeline_of(self._checkpoints)
+        self._timeline = numbering_of(self._checkpoints)
         self.steps = self.first_steps = self._timeline.counts
         self.sizes, self.ends_with_final = [1] * len(self.steps), True
         self.scorer = scorer_for(Search(), self, None, 0)
@@ -59,7 +59,7 @@ class CheckpointSnapshots(Snapshots):
         self.labels.setdefault(candidate.key, self.reworded(self.scorer.describe(weights)))
         return candidate
 
-    def mark_long_shot(self, weights: Tensor) -> None:
+    def mark_unlikely(self, weights: Tensor) -> None:
         """Every candidate is written whole, so there is no work to save."""
 
     def _nearest(self, checkpoint: Checkpoint) -> int:

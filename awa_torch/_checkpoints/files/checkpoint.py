@@ -10,7 +10,7 @@ from awa_torch._checkpoints.files.archives import Archive, is_archive
 from awa_torch._checkpoints.files.contents import label
 from awa_torch._checkpoints.files.distributed import DistributedFolder
 from awa_torch._checkpoints.files.json_files import read_json
-from awa_torch._checkpoints.files.layout import MAIN_NAMES, Layout, is_index, layout_of, part_name
+from awa_torch._checkpoints.files.layout import MAIN_NAMES, FolderContents, is_index, layout_of, part_name
 from awa_torch._checkpoints.files.pickles import NeedsCodeError, blaming
 from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Slot, Spot, TorchFile, WeightFile
 from awa_torch._checkpoints.libraries import LIBRARIES
@@ -77,7 +77,7 @@ class Checkpoint:
         self.titles: dict[str, str] = {}
         self.essential: set[str] = set()
         self.record = Record()
-        self.layout = Layout()
+        self.layout = FolderContents()
         if path.is_dir():
             self._list_folder(key)
         else:

@@ -56,15 +56,15 @@ def listing(folder: Path) -> list[Path]:
 
 
 @dataclass
-class Layout:
+class FolderContents:
     weights: list[Path] = field(default_factory=list)  # files, indexes of shards and distributed folders
     training: list[Path] = field(default_factory=list)
     stale: list[Path] = field(default_factory=list)  # the weights in forms that cannot be averaged
     others: list[Path] = field(default_factory=list)
 
 
-def layout_of(folder: Path, layout: Layout | None = None) -> Layout:
-    layout = layout or Layout()
+def layout_of(folder: Path, layout: FolderContents | None = None) -> FolderContents:
+    layout = layout or FolderContents()
     is_distributed = (folder / INDEX).is_file()
     if is_distributed:
         layout.weights.append(folder)

@@ -18,7 +18,7 @@ from awa_torch._store import atomically, readable_size
 
 
 @dataclass
-class Plan:
+class OutputPlan:
     """What becomes of each thing in the template, by the name that a user knows it under."""
 
     groups: list[str] = field(default_factory=list)  # those that are averaged
@@ -66,9 +66,9 @@ def check_output(
         raise ValueError(f"{newest.path}: several state dicts ({held}). {remedy}.")
 
 
-def _plan_folder(template: Checkpoint, unshared: Collection[str]) -> Plan:
+def _plan_folder(template: Checkpoint, unshared: Collection[str]) -> OutputPlan:
     layout = template.layout
-    plan = Plan([group for group in template.titles if group not in unshared])
+    plan = OutputPlan([group for group in template.titles if group not in unshared])
     plan.files = list(dict.fromkeys(e.file for e in template.entries.values() if e.group in plan.groups))
     unmixed = [file.path for file in template.files if file not in plan.files]
     # The model in a second format is of no use unless it is averaged too.
@@ -95,7 +95,7 @@ def _can_take_form(output: Path, file: WeightFile) -> bool:
     return isinstance(file, TorchFile) and output.suffix != ".safetensors"
 
 
-def plan_output(output: Path | None, template: Checkpoint, unshared: Collection[str]) -> Plan:
+def plan_output(output: Path | None, template: Checkpoint, unshared: Collection[str]) -> OutputPlan:
     """Without an `output`, the plan for one of the template's own kind."""
     if template.path.is_dir() and (output is None or _is_folder(output, template)):
         return _plan_folder(template, unshared)
@@ -103,9 +103,11 @@ def plan_output(output: Path | None, template: Checkpoint, unshared: Collection[
     keeps_form = output is None or _can_take_form(output, files[0])
     if keeps_form and len(files) == 1:
         held = dict.fromkeys(entry.group for entry in template.entries.values() if entry.file is files[0])
-        plan = Plan([group for group in held if group not in unshared], list(files[0].rest), files=files)
+        plan = OutputPlan(
+            [group for group in held if group not in unshared], list(files[0].rest), files=files
+        )
     else:
-        held, plan = {MAIN: None}, Plan([MAIN], left_out=list(files[0].rest))
+        held, plan = {MAIN: None}, OutputPlan([MAIN], left_out=list(files[0].rest))
     plan.left_out[:0] = [title for group, title in template.titles.items() if group not in held]
     return plan
 
@@ -114,7 +116,7 @@ def _bytes_in(path: Path) -> int:
     return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
 
-def output_bytes(template: Checkpoint, plan: Plan) -> int:
+def output_bytes(template: Checkpoint, plan: OutputPlan) -> int:
     if plan.files:
         return sum(map(_bytes_in, [*plan.paths, *(file.path for file in plan.files)]))
     names = {template.entries[name].same_as for name in template.names_in(MAIN)}
@@ -133,13 +135,13 @@ def spare_bytes(output: Path, needed: int) -> int:
     return free - needed
 
 
-def _rewrite(file: WeightFile, target: Path, mixture: Mixture, plan: Plan) -> None:
+def _rewrite(file: WeightFile, target: Path, mixture: Mixture, plan: OutputPlan) -> None:
     entries = mixture.template.entries
     names = [name for name, entry in entries.items() if entry.file is file and entry.group in plan.groups]
     file.write(target, {entries[name].spot: value for name, value in mixture.state(names).items()})
 
 
-def _write_folder(folder: Path, mixture: Mixture, plan: Plan) -> None:
+def _write_folder(folder: Path, mixture: Mixture, plan: OutputPlan) -> None:
     def target_of(path: Path) -> Path:
         target = folder / path.relative_to(mixture.template.path)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -178,7 +180,7 @@ def writing(output: Path) -> Iterator[Path]:
         raise ValueError(f"{output}: could not be written ({error}).") from error
 
 
-def write_at(target: Path, mixture: Mixture, plan: Plan) -> None:
+def write_at(target: Path, mixture: Mixture, plan: OutputPlan) -> None:
     if _is_folder(target, mixture.template):
         _write_folder(target, mixture, plan)
     elif plan.files:
@@ -187,7 +189,7 @@ def write_at(target: Path, mixture: Mixture, plan: Plan) -> None:
         _write_main_alone(target, mixture)
 
 
-def write(output: Path, mixture: Mixture, plan: Plan, quiet: bool) -> None:
+def write(output: Path, mixture: Mixture, plan: OutputPlan, quiet: bool) -> None:
     spare_bytes(output, output_bytes(mixture.template, plan))
     with (
         writing(output) as scratch,

@@ -58,7 +58,7 @@ def positions_of(checkpoints: Sequence[Checkpoint]) -> Positions:
     return counted if counted.counts and is_informative else numbers
 
 
-class Timeline(NamedTuple):
+class Numbering(NamedTuple):
     """A rising count for each checkpoint of a series."""
 
     unit: str
@@ -69,9 +69,9 @@ class Timeline(NamedTuple):
         return re.sub(r"\bstep(?=s? \d)", self.unit, text)
 
 
-def timeline_of(checkpoints: Sequence[Checkpoint]) -> Timeline:
+def numbering_of(checkpoints: Sequence[Checkpoint]) -> Numbering:
     unit, known = positions_of(checkpoints)
     counts = list(known.values())
     if len(counts) == len(checkpoints) and counts == sorted(set(counts)):
-        return Timeline(unit, counts)
-    return Timeline("input", list(range(1, len(checkpoints) + 1)))
+        return Numbering(unit, counts)
+    return Numbering("input", list(range(1, len(checkpoints) + 1)))

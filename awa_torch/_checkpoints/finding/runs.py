@@ -20,7 +20,7 @@ _UNRELATED = 0.2
 Pair = tuple[Checkpoint, Checkpoint]
 
 
-class Rift(NamedTuple):
+class TwoRuns(NamedTuple):
     sentence: str
     is_certain: bool
 
@@ -80,26 +80,26 @@ def _unrelated(checkpoints: Sequence[Checkpoint]) -> Iterator[Pair]:
             yield earlier, later
 
 
-def _rift(checkpoints: Sequence[Checkpoint]) -> Rift | None:
+def _two_runs(checkpoints: Sequence[Checkpoint]) -> TwoRuns | None:
     def named(pair: Pair) -> str:
         return f"{pair[0].path} and {pair[1].path}"
 
     if pair := next(_conflicting_facts(checkpoints), None):
-        return Rift(f"{named(pair)} are of two runs, by the histories that they record.", True)
+        return TwoRuns(f"{named(pair)} are of two runs, by the histories that they record.", True)
     suspects = [*_not_kept(checkpoints), *_started_apart(checkpoints)]
     if pair := next((pair for pair in suspects if any(_unrelated(pair))), None):
-        return Rift(f"{named(pair)} are of two runs, by their weights and by what they record.", True)
+        return TwoRuns(f"{named(pair)} are of two runs, by their weights and by what they record.", True)
     if suspects:
         sentence = f"{named(suspects[0])} are of two runs, unless one was trained on from the other."
-        return Rift(sentence, False)
+        return TwoRuns(sentence, False)
     if pair := next(_unrelated(checkpoints), None):
-        return Rift(f"{named(pair)} have unrelated weights, as those of two runs would.", False)
+        return TwoRuns(f"{named(pair)} have unrelated weights, as those of two runs would.", False)
     return None
 
 
-def find_rift(checkpoints: Sequence[Checkpoint]) -> Rift | None:
+def find_two_runs(checkpoints: Sequence[Checkpoint]) -> TwoRuns | None:
     """Among checkpoints, oldest first, that share a folder. Whoever names several folders may mean to mix runs."""
     by_folder: dict[Path, list[Checkpoint]] = defaultdict(list)
     for checkpoint in checkpoints:
         by_folder[checkpoint.path.absolute().parent].append(checkpoint)
-    return next(filter(None, (_rift(group) for group in by_folder.values() if len(group) > 1)), None)
+    return next(filter(None, (_two_runs(group) for group in by_folder.values() if len(group) > 1)), None)

@@ -8,10 +8,10 @@ from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.finding.folders import BEST, averages_among, expand
 from awa_torch._checkpoints.finding.ordering import Order, find_copies, in_order
 from awa_torch._checkpoints.finding.positions import Span, positions_of
-from awa_torch._checkpoints.finding.runs import find_rift
+from awa_torch._checkpoints.finding.runs import find_two_runs
 from awa_torch._checkpoints.scores.matching import listed_paths
 from awa_torch._checkpoints.scores.recorded import recorded_scores
-from awa_torch._checkpoints.scores.tables import Table, read_table
+from awa_torch._checkpoints.scores.tables import ScoreSheet, read_table
 from awa_torch._checkpoints.scores.values import Scores, find_table, read_scores, run_folder
 from awa_torch._directions import Mode
 
@@ -54,7 +54,7 @@ class Selection:
     )  # each best file, and what it is a copy of
 
 
-def _paths(request: Request, table: Table | None) -> dict[Path, bool]:
+def _paths(request: Request, table: ScoreSheet | None) -> dict[Path, bool]:
     """Each checkpoint, and whether it was named rather than found in a run's folder."""
     arguments = request.paths
     if table and not arguments:
@@ -142,12 +142,12 @@ def _best_files(opened: list[Checkpoint], newest: Checkpoint) -> list[Checkpoint
 
 def _check_one_run(every: list[Checkpoint], kept: list[Checkpoint], were_named: bool) -> list[str]:
     """Cautions. Two runs are refused if they would be mixed for no other reason than that they share a folder."""
-    if not (rift := find_rift(every)):
+    if not (among_all := find_two_runs(every)):
         return []
-    among_kept = rift if len(kept) == len(every) else find_rift(kept)
+    among_kept = among_all if len(kept) == len(every) else find_two_runs(kept)
     if among_kept and among_kept.is_certain and not were_named:
         raise ValueError(f"{among_kept.sentence} Name the checkpoints of one, or choose them with --steps.")
-    return [f"Caution: {(among_kept or rift).sentence}"]
+    return [f"Caution: {(among_kept or among_all).sentence}"]
 
 
 def _apply_scores(selection: Selection, scores: Scores, request: Request) -> None:
@@ -168,7 +168,7 @@ def _apply_scores(selection: Selection, scores: Scores, request: Request) -> Non
 def _score(
     selection: Selection,
     request: Request,
-    table: Table | None,
+    table: ScoreSheet | None,
     copies: dict[Checkpoint, list[Checkpoint]],
     optional: list[Checkpoint],
 ) -> None:

@@ -11,7 +11,7 @@ from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.names import count_in_name
 from awa_torch._checkpoints.scores.columns import plain
 from awa_torch._checkpoints.scores.numerals import to_count
-from awa_torch._checkpoints.scores.tables import Row, Table
+from awa_torch._checkpoints.scores.tables import Row, ScoreSheet
 
 MOST_CHECKPOINTS = 10_000
 
@@ -27,7 +27,7 @@ def _spellings(cell: str) -> list[str]:
     return [cell, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
 
 
-def _named_rows(table: Table) -> list[tuple[Row, str, Path | None]]:
+def _named_rows(table: ScoreSheet) -> list[tuple[Row, str, Path | None]]:
     """Each row with the name in it and the checkpoint of that name, if it exists."""
     column, *others = table.indexes("checkpoint")
     if others:
@@ -44,7 +44,7 @@ def _named_rows(table: Table) -> list[tuple[Row, str, Path | None]]:
     return named
 
 
-def listed_paths(table: Table) -> list[Path]:
+def listed_paths(table: ScoreSheet) -> list[Path]:
     paths = []
     for row, cell, path in _named_rows(table):
         if path is None:
@@ -56,7 +56,7 @@ def listed_paths(table: Table) -> list[Path]:
     return paths
 
 
-def by_name(table: Table, paths: Mapping[Checkpoint, Sequence[Path]]) -> Matches:
+def by_name(table: ScoreSheet, paths: Mapping[Checkpoint, Sequence[Path]]) -> Matches:
     """`paths` has each checkpoint's own and those of its copies. A row may give just the end of a path."""
     exact, endings = defaultdict(list), defaultdict(list)
     for row, cell, path in _named_rows(table):
@@ -88,7 +88,7 @@ def _logged_count(checkpoint: Checkpoint, kind: str) -> int | None:
     return count_in_name(checkpoint.path, kind, checkpoint.counters.values())
 
 
-def _rows_by_count(table: Table, index: str, column: str) -> dict[float, list[Row]]:
+def _rows_by_count(table: ScoreSheet, index: str, column: str) -> dict[float, list[Row]]:
     rows = defaultdict(list)
     for row in table.rows:
         if column in row.cells and index in row.cells:
@@ -98,7 +98,7 @@ def _rows_by_count(table: Table, index: str, column: str) -> dict[float, list[Ro
     return rows
 
 
-def _shift(table: Table, steps: Collection[float], counts: Mapping[Checkpoint, int]) -> int:
+def _shift(table: ScoreSheet, steps: Collection[float], counts: Mapping[Checkpoint, int]) -> int:
     """Some loggers count steps from 0 and some from 1. The unexpected kind is assumed only on evidence."""
     other = 1 if all("logged_step" in checkpoint.counters for checkpoint in counts) else -1
     expected, shifted = (sum(count + shift in steps for count in counts.values()) for shift in (0, other))
@@ -106,7 +106,7 @@ def _shift(table: Table, steps: Collection[float], counts: Mapping[Checkpoint, i
     return other if shifted > expected and (starts_at_zero or not expected) else 0
 
 
-def _indexes_of(table: Table, column: str) -> dict[str, list[str]]:
+def _indexes_of(table: ScoreSheet, column: str) -> dict[str, list[str]]:
     """The columns of steps and of epochs. Those that only other rows fill, as training's may, are left out."""
     every = {kind: names for kind in ("step", "epoch") if (names := table.indexes(kind))}
     filled = {name for row in table.rows if column in row.cells for name in row.cells}
@@ -114,7 +114,7 @@ def _indexes_of(table: Table, column: str) -> dict[str, list[str]]:
     return {kind: names for kind, names in usable.items() if names} or every
 
 
-def by_count(table: Table, column: str, checkpoints: Sequence[Checkpoint]) -> Matches:
+def by_count(table: ScoreSheet, column: str, checkpoints: Sequence[Checkpoint]) -> Matches:
     indexes = _indexes_of(table, column)
     for kind in indexes:
         if counts := {c: count for c in checkpoints if (count := _logged_count(c, kind)) is not None}:

@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class ScoreSheet:
     path: Path
     columns: list[str]  # a name that heads two columns is here twice
     rows: list[Row]
@@ -101,14 +101,14 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
     return max(headers, key=merit)
 
 
-def _csv_table(text: str, path: Path) -> Table:
+def _csv_table(text: str, path: Path) -> ScoreSheet:
     if text.count("\n") > _MOST_LINES:
         raise _over_limit(path)
     delimiter, start, header = _find_header(text, path)
     if delimiter == "|" and re.search(rf"{UNDECODED.pattern}\|", text):
         raise ValueError(f"{path}: {_NOT_UTF8}")  # in Shift JIS and GBK that bar may be half of a character
     width = max(place for place, cell in enumerate(header) if cell) + 1
-    table = Table(path, [cell for cell in header if cell], [], delimiter)
+    table = ScoreSheet(path, [cell for cell in header if cell], [], delimiter)
     try:
         for line, cells in _lines(text, delimiter):
             if len(table.rows) > MOST_ROWS:
@@ -127,8 +127,10 @@ def _csv_table(text: str, path: Path) -> Table:
     return table
 
 
-def _table_of_records(path: Path, rows: list[Row], best: str | None = None) -> Table:
-    return Table(path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows, best=best)
+def _table_of_records(path: Path, rows: list[Row], best: str | None = None) -> ScoreSheet:
+    return ScoreSheet(
+        path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows, best=best
+    )
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -152,7 +154,7 @@ def _json_values(text: str, path: Path) -> list[Any]:
         raise ValueError(f"{path}: {_NOT_UTF8 if is_code_page else f'not valid JSON ({error}).'}") from error
 
 
-def _json_table(text: str, path: Path) -> Table:
+def _json_table(text: str, path: Path) -> ScoreSheet:
     records = _json_values(text, path)
     whole = records[0] if len(records) == 1 else None
     if isinstance(whole, dict) and len(whole) > MOST_COLUMNS:
@@ -186,7 +188,7 @@ def _json_table(text: str, path: Path) -> Table:
     return table
 
 
-def _event_table(path: Path) -> Table:
+def _event_table(path: Path) -> ScoreSheet:
     """The scalars in an event file of TensorBoard, which is streamed."""
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
@@ -205,13 +207,13 @@ def _event_table(path: Path) -> Table:
     return _table_of_records(path, rows)
 
 
-def _text_table(path: Path) -> Table:
+def _text_table(path: Path) -> ScoreSheet:
     text = read_text(path, MOST_BYTES)
     is_json = path.suffix.lower() in (".json", ".jsonl") or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
     return _json_table(text, path) if is_json else _csv_table(text, path)
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> ScoreSheet:
     table = _event_table(path) if ".tfevents." in path.name else _text_table(path)
     if not table.rows:
         raise ValueError(f"{path}: has no rows.")

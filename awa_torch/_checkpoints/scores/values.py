@@ -20,7 +20,7 @@ from awa_torch._checkpoints.scores.columns import (
     plain,
 )
 from awa_torch._checkpoints.scores.numerals import decimal_marks, to_number
-from awa_torch._checkpoints.scores.tables import Row, Table
+from awa_torch._checkpoints.scores.tables import Row, ScoreSheet
 from awa_torch._directions import Mode
 
 
@@ -64,21 +64,21 @@ def find_table(newest: Checkpoint) -> Path | None:
     return next(filter(Path.is_file, [*named, *usual, *events]), None)
 
 
-def run_folder(table: Table) -> Path:
+def run_folder(table: ScoreSheet) -> Path:
     """Where the checkpoints of a log are, if none was named."""
     folder = table.path.parent
     is_inside_one = folder.absolute().name.startswith("checkpoint-")
     return (folder.parent if folder.name else Path("..")) if is_inside_one else folder
 
 
-def _lists_names_only(table: Table) -> bool:
+def _lists_names_only(table: ScoreSheet) -> bool:
     others = [column for column in table.columns if column not in table.indexes("checkpoint")]
     named = [column for column in others if plain(column) in ("score", "scores", "loss", "losses")]
     is_empty = len(named) == 1 and not any(named[0] in row.cells for row in table.rows)
     return not others or (is_empty and not any(map(leaning, set(others) - set(named))))
 
 
-def _decimal_mark(table: Table, column: str) -> str | None:
+def _decimal_mark(table: ScoreSheet, column: str) -> str | None:
     """That of the column or, if it shows none, of the table. Semicolons often go with decimal commas."""
     marks = decimal_marks(row.cells[column] for row in table.rows if column in row.cells)
     if not marks and table.delimiter == ";":
@@ -88,7 +88,7 @@ def _decimal_mark(table: Table, column: str) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _value(table: Table, column: str, row: Row, mark: str | None) -> float:
+def _value(table: ScoreSheet, column: str, row: Row, mark: str | None) -> float:
     cell = row.cells.get(column, "")
     try:
         return to_number(cell if "%" in cell or "%" not in column else f"{cell}%", mark)
@@ -96,7 +96,7 @@ def _value(table: Table, column: str, row: Row, mark: str | None) -> float:
         raise ValueError(f"{table.at(row)}: the {column} {cell!r} {error}.") from None
 
 
-def _check_one_scale(table: Table, scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
+def _check_one_scale(table: ScoreSheet, scores: Scores, rows: Mapping[Checkpoint, Row]) -> None:
     """Fractions and one percentage, as when a person forgets its sign."""
     large = [checkpoint for checkpoint, value in scores.values.items() if value > 1]
     fractions = sum(0 < value <= 1 for value in scores.values.values())
@@ -113,7 +113,7 @@ def _check_one_scale(table: Table, scores: Scores, rows: Mapping[Checkpoint, Row
         )
 
 
-def _logged(table: Table, column: str) -> list[float]:
+def _logged(table: ScoreSheet, column: str) -> list[float]:
     """The numbers in a column of a Trainer's log, but for an evaluation before training."""
     values = []
     for row in table.rows:
@@ -123,7 +123,7 @@ def _logged(table: Table, column: str) -> list[float]:
     return values
 
 
-def _trainers_choice(table: Table) -> dict[str, Mode | None]:
+def _trainers_choice(table: ScoreSheet) -> dict[str, Mode | None]:
     """The columns that can be the Trainer's metric_for_best_model, each with the way that was better.
 
     Its state does not name the metric, but has its best value: the lowest or highest of one column.
@@ -151,7 +151,7 @@ def _direction(measure: str, trainers: Mode | None) -> Mode | None:
     return trainers if leaning(measure) in (None, trainers) else None
 
 
-def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]:
+def _measure(table: ScoreSheet, monitor: str | None, is_log: bool) -> tuple[str, str]:
     """The column to use, and the name of what it measures."""
     values = [column for column in table.columns if plain(column) == "value"]
     is_elsewhere = monitor is not None and any(
@@ -171,7 +171,7 @@ def _measure(table: Table, monitor: str | None, is_log: bool) -> tuple[str, str]
 
 
 def read_scores(
-    table: Table,
+    table: ScoreSheet,
     paths: Mapping[Checkpoint, Sequence[Path]],
     monitor: str | None,
     mode: Mode | None,

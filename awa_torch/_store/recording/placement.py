@@ -93,7 +93,7 @@ def warn_of_moving(what: str) -> None:
     )
 
 
-def explain_shortage(error: BaseException, copies: list[Copy]) -> None:
+def explain_out_of_memory(error: BaseException, copies: list[Copy]) -> None:
     """Tell the user if their own code ran out of memory while we held some."""
     held = sum(tensor.nbytes for copy in copies for tensor in copy.tensors.values() if tensor.device != CPU)
     if held and isinstance(error, torch.OutOfMemoryError):
