@@ -30,3 +30,19 @@ def describe(error: BaseException) -> str:
                 f"{text.rstrip('.')} (raised in {code.co_name}, {os.path.basename(code.co_filename)}:{line})"
             )
     return text
+
+
+class Caution(str):
+    """A line of a report that is also worth a warning."""
+
+    reason: str
+
+    def __new__(cls, reason: str) -> "Caution":
+        line = super().__new__(cls, f"Caution: {reason}")
+        line.reason = reason
+        return line
+
+
+def the(summary: str, article: str = "the") -> str:
+    """Summaries of means are stored, and shown in tables, without an article."""
+    return f"{article} {summary.removeprefix('the ')}"

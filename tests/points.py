@@ -13,9 +13,7 @@ from awa_torch._choosing.validation import Validation
 class Points(Snapshots):
     def __init__(self, points):
         self.points = torch.as_tensor(points, dtype=torch.float64)
-        self.steps = self.first_steps = list(range(1, len(points) + 1))
-        self.sizes, self.ends_with_final = [1] * len(points), True
-        self.final = self.mix(torch.eye(len(points), dtype=torch.float64)[-1])
+        self.steps, self.ends_with_final = list(range(1, len(points) + 1)), True
 
     def mix(self, weights):
         return Candidate(tuple(weights.round(decimals=12).tolist()), lambda: float(weights @ self.points))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from awa_torch import methods
+from awa_torch._choosing.interfaces import Wording
 from awa_torch._data.examples import Examples
 from awa_torch._data.loaders import check_loader
 from awa_torch._messages import warn
@@ -18,6 +19,8 @@ from awa_torch.losses import _is_bounded, _LossFn, zero_one
 from awa_torch.methods import Choice, Method, Peel, Race, Scorer
 from awa_torch.methods._guarantee import Guarantee, state_guarantee
 from awa_torch.methods._race import TIED
+
+_WORDING = Wording("model", "number")
 
 
 def _with_baseline(method: str | Method, baseline: Tensor) -> Method:
@@ -57,17 +60,16 @@ class Members:
             return self._runner.losses(examples, numbers[positions])
 
         n, generator = len(baseline), torch.Generator().manual_seed(seed)
-        scorer = Scorer(range(n), [1] * n, len(numbers), losses, generator, bounded=self._bounded)
+        scorer = Scorer(
+            range(n), [1] * n, len(numbers), losses, generator, bounded=self._bounded, wording=_WORDING
+        )
         choice = _with_baseline(method, baseline).choose(scorer)
         for message in choice.warnings:
-            warn(
-                message.replace("snapshot", "model").replace("Snapshot", "Model").replace("(step", "(number")
-            )
+            warn(message)
         return choice
 
 
 def members_guarantee(choice: Choice, voided_by: str | None, convex_in: str) -> Guarantee:
     assumption = "the examples are independent draws that influenced no model"
-    kind, sentence = state_guarantee(choice, False, voided_by, assumption, convex_in)
-    sentence = sentence.replace("snapshot", "model")
+    kind, sentence = state_guarantee(choice, False, voided_by, assumption, _WORDING.noun, convex_in)
     return Guarantee(kind, f"{sentence} {TIED}" if TIED in choice.notes else sentence)

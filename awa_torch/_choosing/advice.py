@@ -21,10 +21,11 @@ def _is_clearly_better(one: Metrics, other: Metrics, evaluator: Evaluator) -> bo
 def advice_on(snapshots: Snapshots, evaluator: Evaluator, scorer: Scorer, best: Tensor) -> str | None:
     """It scores nothing that the search has not."""
     end = int(best.nonzero().max())
-    if sum(scorer.sizes[: end + 1]) > _LATEST_EARLY_END * sum(scorer.sizes):
+    if snapshots.wording.names or sum(scorer.sizes[: end + 1]) > _LATEST_EARLY_END * sum(scorer.sizes):
         return None
     endings = [scorer.mean_of(*snapshots_in(scorer, start, 32)) for start in (32, 28)]
     chosen, *others = (evaluator.score(snapshots.mix(weights)) for weights in (best, *endings))
     if all(_is_clearly_better(chosen, other, evaluator) for other in others):
-        return f"The run may overfit after step {scorer.steps[end]:,}, as its end measures clearly worse."
+        place = f"{snapshots.wording.unit} {scorer.steps[end]:,}"
+        return f"The run may overfit after {place}, as its end measures clearly worse."
     return None

@@ -14,7 +14,7 @@ from awa_torch._choosing.interfaces import Candidate, Evaluator, Rival, Snapshot
 from awa_torch._choosing.scorer import NotAMeanError, is_squashed, scorer_for, uniform_weights
 from awa_torch._choosing.subset import AsOneUnit
 from awa_torch._directions import is_better
-from awa_torch._messages import describe
+from awa_torch._messages import describe, the
 from awa_torch._rules import strategies
 from awa_torch.methods import Choice, Final, Method, OnlineToBatch, Scorer
 from awa_torch.methods._guarantee import Guarantee, no_guarantee, state_guarantee
@@ -123,7 +123,7 @@ def _by_method(
     as_simplex(choice.weights, f"{type(method).__name__}'s Choice.weights", len(scorer))
     drawn = strategies.select(choice.weights, scorer.generator) if select and not choice.as_scored else None
     weights = choice.weights if drawn is None else scorer.only(drawn)
-    guarantee = _guarantee(method, choice, evaluator, drawn is not None)
+    guarantee = _guarantee(method, choice, evaluator, drawn is not None, snapshots.wording.noun)
     return Outcome(
         choice,
         weights,
@@ -135,9 +135,11 @@ def _by_method(
     )
 
 
-def _guarantee(method: Method, choice: Choice, evaluator: Evaluator | None, selected: bool) -> Guarantee:
+def _guarantee(
+    method: Method, choice: Choice, evaluator: Evaluator | None, selected: bool, noun: str
+) -> Guarantee:
     units = Units(0, 0) if evaluator is None else evaluator.units
-    kind, sentence = state_guarantee(choice, selected, units.no_guarantee, units.assumption)
+    kind, sentence = state_guarantee(choice, selected, units.no_guarantee, units.assumption, noun)
     if evaluator is not None and units.why_no_more is not None and kind != "none":
         mapped = ", mapped into [0, 1] with its order kept" if is_squashed(method, evaluator) else ""
         sentence += (
@@ -191,7 +193,7 @@ def _best_of_all(
     while not is_rival(best := best_among([*means, *others])):
         if (fault := snapshots.fault(best.candidate, best.weights)) is None:
             break
-        broken.append(f"The {best.summary.removeprefix('the ')} was left out, as it is broken: {fault}.")
+        broken.append(f"{the(best.summary, 'The')} was left out, as it is broken: {fault}.")
         means = [mean for mean in means if mean is not best]
 
     mean = best_among(means)
@@ -210,7 +212,7 @@ def _best_of_all(
     )
     if is_rival(best):
         return outcome.replaced_by(
-            best, f"The best of the snapshots was the {mean.summary.removeprefix('the ')}."
+            best, f"The best of the {snapshots.wording.noun}s was {the(mean.summary)}."
         )
     return outcome
 

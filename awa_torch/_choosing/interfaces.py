@@ -1,9 +1,12 @@
 """All that `choose` knows of snapshots and of scoring."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from awa_torch._directions import Mode
@@ -12,6 +15,19 @@ from awa_torch.losses import _LossFn
 
 class UnmeasurableError(ValueError):
     """The model ran, and gave nothing to score by."""
+
+
+class Wording(NamedTuple):
+    """How sentences speak of what is averaged.
+
+    Attributes:
+        unit: What the snapshots are counted in.
+        names: Those of members, which then are not counted.
+    """
+
+    noun: str = "snapshot"
+    unit: str = "step"
+    names: Sequence[str] = ()
 
 
 class Candidate(NamedTuple):
@@ -28,23 +44,42 @@ class Candidate(NamedTuple):
     optional: bool = False
 
 
-class Snapshots(Protocol):
-    """The states of one run, oldest first.
+class Snapshots(ABC):
+    """What is averaged: the states of one run, oldest first, or named members that have no order in time.
+
+    For members it is enough to set `wording`, with their names, and to write `mix`.
 
     Attributes:
-        steps: The last training step of each.
+        steps: The last training step of each. Members are numbered instead.
         first_steps: The first, which differs where a snapshot is a mean of iterates.
         sizes: How many iterates each is the mean of.
-        final: The model as training left it.
-        ends_with_final: Whether that is the last snapshot.
+        final: The model that the others are compared with: as training left it, or the last member.
+        ends_with_final: Whether the last snapshot is the final iterate.
     """
 
-    steps: Sequence[int]
-    first_steps: Sequence[int]
-    sizes: Sequence[int]
-    final: Candidate
-    ends_with_final: bool
+    wording = Wording()
+    ends_with_final = False
 
+    @cached_property
+    def steps(self) -> Sequence[int]:
+        return range(1, len(self.wording.names) + 1)
+
+    @cached_property
+    def first_steps(self) -> Sequence[int]:
+        return self.steps
+
+    @cached_property
+    def sizes(self) -> Sequence[int]:
+        return [1] * len(self.steps)
+
+    @cached_property
+    def final(self) -> Candidate:
+        return self.mix(self.only(len(self.steps) - 1))
+
+    def only(self, index: int) -> Tensor:
+        return (torch.arange(len(self.steps), device="cpu") == index).double()
+
+    @abstractmethod
     def mix(self, weights: Tensor) -> Candidate:
         """The mean by a probability vector. No work is done until it is loaded."""
 
@@ -54,6 +89,7 @@ class Snapshots(Protocol):
 
     def mark_unlikely(self, weights: Tensor) -> None:
         """That mean is unlikely to win, and so worth less work."""
+        return
 
 
 class Rival(NamedTuple):

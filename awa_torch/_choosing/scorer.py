@@ -101,4 +101,5 @@ def scorer_for(method: Method, snapshots: Snapshots, evaluator: Evaluator | None
         unit_sizes=units.sizes,
         whole=whole if is_whole else None,
         shortage=units.why_no_more,
+        wording=snapshots.wording,
     )

@@ -27,6 +27,7 @@ class Constraint(NamedTuple):
     words: str
     holds: Callable[[Tensor], bool]
     nearest: Callable[[Tensor], Tensor]
+    spans_rows: bool = False
 
 
 def _widened(weight: Tensor) -> Tensor:
@@ -113,7 +114,10 @@ def _constraint_of(final: Tensor) -> Constraint | None:
         for shape in ((len(final), final[0].numel()), tuple(final.shape)) if final.ndim > 1 else ():
             if min(shape[-2:]) > 1 and _is_orthogonal(shape, final):
                 return Constraint(
-                    "orthogonal", partial(_is_orthogonal, shape), partial(_orthogonalised, shape)
+                    "orthogonal",
+                    partial(_is_orthogonal, shape),
+                    partial(_orthogonalised, shape),
+                    spans_rows=True,
                 )
         return Constraint("at length 1", partial(_has_unit_length, cuts[0]), partial(_normalised, cuts[0]))
     # torch's orthogonal parametrisation truncates these signs to integers, so a rounding error makes them 0.
@@ -141,7 +145,7 @@ class Constraints(Kind):
         self.kept_in_means = [
             name
             for name, constraint in self._constraints.items()
-            if constraint.words == "orthogonal" and is_dtensor(variables.get(name))
+            if constraint.spans_rows and is_dtensor(variables.get(name))
         ]
         self.adjusted = [name for name in self._constraints if name not in self.kept_in_means]
 

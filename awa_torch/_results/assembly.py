@@ -9,8 +9,7 @@ import torch
 from awa_torch._choosing.choose import Outcome
 from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
 from awa_torch._choosing.scorer import uniform_weights
-from awa_torch._results.report import PAPER
-from awa_torch._results.result import ROWS, Result
+from awa_torch._results.result import PAPER, ROWS, Result
 from awa_torch._results.table import Table
 from awa_torch.methods import Method
 from awa_torch.methods._guarantee import no_guarantee

@@ -8,8 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from awa_torch._results.report import PAPER, heading_of
-from awa_torch._results.result import Result
+from awa_torch._results.result import PAPER, Result, heading_of
 
 
 class Logger(Protocol):

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from awa_torch._results.report import PAPER, heading_of
-from awa_torch._results.result import Result
+from awa_torch._results.result import PAPER, Result, heading_of
 from awa_torch.methods._plots import CHOSEN, OTHER
 
 

@@ -13,8 +13,7 @@ from awa_torch._kinds import protected
 from awa_torch._messages import describe, warn
 from awa_torch._model.checksums import check_replicas, fingerprints_of
 from awa_torch._results.logs import chart_together, log_curves, log_result
-from awa_torch._results.report import BEST, PAPER
-from awa_torch._results.result import Result
+from awa_torch._results.result import BEST, PAPER, Result
 from awa_torch._run import finishing
 from awa_torch._run.contest import Finished
 from awa_torch._run.data_use import DataUse, training_source

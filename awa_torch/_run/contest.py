@@ -17,8 +17,7 @@ from awa_torch._choosing.scorer import scorer_for, uniform_weights
 from awa_torch._messages import describe
 from awa_torch._model.batches import cloned
 from awa_torch._results.assembly import models_to_compare, result_of
-from awa_torch._results.report import BEST
-from awa_torch._results.result import Result
+from awa_torch._results.result import BEST, Result
 from awa_torch._results.table import Table
 from awa_torch._run.classifier_check import NotAClassifierError
 from awa_torch._run.evaluators import Evaluators

@@ -194,7 +194,7 @@ class LiveAverage:
                 with sandbox(self._host, self._settings.seed), swap.opened():
                     own |= treatment.refit()
                 for warning in treatment.warnings():
-                    self._warn_once(warning[:20], f"In the running average, {warning}")
+                    self._warn_once("refit", f"In the running average, {warning}")
         return swap
 
     def validate(self) -> dict[str, float]:

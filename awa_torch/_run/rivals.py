@@ -13,7 +13,7 @@ from awa_torch._choosing.interfaces import Candidate, Rival
 from awa_torch._choosing.scorer import uniform_weights
 from awa_torch._directions import is_better
 from awa_torch._model.checksums import fingerprints_of
-from awa_torch._results.report import BEST
+from awa_torch._results.result import BEST
 from awa_torch._run.host import BestCheckpoint, Host
 from awa_torch._run.rival_states import Tensors, models_in, tensors_in, trained_parameters
 from awa_torch._scoring.snapshots import RunSnapshots

@@ -4,10 +4,9 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from awa_torch._choosing.interfaces import Candidate
+from awa_torch._choosing.interfaces import Candidate, Snapshots
 from awa_torch._directions import is_better
 from awa_torch._kinds import Treatment
 from awa_torch._kinds.kind import StateRules, Trained, listed
@@ -31,7 +30,7 @@ def with_companions(names: Collection[str], stored: Collection[str], state: Mode
     ]
 
 
-class RunSnapshots:
+class RunSnapshots(Snapshots):
     """The snapshots in a run's folder. Making it is a collective, and loads the final iterate."""
 
     def __init__(
@@ -43,9 +42,9 @@ class RunSnapshots:
         rules: StateRules | None,
     ) -> None:
         self._timeline, self._state, self._ranks, self._training = timeline, state, ranks, training
-        self.steps: Sequence[int] = [segment.last for segment in timeline.segments]
-        self.first_steps: Sequence[int] = [segment.first for segment in timeline.segments]
-        self.sizes: Sequence[int] = [segment.size for segment in timeline.segments]
+        self.steps = [segment.last for segment in timeline.segments]
+        self.first_steps = [segment.first for segment in timeline.segments]
+        self.sizes = [segment.size for segment in timeline.segments]
         self.ends_with_final = timeline.ends_with_final
         # Measured once for each mixture, so that the model returned is the model scored.
         self._refitted: dict[Hashable, dict[str, Tensor]] = {}
@@ -75,9 +74,6 @@ class RunSnapshots:
     def _final(self) -> dict[str, Tensor]:
         assert self._timeline.last is not None
         return self._ranks.together(partial(self._timeline.whole, self._timeline.last))
-
-    def only(self, index: int) -> Tensor:
-        return (torch.arange(len(self._timeline), device="cpu") == index).double()
 
     def _entries_at(self, index: int, names: Collection[str]) -> dict[str, Tensor]:
         mixture = self._timeline.mixture(self.only(index), names) if names else {}

@@ -8,6 +8,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from awa_torch._choosing.interfaces import Wording
+
 BOUNDED_REMEDY = (
     "Use a bounded loss (awa_torch.losses.zero_one, brier, or capped(loss_fn, cap)), "
     'or method="race", which takes any finite loss.'
@@ -46,6 +48,7 @@ class Scorer:
         unit_sizes: How many examples each numbered batch holds; None if they count alike.
         whole: `weights -> the value of the host's whole validation`, as a loss; NaN if it failed.
         shortage: Set where the units are batches: a clause that says why there are no more, with the remedy.
+        wording: What `describe` and other sentences call the snapshots.
     """
 
     steps: Sequence[int]
@@ -63,6 +66,7 @@ class Scorer:
     unit_sizes: Tensor | None = None
     whole: Callable[[Tensor], float] | None = None
     shortage: str | None = None
+    wording: Wording = field(default_factory=Wording)
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -109,13 +113,24 @@ class Scorer:
         used = weights.nonzero().flatten().tolist()
         start, stop = used[0], used[-1] + 1
         first, last = (self.first_steps or self.steps)[start], self.steps[stop - 1]
+        noun, unit, names = self.wording
+        if names:
+            is_even = len(set(weights[used].tolist())) == 1
+            listed = ", ".join(names[index] for index in used)
+            return (
+                f"the {noun} {listed}"
+                if len(used) == 1
+                else f"{'' if is_even else 'weighted '}mean of {listed}"
+            )
         if first == last:
             is_final = self.ends_with_final and stop == len(self)
-            return f"the {'final ' if is_final else ''}iterate at step {last:,}"
+            return f"the {'final ' if is_final else ''}iterate at {unit} {last:,}"
+        counted = "numbered" if unit == noun else f"from {unit}s"
+        sampled = f"{len(used)} {noun}s {counted} {first:,} to {last:,}"
         if not torch.allclose(weights, self.mean_of(start, stop), rtol=1e-9, atol=0):
-            return f"weighted mean of {len(used)} snapshots from steps {first:,} to {last:,}"
-        sampled = f"{len(used)} snapshots from " if max(self.sizes) == 1 and last - first >= len(used) else ""
-        return f"mean of {sampled}steps {first:,} to {last:,}"
+            return f"weighted mean of {sampled}"
+        has_gaps = max(self.sizes) == 1 and last - first >= len(used)
+        return f"mean of {sampled}" if has_gaps else f"mean of {unit}s {first:,} to {last:,}"
 
     def _entry(self, weights: Tensor) -> dict[str, Any]:
         """A candidate as the details of a result list it."""

@@ -21,6 +21,7 @@ def state_guarantee(
     selected: bool,
     voided_by: str | None,
     assumption: str,
+    noun: str,
     convex_in: str = "the model's weights",
 ) -> Guarantee:
     """`voided_by` is known to void the guarantee; `assumption` is what cannot be checked from here."""
@@ -33,10 +34,10 @@ def state_guarantee(
     claim = f"no worse than {choice.against}, provided that {assumption}"
     if choice.promise == "selection":
         if selected:
-            return Guarantee("exact", f"In expectation the selected snapshot is {claim}.")
+            return Guarantee("exact", f"In expectation the selected {noun} is {claim}.")
         return Guarantee(
             "convex",
-            f"In expectation a snapshot selected by these weights is {claim}; their average inherits this "
+            f"In expectation a {noun} selected by these weights is {claim}; their average inherits this "
             f"only for a loss that is convex in {convex_in}.",
         )
     # With an incumbent, the promise bounds a probability rather than an expectation.

@@ -14,7 +14,8 @@ from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer, 
 
 
 def _plain_draw(scorer: Scorer) -> str:
-    return "a uniformly drawn snapshot" if len(set(scorer.sizes)) == 1 else "a snapshot drawn by its length"
+    noun = scorer.wording.noun
+    return f"a uniformly drawn {noun}" if len(set(scorer.sizes)) == 1 else f"a {noun} drawn by its length"
 
 
 def first_half(scorer: Scorer) -> int:
@@ -33,7 +34,7 @@ def _score_apart(scorer: Scorer, baseline: Tensor, snapshots: Sequence[int], aga
         choice = _reweight(
             scorer, baseline, dict(zip(snapshots, (1 - losses).tolist(), strict=True)), against
         )
-        reason = f"the {len(snapshots)} snapshots scored need batches of their own, and {scorer.shortage}"
+        reason = f"the {len(snapshots)} {scorer.wording.noun}s scored need batches of their own, and {scorer.shortage}"
         return replace(choice, promise="none", against=reason)
     slices = shuffled(scorer.examples, scorer.generator).tensor_split(len(snapshots))
     order = shuffled(len(snapshots), scorer.generator).tolist()
@@ -63,15 +64,15 @@ def _reweight(scorer: Scorer, baseline: Tensor, own_scores: dict[int, float | No
     if scored.any():
         mass = baseline[scored].sum()
         weights[scored] = mass * peel(scores[scored], baseline[scored] / mass)
-    warnings = []
+    warnings, (noun, unit, _) = [], scorer.wording
     if unscored := len(own_scores) - int(attempted.sum()):
         warnings.append(
-            f"Too few held-out examples: {unscored} of {len(own_scores)} snapshots had none of their own and "
+            f"Too few held-out examples: {unscored} of {len(own_scores)} {noun}s had none of their own and "
             "kept their baseline weight."
         )
     if failed.any():
         steps = ", ".join(str(scorer.steps[i]) for i in failed.nonzero().flatten().tolist())
-        warnings.append(f"Snapshots with a NaN score were left out (step {steps}).")
+        warnings.append(f"{noun.capitalize()}s with a NaN score were left out ({unit} {steps}).")
         return Choice(
             weights / weights.sum(), "none", "the loss was NaN on some examples",
             scores=scores, baseline=baseline, warnings=warnings,
@@ -136,4 +137,6 @@ class Peel(_PaperMethod):
         baseline = baselines._resolve(given, len(scorer)).cpu()
         snapshots = baseline.nonzero().flatten().tolist()
         label = f"{given} " if isinstance(given, str) else ""
-        return _score_apart(scorer, baseline, snapshots, f"a snapshot drawn from the {label}baseline")
+        return _score_apart(
+            scorer, baseline, snapshots, f"a {scorer.wording.noun} drawn from the {label}baseline"
+        )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from awa_torch import baselines
 from awa_torch._checks import as_simplex
+from awa_torch._messages import the
 from awa_torch._rules.handicaps import FEWEST_UNITS, Array, handicap_chances
 from awa_torch._rules.race import LEAST_MASS, Masses, plan_stages
 from awa_torch._rules.strategies import random_fractions, select, shuffled
@@ -113,7 +114,7 @@ class Race(Method):
         """With too few units, the best whole value wins, unless there is an incumbent to defend."""
         if self.alpha is not None:
             incumbent = self._incumbent(scorer)
-            kept = f"The {scorer.describe(incumbent).removeprefix('the ')} was kept"
+            kept = f"{the(scorer.describe(incumbent), 'The')} was kept"
             warning = f"{kept}, since alpha={self.alpha:g} allows no change without evidence: {reason}."
             return Choice(incumbent, against=reason, as_scored=True, warnings=[warning])
         if self.candidates is None:
@@ -197,9 +198,9 @@ class Race(Method):
         else:
             for number, entry in enumerate(entries):
                 entry |= {"loss": course.losses.get(number), "chance": float(chances[number])}
-        winner = scorer.describe(field[champion]).removeprefix("the ")
+        winner = the(scorer.describe(field[champion]), "The")
         outcome = (
-            f"The {winner} won a race of {int(baseline.count_nonzero())} candidates: "
+            f"{winner} won a race of {int(baseline.count_nonzero())} candidates: "
             f"{_name_units(scorer, course.scored)} took its chance in the final draw from "
             f"{masses[champion]:.1%} to {chances[champion]:.1%}."
         )

@@ -28,10 +28,12 @@ class _Ranked(Method):
         left_out = len(scorer) - len(ranking)
         return Choice(
             _equal_weights(scorer, self._members(scorer, ranking, float(losses[ranking[0]]))),
-            against=f"{self.name} ranks snapshots on one shared set of examples",
+            against=f"{self.name} ranks {scorer.wording.noun}s on one shared set of examples",
             as_scored=True,
             scores=1 - losses,
-            warnings=[f"{left_out} snapshots with a NaN or infinite loss were left out."] if left_out else [],
+            warnings=[f"{left_out} {scorer.wording.noun}s with a NaN or infinite loss were left out."]
+            if left_out
+            else [],
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from awa_torch._messages import the
 from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
 from awa_torch.methods._windows import Window, default_windows, snapshots_in
 
@@ -100,6 +101,6 @@ def best_of(
         models[champion],
         as_scored=True,
         details={"candidates": entries, "champion": champion, "searched": True},
-        warnings=[f"{warning}, such as the {failed[-1].removeprefix('the ')}."] if failed else [],
+        warnings=[f"{warning}, such as {the(failed[-1])}."] if failed else [],
         notes=["All candidates tied: this metric cannot tell them apart."] if tied else [],
     )

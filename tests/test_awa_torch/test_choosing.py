@@ -10,10 +10,10 @@ import awa_torch as awa
 from awa_torch import _seam
 from awa_torch._choosing.by_validation import ValidationEvaluator
 from awa_torch._choosing.choose import choose
-from awa_torch._choosing.interfaces import Metric, UnmeasurableError
+from awa_torch._choosing.interfaces import Candidate, Metric, Snapshots, UnmeasurableError, Wording
 from awa_torch._choosing.returned import logged_by
 from awa_torch._choosing.validation import LoggedMetrics, Validation
-from awa_torch.methods import Choice, Method, Race, Search
+from awa_torch.methods import Best, Choice, GreedySoup, Method, Race, Search
 from points import Points, evaluator_of, rival_at
 
 
@@ -114,3 +114,17 @@ def test_of_all_validations_only_the_first_keeps_its_batch():
     kept = [one.logged.first_batch is not None for one in evaluator.validations.values()]
     assert kept[0]
     assert kept[1:] == [False] * max(len(kept) - 1, 1)
+
+
+def test_named_members_with_a_way_to_mix_them_are_enough_to_choose_from():
+    class Trials(Snapshots):
+        wording = Wording("trial", names=["LR 0.3", "LR 0.1", "LR 0.01"])
+
+        def mix(self, weights):
+            return Candidate(
+                tuple(weights.tolist()), lambda: float(weights @ weights.new_tensor([-1, 9, 1.5]))
+            )
+
+    evaluator = evaluator_of(abs, trials := Trials())
+    assert choose(trials, evaluator, GreedySoup()).summary == "mean of LR 0.3, LR 0.01"
+    assert choose(trials, evaluator, Best()).summary == "the trial LR 0.3"

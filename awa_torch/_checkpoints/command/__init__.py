@@ -27,6 +27,7 @@ from awa_torch._checkpoints.files.writing import plan_output, write
 from awa_torch._checkpoints.finding.positions import parse_span
 from awa_torch._checkpoints.finding.selection import Request, Selection
 from awa_torch._checkpoints.scores import tables
+from awa_torch._messages import Caution
 from awa_torch._rules.strategies import select
 
 _BY_RANK = "No guarantee: the best were picked by their scores alone"
@@ -143,7 +144,7 @@ def _weigh_and_write(options: argparse.Namespace, inputs: Inputs) -> None:
         weights = (torch.arange(len(checkpoints)) == drawn).double()
         lines.append(f"Selected {checkpoints[drawn].path}")
     if len(checkpoints) == 1:
-        cautions.append("Caution: there is only one checkpoint, so the output is a copy of it.")
+        cautions.append(Caution("there is only one checkpoint, so the output is a copy of it."))
     mixture = Mixture(checkpoints, weights.tolist(), roles)
     plan = plan_output(options.output, mixture.template, unshared)
     report.say(*lines, *report.plan_lines(mixture.template, plan, unshared), *cautions)

@@ -62,7 +62,7 @@ class CandidateFiles:
             return Validation.of([logged])
         except EvaluationError as error:
             if candidate.key == self._final.key:
-                message = f"FileEvaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
+                message = f"Evaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
                 raise EvaluationError(message, error.last_lines) from error.__cause__
             # Without the traceback, which holds on to the user's model.
             return Validation(failure=ValueError("; ".join([str(error), *error.last_lines[-1:]])))

@@ -1,6 +1,7 @@
 """The command as a Python function."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.finding.positions import Span, parse_span
 from awa_torch._checkpoints.finding.selection import Request
 from awa_torch._checks import check_count, check_option
-from awa_torch._messages import warn
+from awa_torch._messages import Caution, warn
 from awa_torch._results.result import Result
 from awa_torch._sandbox.defaults import own_defaults
 from awa_torch.methods import Method
@@ -82,6 +83,6 @@ def average_checkpoints(
             result = search.search(inputs, Path(output), evaluation, chooser, say, not verbose)
     say(*str(result).splitlines())
     for note in result.notes:
-        if note.startswith("Caution: "):
-            warn(note.removeprefix("Caution: "))
-    return result
+        if isinstance(note, Caution):
+            warn(note.reason)
+    return replace(result, notes=list(map(str, result.notes)))

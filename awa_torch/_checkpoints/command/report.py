@@ -7,6 +7,7 @@ from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.writing import OutputPlan
 from awa_torch._checkpoints.scores.values import Scores
+from awa_torch._messages import Caution
 
 _MOST_LISTED = 12
 _TREATMENTS = {
@@ -14,7 +15,7 @@ _TREATMENTS = {
     "counters": "Taken from the heaviest, since they cannot be averaged: {}.",
     "recomputed": "Recomputed for the averaged weights: {}.",
     "statistics": "Normalisation statistics were averaged, for want of data to recompute them on.",
-    "infinite": "Caution: every checkpoint holds inf in the same places of {}, and so does the output.",
+    "infinite": "every checkpoint holds inf in the same places of {}, and so does the output.",
     "pruned": "The zeros of the newest were kept, as pruning left them: {}.",
 }
 
@@ -56,7 +57,7 @@ def plan_lines(template: Checkpoint, plan: OutputPlan, unshared: Mapping[str, st
     lines = [f"{heading}: {_listed(names)}." for heading, names in lists.items() if names]
     for group, reason in unshared.items():
         if group in template.titles:
-            lines.append(f"Caution: {template.titles[group]} is not averaged. {reason}")
+            lines.append(Caution(f"{template.titles[group]} is not averaged. {reason}"))
     if any(re.search(r"lora[._](A|down)", name) for name in template.entries):
         lines.append("LoRA's A and B are averaged separately, which is not the average of their product BA.")
     return lines
@@ -64,5 +65,7 @@ def plan_lines(template: Checkpoint, plan: OutputPlan, unshared: Mapping[str, st
 
 def treatment_lines(mixture: Mixture) -> list[str]:
     return [
-        line.format(_listed(names)) for kind, line in _TREATMENTS.items() if (names := mixture.treated[kind])
+        (Caution if kind == "infinite" else str)(line.format(_listed(names)))
+        for kind, line in _TREATMENTS.items()
+        if (names := mixture.treated[kind])
     ]

@@ -18,6 +18,7 @@ from awa_torch._checkpoints.files.writing import output_bytes, plan_output, spar
 from awa_torch._choosing.by_validation import ValidationEvaluator
 from awa_torch._choosing.choose import Outcome, choose
 from awa_torch._choosing.returned import metric_of
+from awa_torch._messages import Caution, the
 from awa_torch._results.assembly import models_to_compare, result_of
 from awa_torch._results.result import Result
 from awa_torch._results.table import Table
@@ -27,8 +28,8 @@ from awa_torch.methods._search import first_windows
 Say = Callable[..., object]  # takes lines
 
 _BATCHNORM = "BatchNorm statistics were averaged in each candidate, for want of data to recompute them on."
-_ALL_TIE = (
-    "Caution: the evaluation gave every candidate the same score, so the output is the newest checkpoint. Check that "
+_ALL_TIE = Caution(
+    "the evaluation gave every candidate the same score, so the output is the newest checkpoint. Check that "
     "it loads the path that it is given."
 )
 _NO_ROOM = (
@@ -39,7 +40,7 @@ _NO_ROOM = (
 def _opening(inputs: Inputs) -> list[str]:
     checkpoints = inputs.selection.checkpoints
     extent = f"Found {len(checkpoints)} checkpoints, from {checkpoints[0].path} to {checkpoints[-1].path}."
-    alone = f"Caution: there is only one checkpoint, {checkpoints[0].path}, so nothing can be averaged."
+    alone = Caution(f"there is only one checkpoint, {checkpoints[0].path}, so nothing can be averaged.")
     return [extent if len(checkpoints) > 1 else alone, *inputs.selection.notes, *inputs.cautions]
 
 
@@ -89,7 +90,7 @@ def _dropped(snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator) -> 
             causes.setdefault(cause, []).append(snapshots.labels[key])
     for cause, (label, *others) in causes.items():
         more = f" and {len(others)} more" if others else ""
-        yield f"Caution: dropped the {label.removeprefix('the ')}{more}: {cause.rstrip('.')}."
+        yield Caution(f"dropped {the(label)}{more}: {cause.rstrip('.')}.")
 
 
 def _result(
@@ -102,18 +103,14 @@ def _result(
     notes: list[str],
 ) -> Result:
     paths = [checkpoint.path for checkpoint in inputs.selection.checkpoints]
-    summary = outcome.summary if outcome.rival else snapshots.reworded(outcome.summary)
-    guarantee = outcome.guarantee._replace(sentence=snapshots.reworded(outcome.guarantee.sentence))
-    advice = outcome.advice and snapshots.reworded(outcome.advice)
-    outcome = replace(outcome, summary=summary, guarantee=guarantee, advice=advice)
-    notes = [*map(snapshots.reworded, outcome.choice.notes), *notes]
+    notes = [*outcome.choice.notes, *notes]
     result = result_of(method, snapshots, outcome, table, paths[-1].parent, notes)
     details = result.details | {"holder": str(output), "checkpoints": list(map(str, paths))}
     return replace(result, details=details, checkpoint_path=output)
 
 
 def _cautions(lines: list[str]) -> list[str]:
-    return [line for line in lines if line.startswith("Caution:")]
+    return [line for line in lines if isinstance(line, Caution)]
 
 
 def search(
@@ -151,7 +148,7 @@ def search(
     done = [*_plan_lines(inputs, output, mixture), *report.treatment_lines(mixture)]
     say("", *_scores_table(snapshots, evaluator, outcome), "", *done, "")
     notes = _cautions([*_opening(inputs), *done, *_dropped(snapshots, evaluator)])
-    notes += [f"Caution: {warning}" for warning in outcome.choice.warnings if not evaluator.failures]
+    notes += [Caution(warning) for warning in outcome.choice.warnings if not evaluator.failures]
     notes += [_ALL_TIE] if outcome.all_tie else []
     notes += [_BATCHNORM] if has_statistics else []
     return _result(method, snapshots, outcome, table, inputs, output, notes)

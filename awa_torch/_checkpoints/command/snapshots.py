@@ -12,9 +12,9 @@ from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.segments import Segments
 from awa_torch._checkpoints.finding.positions import numbering_of, positions_of
-from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
+from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots, Wording
 from awa_torch._choosing.scorer import scorer_for
-from awa_torch._results.report import BEST
+from awa_torch._results.result import BEST
 from awa_torch.methods import Search
 from awa_torch.methods._windows import default_windows
 
@@ -32,9 +32,8 @@ class CheckpointSnapshots(Snapshots):
 
     def __init__(self, inputs: Inputs) -> None:
         self._checkpoints, self._roles = inputs.selection.checkpoints, inputs.roles
-        self._timeline = numbering_of(self._checkpoints)
-        self.steps = self.first_steps = self._timeline.counts
-        self.sizes, self.ends_with_final = [1] * len(self.steps), True
+        unit, self.steps = numbering_of(self._checkpoints)
+        self.wording, self.ends_with_final = Wording("checkpoint", unit), True
         self.scorer = scorer_for(Search(), self, None, 0)
         self.labels: dict[Hashable, str] = {}
 
@@ -50,17 +49,10 @@ class CheckpointSnapshots(Snapshots):
         edges = {edge for window in default_windows(self.scorer) for edge in window}
         return self._segments.cut_at(edges, folder, most_bytes)
 
-    def reworded(self, text: str) -> str:
-        text = self._timeline.reworded(text).replace(" snapshots from checkpoints ", " snapshots numbered ")
-        return text.replace(" snapshots ", " checkpoints ")
-
     def mix(self, weights: Tensor) -> Candidate:
         candidate = Candidate(_key(weights), partial(self._segments.mixture, weights.tolist()))
-        self.labels.setdefault(candidate.key, self.reworded(self.scorer.describe(weights)))
+        self.labels.setdefault(candidate.key, self.scorer.describe(weights))
         return candidate
-
-    def mark_unlikely(self, weights: Tensor) -> None:
-        """Every candidate is written whole, so there is no work to save."""
 
     def _nearest(self, checkpoint: Checkpoint) -> int:
         """The place in the series that is most like its own; the last, if that is not known."""

@@ -12,6 +12,7 @@ from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
 from awa_torch._checkpoints.files.layout import MAIN_NAMES, part_name
 from awa_torch._checkpoints.files.text_files import TooLargeError, read_text
 from awa_torch._checkpoints.finding.vocabularies import TOKENIZER_FILES, tokenizer_in
+from awa_torch._messages import Caution
 from awa_torch._model.mixing import mismatch
 
 # Settings under which the same numbers are another function.
@@ -113,5 +114,5 @@ def compare_settings(checkpoints: Sequence[Checkpoint]) -> list[str]:
             # A token that was added in a spare row of the embedding displaces no other.
             if _DECISIVE.fullmatch(name) and not (name == "token" and is_lacking):
                 raise ValueError(f"{line} Weights that mean different things cannot be averaged.")
-            cautions.setdefault(name, f"Caution: {line}")
+            cautions.setdefault(name, Caution(line))
     return list(cautions.values())

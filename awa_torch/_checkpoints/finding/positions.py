@@ -64,10 +64,6 @@ class Numbering(NamedTuple):
     unit: str
     counts: list[int]
 
-    def reworded(self, text: str) -> str:
-        """The methods speak of steps, whatever they were given to count by."""
-        return re.sub(r"\bstep(?=s? \d)", self.unit, text)
-
 
 def numbering_of(checkpoints: Sequence[Checkpoint]) -> Numbering:
     unit, known = positions_of(checkpoints)

@@ -14,6 +14,7 @@ from awa_torch._checkpoints.scores.recorded import recorded_scores
 from awa_torch._checkpoints.scores.tables import ScoreSheet, read_table
 from awa_torch._checkpoints.scores.values import Scores, find_table, read_scores, run_folder
 from awa_torch._directions import Mode
+from awa_torch._messages import Caution
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def _open(named: dict[Path, bool], key: str | None) -> tuple[list[Checkpoint], l
     if len(averages) == len(named):
         return [Checkpoint(path, key) for path in named], []
     notes = [
-        f"{'Caution:' if named[path] else 'Skipped:'} {path} is {kind}, not of training alone."
+        (Caution if named[path] else "Skipped: {}".format)(f"{path} is {kind}, not of training alone.")
         for path, kind in averages.items()
     ]
     return [c for c in opened if named[c.path] or c.path not in averages], notes
@@ -129,7 +130,7 @@ def _ordered(
     if order.doubt and (request.needs_order or request.searches or request.last):
         raise ValueError(f"{order.doubt} Name the checkpoints oldest first, and pass --as-typed.")
     notes.append(f"Ordered oldest first, {order.reason}.")
-    notes += [f"Caution: {order.doubt}"] if order.doubt else []
+    notes += [Caution(order.doubt)] if order.doubt else []
     return order.checkpoints
 
 
@@ -147,7 +148,7 @@ def _check_one_run(every: list[Checkpoint], kept: list[Checkpoint], were_named: 
     among_kept = among_all if len(kept) == len(every) else find_two_runs(kept)
     if among_kept and among_kept.is_certain and not were_named:
         raise ValueError(f"{among_kept.sentence} Name the checkpoints of one, or choose them with --steps.")
-    return [f"Caution: {(among_kept or among_all).sentence}"]
+    return [Caution((among_kept or among_all).sentence)]
 
 
 def _apply_scores(selection: Selection, scores: Scores, request: Request) -> None:
@@ -158,7 +159,7 @@ def _apply_scores(selection: Selection, scores: Scores, request: Request) -> Non
         question = f"{scores.source}: is a lower or a higher {scores.column!r} better? Pass --mode min or max"
         if not request.dry_run:
             raise ValueError(f"{question}.")
-        selection.notes.append(f"Caution: {question} before writing. This dry run takes higher to be better.")
+        selection.notes.append(Caution(f"{question} before writing. This dry run takes higher to be better."))
     if request.best:
         merits = [-value if scores.mode == "min" else value for value in scores.values.values()]
         selection.notes.append(f"Kept the best {request.best} of {len(merits)}.")
