@@ -1,17 +1,17 @@
 """Adaptive weighted averaging in plain PyTorch. Only the names in `__all__` are public."""
 
 from awa_torch import baselines, losses, methods, theory
-from awa_torch._applications.ensemble import Ensemble, reweight_ensemble  # noqa: F401
-from awa_torch._applications.federated import Aggregate, aggregate_clients  # noqa: F401
-from awa_torch._averager import Averager
 from awa_torch._checkpoints.command.function import average_checkpoints
 from awa_torch._messages import AwaWarning
 from awa_torch._model.mixing import average
 from awa_torch._old_pickles import register_old_names
-from awa_torch._results.result import Result
+from awa_torch._report.result import Result
 from awa_torch._rules.race import race
 from awa_torch._rules.strategies import bern, erm, online_to_batch, pair, peel, select, uniform
-from awa_torch._store import delete_snapshots
+from awa_torch._storage import delete_snapshots
+from awa_torch._training.averager import Averager
+from awa_torch.methods._ensemble import Ensemble, reweight_ensemble  # noqa: F401
+from awa_torch.methods._federated import Aggregate, aggregate_clients  # noqa: F401
 
 __all__ = [
     "Averager",

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from awa_torch import methods
-from awa_torch._results.result import Result
+from awa_torch._report.result import Result
 
 
 class _Tournament(methods.Race):
@@ -31,6 +31,11 @@ _MOVED = {
     "_rules.bracket": {"tournament": "awa_torch:race"},
     "_ensemble": {"Ensemble": "awa_torch:Ensemble", "reweight_ensemble": "awa_torch:reweight_ensemble"},
     "_federated": {"Aggregate": "awa_torch:Aggregate", "aggregate_clients": "awa_torch:aggregate_clients"},
+    "_applications.ensemble": {name: f"awa_torch:{name}" for name in ("Ensemble", "reweight_ensemble")},
+    "_applications.federated": {name: f"awa_torch:{name}" for name in ("Aggregate", "aggregate_clients")},
+    "_averager": {"Averager": "awa_torch:Averager"},
+    "_loop.tensorboard": {"TensorBoard": "awa_torch._report.tensorboard:TensorBoard"},
+    "_store.space": {"delete_snapshots": "awa_torch:delete_snapshots"},
     "_result": {"Result": "awa_torch:Result"},
     "_run.result": {"Result": "awa_torch:Result"},
     "_results.result": {"Result": "awa_torch:Result"},

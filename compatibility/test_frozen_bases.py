@@ -8,7 +8,7 @@ import torch
 import transformers as hf
 
 import awa_torch as awa
-from awa_torch._kinds.quantised import REPACKS
+from awa_torch._model.kinds.quantised import REPACKS
 
 sys.modules.setdefault("kernels", None)  # or importing bitsandbytes asks the hub for one
 

@@ -6,7 +6,7 @@ from datasets import Dataset, concatenate_datasets, load_from_disk
 from torch.utils.data import DataLoader, Subset
 from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
-from awa_torch._data.overlap import share_examples
+from awa_torch._evaluation.data.overlap import share_examples
 from awa_transformers import AdaptiveWeightedAveraging
 
 pytestmark = pytest.mark.library("datasets")

@@ -4,10 +4,10 @@ from functools import partial
 
 import torch
 
-from awa_torch._choosing.by_validation import ValidationEvaluator
-from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots
-from awa_torch._choosing.returned import logged_by, metric_of
-from awa_torch._choosing.validation import Validation
+from awa_torch._evaluation.by_validation import ValidationEvaluator
+from awa_torch._evaluation.interfaces import Candidate, Rival, Snapshots
+from awa_torch._evaluation.returned import logged_by, metric_of
+from awa_torch._evaluation.validation import Validation
 
 
 class Points(Snapshots):

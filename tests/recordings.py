@@ -10,11 +10,11 @@ from torch import nn
 
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store.format import atomic
-from awa_torch._store.format.ledger import Ledger
-from awa_torch._store.reading.timeline import Timeline
-from awa_torch._store.recording.placement import Placement
-from awa_torch._store.recording.recorder import Recording
+from awa_torch._storage.format import atomic
+from awa_torch._storage.format.ledger import Ledger
+from awa_torch._storage.reading.timeline import Timeline
+from awa_torch._storage.recording.placement import Placement
+from awa_torch._storage.recording.recorder import Recording
 
 
 def wavy(step):

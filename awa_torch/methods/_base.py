@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from awa_torch._choosing.interfaces import Wording
+from awa_torch._evaluation.interfaces import Wording
 
 BOUNDED_REMEDY = (
     "Use a bounded loss (awa_torch.losses.zero_one, brier, or capped(loss_fn, cap)), "

@@ -12,7 +12,7 @@ from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import AVERAGE_PREFIX
 from awa_torch import Result
-from awa_torch._seam import BestCheckpoint, Handover, warn
+from awa_torch._training import BestCheckpoint, Handover, warn
 
 _OURS = re.compile(r"-awa(-v\d+)?$")
 

@@ -26,7 +26,7 @@ from awa_lightning._steps import StepCounter
 from awa_lightning._support import AVERAGE_PREFIX, refuse_unsupported, watched_names, wrapper_of
 from awa_lightning._validation import MetricRecorder
 from awa_torch import Result
-from awa_torch._seam import (
+from awa_torch._training import (
     Host,
     LoggedMetrics,
     Options,

@@ -8,7 +8,7 @@ import lightning.pytorch as pl
 from lightning.pytorch.utilities import CombinedLoader
 
 from awa_lightning._namespaces import overrides
-from awa_torch._seam import Patches
+from awa_torch._training import Patches
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from awa_lightning._internals import runs_loaders_in_turn
 from awa_lightning._namespaces import namespace_of, overrides
 from awa_lightning._support import wrapper_of
 from awa_lightning._validation import call_step, returned_loss, step_name
-from awa_torch._seam import Forward, Patches
+from awa_torch._training import Forward, Patches
 
 BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 

@@ -27,7 +27,7 @@ from awa_lightning._validation import (
     takes_part,
     validate,
 )
-from awa_torch._seam import (
+from awa_torch._training import (
     BestCheckpoint,
     Data,
     Handover,

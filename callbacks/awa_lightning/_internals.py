@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from awa_lightning._namespaces import namespace_of
-from awa_torch._seam import Host, Patches, check_private_names, with_fresh_workers
+from awa_torch._training import Host, Patches, check_private_names, with_fresh_workers
 
 _TESTED = "lightning==2.6.6"
 _LOOP = "fit_loop.epoch_loop.val_loop"

@@ -11,7 +11,7 @@ import torch
 from awa_lightning._internals import log_like_validation, real_loop
 from awa_lightning._monitor import returned_name
 from awa_lightning._support import AVERAGE_PREFIX, callbacks_of
-from awa_torch._seam import Patches, Run
+from awa_torch._training import Patches, Run
 
 
 def _monitors(trainer: pl.Trainer) -> list[Any]:

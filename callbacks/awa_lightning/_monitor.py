@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 
 from awa_lightning._support import Mode
-from awa_torch._seam import LoggedMetrics, UnmeasurableError, mode_of
+from awa_torch._training import LoggedMetrics, UnmeasurableError, mode_of
 
 LOADER_SUFFIX = re.compile(r"/dataloader_idx_(\d+)$")
 _USUAL_LOSS = re.compile(

@@ -15,7 +15,7 @@ from awa_lightning._internals import logged_so_far, run_loop, stand_in_loop
 from awa_lightning._monitor import returned_name
 from awa_lightning._namespaces import lightning_classes, overrides
 from awa_lightning._support import callbacks_of
-from awa_torch._seam import (
+from awa_torch._training import (
     Host,
     LoggedMetrics,
     Options,

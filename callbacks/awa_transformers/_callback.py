@@ -12,7 +12,7 @@ from torch.utils.data import Dataset, IterableDataset
 from transformers import Trainer, TrainerCallback, TrainerState
 
 from awa_torch import Result
-from awa_torch._seam import (
+from awa_torch._training import (
     Host,
     LoggedMetrics,
     Options,

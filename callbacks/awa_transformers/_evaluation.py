@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from transformers import Trainer
 from transformers.trainer_pt_utils import find_batch_size
 
-from awa_torch._seam import Host, LoggedMetrics, UnmeasurableError, mode_of
+from awa_torch._training import Host, LoggedMetrics, UnmeasurableError, mode_of
 
 Mode: TypeAlias = Literal["min", "max"]
 AVERAGE_PREFIX = "eval_awa_"

@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.data import IterableDataset
 from transformers import EarlyStoppingCallback, PreTrainedModel, Trainer
 
-from awa_torch._seam import (
+from awa_torch._training import (
     BestCheckpoint,
     Data,
     Forward,

@@ -5,7 +5,7 @@ from typing import Any
 
 from transformers import Trainer, TrainerState
 
-from awa_torch._seam import check_private_names
+from awa_torch._training import check_private_names
 
 SAVE_CHECKPOINT, LOAD_BEST = "_save_checkpoint", "_load_best_model"
 

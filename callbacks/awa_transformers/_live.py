@@ -8,7 +8,7 @@ from typing import Any
 from transformers import Trainer
 from transformers.trainer_utils import default_compute_objective
 
-from awa_torch._seam import Patches, Run
+from awa_torch._training import Patches, Run
 from awa_transformers._evaluation import AVERAGE_PREFIX, of_average, prefixed
 from awa_transformers._internals import SAVE_CHECKPOINT
 

@@ -15,7 +15,7 @@ import awa_torch as awa
 import pretend_device
 from awa_torch._model import state
 from awa_torch._model.batches import moved
-from awa_torch._sandbox.defaults import own_randomness
+from awa_torch._model.sandbox.defaults import own_randomness
 from awa_transformers import AdaptiveWeightedAveraging
 from rigs import Classifier, RaiseAt, callback, fit
 from toys import batches, blobs

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import LearningRateFinder, ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 
 import awa_torch as awa
-from awa_torch._store.format import tensors as tensor_files
+from awa_torch._storage.format import tensors as tensor_files
 from rigs import (
     METHODS,
     Classifier,

@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import awa_torch as awa
-from awa_torch._scoring.classifier import Predictions, fitting_loss
+from awa_torch._evaluation.classifier import Predictions, fitting_loss
 from regressors import WAYS, AtTheEnd, Collection, MetricObject, Regressor, lines
 from rigs import Classifier, Trajectory, callback, fit, trainer
 from toys import assert_same_state, batches, blobs

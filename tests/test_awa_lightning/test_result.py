@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MinMetric
 
 import awa_torch as awa
-from awa_torch._run import progress
+from awa_torch._training import progress
 from rigs import Classifier, callback, fit, trainer
 from toys import assert_same_state, batches, blobs, state_of
 

@@ -13,8 +13,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, Dataset, WeightedRandomSampler
 
 import awa_torch as awa
+from awa_torch._evaluation import training_batches
 from awa_torch._model.ranks import Ranks
-from awa_torch._scoring import training_batches
 from toys import Endless, batches, blobs, mlp
 from training import cross_entropy, train
 

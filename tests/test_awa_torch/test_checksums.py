@@ -6,7 +6,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 import awa_torch as awa
-from awa_torch._store.format.tensors import READ_ERRORS, TensorFile, write_tensors
+from awa_torch._storage.format.tensors import READ_ERRORS, TensorFile, write_tensors
 from recordings import Tape, Wave, flip_a_bit, wavy
 from toys import Clock, record
 

@@ -7,13 +7,13 @@ import pytest
 import torch
 
 import awa_torch as awa
-from awa_torch import _seam
-from awa_torch._choosing.by_validation import ValidationEvaluator
-from awa_torch._choosing.choose import choose
-from awa_torch._choosing.interfaces import Candidate, Metric, Snapshots, UnmeasurableError, Wording
-from awa_torch._choosing.returned import logged_by
-from awa_torch._choosing.validation import LoggedMetrics, Validation
+from awa_torch import _training
+from awa_torch._evaluation.by_validation import ValidationEvaluator
+from awa_torch._evaluation.interfaces import Candidate, Metric, Snapshots, UnmeasurableError, Wording
+from awa_torch._evaluation.returned import logged_by
+from awa_torch._evaluation.validation import LoggedMetrics, Validation
 from awa_torch.methods import Best, Choice, GreedySoup, Method, Race, Search
+from awa_torch.methods._choose import choose
 from points import Points, evaluator_of, rival_at
 
 
@@ -99,8 +99,8 @@ def test_a_loss_may_be_any_kind_of_number(tmp_path, number):
     assert averager_after_steps(tmp_path, **options).finish().losses["adaptive"] == number
 
 
-def test_the_seam_has_at_most_twenty_names():
-    assert len([name for name in vars(_seam) if not name.startswith("_")]) <= 20
+def test_hosts_get_at_most_twenty_private_names():
+    assert len([name for name, value in vars(_training).items() if callable(value)]) <= 20
 
 
 def test_of_all_validations_only_the_first_keeps_its_batch():

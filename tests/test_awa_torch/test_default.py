@@ -10,8 +10,8 @@ from torch import nn
 import awa_torch as awa
 import loops
 import naive
-from awa_torch._choosing.choose import choose
 from awa_torch.methods import Search
+from awa_torch.methods._choose import choose
 from points import Points, evaluator_of, rival_at
 from toys import Clock, assert_same_state, batches, blobs, mlp, numbers, record, state_of
 from training import cross_entropy, train

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import awa_torch as awa
-from awa_torch._store.format import tensors
-from awa_torch._store.reading import timeline
+from awa_torch._storage.format import tensors
+from awa_torch._storage.reading import timeline
 from toys import Clock, record
 
 METHODS = pytest.mark.parametrize("method", ["bern", "race"])

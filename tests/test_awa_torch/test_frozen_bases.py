@@ -12,7 +12,7 @@ from torch import nn
 import awa_torch as awa
 from awa_torch._model import state as state_module
 from awa_torch._model.state import ModelState
-from awa_torch._store import folder_size
+from awa_torch._storage import folder_size
 from toys import assert_same_state, state_of
 from training import uniform
 

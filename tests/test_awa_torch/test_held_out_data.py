@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, Subset, SubsetRandomSampler
 
-from awa_torch._data import examples
+from awa_torch._evaluation.data import examples
 from toys import Clock, Endless, record
 
 Pair = collections.namedtuple("Pair", "ids names")

@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 import awa_torch as awa
-from awa_torch._store.recording import running_sum
+from awa_torch._storage.recording import running_sum
 from recordings import Tape, Wave, full_disk
 from toys import Clock, advance, record
 

@@ -12,8 +12,8 @@ import torch
 from fsspec.implementations.memory import MemoryFileSystem
 
 import awa_torch as awa
-from awa_torch._store.format.manifest import Manifest
-from awa_torch._store.remote import runs, uploader
+from awa_torch._storage.format.manifest import Manifest
+from awa_torch._storage.remote import runs, uploader
 from toys import Clock, advance, record
 
 METHODS = pytest.mark.parametrize("method", ["bern", "race"])

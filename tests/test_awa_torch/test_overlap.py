@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset, TensorDataset
 
 import awa_torch as awa
-from awa_torch._data.overlap import share_examples
+from awa_torch._evaluation.data.overlap import share_examples
 from toys import blobs, mlp
 from training import train
 

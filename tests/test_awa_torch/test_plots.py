@@ -1,8 +1,8 @@
 import pytest
 
-from awa_torch._results.plots import weights_figure
+from awa_torch._report.candidate_plots import candidate_figures
+from awa_torch._report.plots import weights_figure
 from awa_torch.methods import Race
-from awa_torch.methods._plots import candidate_figures
 from toys import Clock, record
 
 

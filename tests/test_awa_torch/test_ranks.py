@@ -15,7 +15,7 @@ import awa_torch as awa
 import processes
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store import Ledger, Placement, Timeline
+from awa_torch._storage import Ledger, Placement, Timeline
 from toys import assert_same_state, batches, mlp, state_of
 from training import uniform
 
@@ -48,7 +48,7 @@ def on_two_ranks(monkeypatch):
         return [rank.result() for rank in ranks]
 
     monkeypatch.setattr(torch.distributed, "all_gather_object", gather)
-    monkeypatch.setattr("awa_torch._run.host.Ranks", lambda: Ranks(local.rank, 2))
+    monkeypatch.setattr("awa_torch._training.host.Ranks", lambda: Ranks(local.rank, 2))
     monkeypatch.setattr(Ranks, "of_process_group", lambda *_, **__: Ranks(local.rank, 2))
     # The compiler's stance belongs to the process.
     monkeypatch.setattr(torch.compiler, "set_stance", lambda _: torch.no_grad())

@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import naive
-from awa_torch._choosing.choose import choose
-from awa_torch._choosing.comparison import student_tail
-from awa_torch._results.assembly import models_to_compare, result_of
-from awa_torch._results.table import Table
+from awa_torch._evaluation.comparison import student_tail
+from awa_torch._report.assembly import models_to_compare, result_of
+from awa_torch._report.table import Table
 from awa_torch.methods import Search
+from awa_torch.methods._choose import choose
 from points import Points, evaluator_of
 from toys import Clock, record
 

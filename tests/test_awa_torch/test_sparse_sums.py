@@ -9,7 +9,7 @@ from torch import nn
 
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._store import AverageFiles, RunningAverage
+from awa_torch._storage import AverageFiles, RunningAverage
 from recordings import Tape, Wave, wavy
 from toys import Clock, advance, record
 from training import uniform

@@ -10,10 +10,10 @@ from torch import nn
 from torch.nn.utils import prune
 
 import awa_torch as awa
-from awa_torch._store import RESULT, folder_size
-from awa_torch._store.format import tensors as tensor_files
-from awa_torch._store.format.ledger import Ledger, Snapshot
-from awa_torch._store.format.schedule import WINDOW_EDGES
+from awa_torch._storage import RESULT, folder_size
+from awa_torch._storage.format import tensors as tensor_files
+from awa_torch._storage.format.ledger import Ledger, Snapshot
+from awa_torch._storage.format.schedule import WINDOW_EDGES
 from awa_torch.methods import _windows
 from recordings import Tape, Wave, wavy
 from toys import record

@@ -145,7 +145,7 @@ def test_if_memory_runs_out_as_training_ends_train_returns_and_other_callbacks_a
     class FillsTheDevice(hf.TrainerCallback):
         def on_log(self, args, state, control, logs, **_):
             if "train_runtime" in logs:
-                for module in ("_run.conductor", "_scoring.validator"):
+                for module in ("_training.run", "_evaluation.validator"):
                     monkeypatch.setattr(f"awa_torch.{module}.fingerprints_of", no_room)
 
         def on_train_end(self, *args, model, **kwargs):

@@ -12,9 +12,9 @@ from awa_torch._checkpoints.command.evaluation import EvaluationError, FileEvalu
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.files.mixing import Mixture, UnsoundError
 from awa_torch._checkpoints.files.writing import plan_output, write_at
-from awa_torch._choosing.interfaces import Candidate
-from awa_torch._choosing.returned import metric_of
-from awa_torch._choosing.validation import Validation
+from awa_torch._evaluation.interfaces import Candidate
+from awa_torch._evaluation.returned import metric_of
+from awa_torch._evaluation.validation import Validation
 
 
 class _Written(NamedTuple):

@@ -19,13 +19,13 @@ from typing import IO, Any, NamedTuple
 
 import torch
 
-from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
-from awa_torch._choosing.interfaces import UnmeasurableError
-from awa_torch._choosing.returned import logged_by
-from awa_torch._choosing.validation import LoggedMetrics
 from awa_torch._directions import Mode, mode_of
+from awa_torch._evaluation.interfaces import UnmeasurableError
+from awa_torch._evaluation.returned import logged_by
+from awa_torch._evaluation.validation import LoggedMetrics
 from awa_torch._messages import describe
-from awa_torch._sandbox.defaults import own_randomness, users_defaults
+from awa_torch._model.sandbox.defaults import own_randomness, users_defaults
+from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
 
 _SHOWN_LINES, _SHOWN_BYTES, _SHOWN_WIDTH = 12, 64 * 1024, 300
 _GRACE_SECONDS = 5

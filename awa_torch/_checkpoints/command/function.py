@@ -15,8 +15,8 @@ from awa_torch._checkpoints.finding.positions import Span, parse_span
 from awa_torch._checkpoints.finding.selection import Request
 from awa_torch._checks import check_count, check_option
 from awa_torch._messages import Caution, warn
-from awa_torch._results.result import Result
-from awa_torch._sandbox.defaults import own_defaults
+from awa_torch._model.sandbox.defaults import own_defaults
+from awa_torch._report.result import Result
 from awa_torch.methods import Method
 
 

@@ -15,14 +15,14 @@ from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.writing import output_bytes, plan_output, spare_bytes, write, writing
-from awa_torch._choosing.by_validation import ValidationEvaluator
-from awa_torch._choosing.choose import Outcome, choose
-from awa_torch._choosing.returned import metric_of
+from awa_torch._evaluation.by_validation import ValidationEvaluator
+from awa_torch._evaluation.returned import metric_of
 from awa_torch._messages import Caution, the
-from awa_torch._results.assembly import models_to_compare, result_of
-from awa_torch._results.result import Result
-from awa_torch._results.table import Table
+from awa_torch._report.assembly import models_to_compare, result_of
+from awa_torch._report.result import Result
+from awa_torch._report.table import Table
 from awa_torch.methods import Method, Search, Uniform
+from awa_torch.methods._choose import Outcome, choose
 from awa_torch.methods._search import first_windows
 
 Say = Callable[..., object]  # takes lines

@@ -12,10 +12,10 @@ from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.segments import Segments
 from awa_torch._checkpoints.finding.positions import numbering_of, positions_of
-from awa_torch._choosing.interfaces import Candidate, Rival, Snapshots, Wording
-from awa_torch._choosing.scorer import scorer_for
-from awa_torch._results.result import BEST
+from awa_torch._evaluation.interfaces import Candidate, Rival, Snapshots, Wording
+from awa_torch._report.result import BEST
 from awa_torch.methods import Search
+from awa_torch.methods._scorer import scorer_for
 from awa_torch.methods._windows import default_windows
 
 

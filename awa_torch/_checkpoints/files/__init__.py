@@ -1,1 +1,1 @@
-"""Read checkpoints without running their code, mix them, and write the result in their form."""
+"""Open checkpoints in their libraries' layouts, mix them, and write the result in their form."""

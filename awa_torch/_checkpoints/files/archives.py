@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
-from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
 from awa_torch._checkpoints.files.own_files import mark
-from awa_torch._checkpoints.files.pickles import load_torch, save_torch
-from awa_torch._checkpoints.files.text_files import TooLargeError
 from awa_torch._checkpoints.files.weight_files import TorchFile
 from awa_torch._checkpoints.libraries.stable_baselines3 import SETTINGS, WEIGHTS
+from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
+from awa_torch._storage.files.pickles import load_torch, save_torch
+from awa_torch._storage.files.text_files import TooLargeError
 
 
 def is_archive(path: Path) -> bool:

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from awa_torch._checkpoints.files.archives import Archive, is_archive
-from awa_torch._checkpoints.files.contents import label
 from awa_torch._checkpoints.files.distributed import DistributedFolder
-from awa_torch._checkpoints.files.json_files import read_json
 from awa_torch._checkpoints.files.layout import MAIN_NAMES, FolderContents, is_index, layout_of, part_name
-from awa_torch._checkpoints.files.pickles import NeedsCodeError, blaming
 from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Slot, Spot, TorchFile, WeightFile
 from awa_torch._checkpoints.libraries import LIBRARIES
 from awa_torch._checkpoints.libraries.base import Record
+from awa_torch._storage.files.contents import label
+from awa_torch._storage.files.json_files import read_json
+from awa_torch._storage.files.pickles import NeedsCodeError, blaming
 
 MAIN = ""  # the group of the model's own weights
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 
-from awa_torch._checkpoints.files.counters import COUNTER_PLACES
 from awa_torch._checkpoints.files.own_files import mark
-from awa_torch._checkpoints.files.pickles import blaming, load_pickle, load_torch, save_pickle, save_torch
 from awa_torch._checkpoints.files.weight_files import Spot, WeightFile
+from awa_torch._storage.files.counters import COUNTER_PLACES
+from awa_torch._storage.files.pickles import blaming, load_pickle, load_torch, save_pickle, save_torch
 
 INDEX = ".metadata"
 

@@ -12,13 +12,13 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from awa_torch._checkpoints.files.contents import Place, at, children, replaced, survey
-from awa_torch._checkpoints.files.counters import counters
 from awa_torch._checkpoints.files.own_files import METADATA, mark
-from awa_torch._checkpoints.files.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
 from awa_torch._checkpoints.libraries import record_of_file
 from awa_torch._checkpoints.libraries.base import Record
 from awa_torch._model.mixing import is_averaged
+from awa_torch._storage.files.contents import Place, at, children, replaced, survey
+from awa_torch._storage.files.counters import counters
+from awa_torch._storage.files.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
 
 Spot = tuple[Place, Any]  # a set of weights, and a name in it
 

@@ -14,7 +14,7 @@ from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
 from awa_torch._checkpoints.files.layout import SUFFIXES, is_index, part_name
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.weight_files import TorchFile, WeightFile, write_safetensors, write_torch
-from awa_torch._store import atomically, readable_size
+from awa_torch._storage import atomically, readable_size
 
 
 @dataclass

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.contents import children
-from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
 from awa_torch._checkpoints.files.layout import MAIN_NAMES, part_name
-from awa_torch._checkpoints.files.text_files import TooLargeError, read_text
 from awa_torch._checkpoints.finding.vocabularies import TOKENIZER_FILES, tokenizer_in
 from awa_torch._messages import Caution
 from awa_torch._model.mixing import mismatch
+from awa_torch._storage.files.contents import children
+from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
+from awa_torch._storage.files.text_files import TooLargeError, read_text
 
 # Settings under which the same numbers are another function.
 _DECISIVE = re.compile(

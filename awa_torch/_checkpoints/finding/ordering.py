@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.contents import children
 from awa_torch._checkpoints.files.names import LABELLED, NUMBER, SNAPSHOT
 from awa_torch._checkpoints.finding.folders import ALIAS, BEST
+from awa_torch._storage.files.contents import children
 
 _ENDS_A_RUN = re.compile(r"(?<![a-z])(last|latest|final)(?![a-z])", re.IGNORECASE)
 _SAMPLED_ENTRIES, _SAMPLED_ELEMENTS = 16, 256

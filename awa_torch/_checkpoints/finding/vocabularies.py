@@ -5,9 +5,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.json_files import MOST_BYTES, parse_json
-from awa_torch._checkpoints.files.pickles import blaming
-from awa_torch._checkpoints.files.text_files import read_bytes
+from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
+from awa_torch._storage.files.pickles import blaming
+from awa_torch._storage.files.text_files import read_bytes
 
 # Later ones overrule earlier ones.
 _LISTS = ("vocab.txt", "vocab.json", "added_tokens.json", "tokenizer_config.json", "tokenizer.json")

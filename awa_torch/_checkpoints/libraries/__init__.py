@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.counters import counters
 from awa_torch._checkpoints.libraries.base import Library, Record
 from awa_torch._checkpoints.libraries.espnet import Espnet
 from awa_torch._checkpoints.libraries.fairseq import Fairseq
@@ -13,6 +12,7 @@ from awa_torch._checkpoints.libraries.stable_baselines3 import StableBaselines3
 from awa_torch._checkpoints.libraries.timm import Timm
 from awa_torch._checkpoints.libraries.transformers import Transformers
 from awa_torch._checkpoints.libraries.ultralytics import Ultralytics
+from awa_torch._storage.files.counters import counters
 
 LIBRARIES: list[Library] = [
     Transformers(),

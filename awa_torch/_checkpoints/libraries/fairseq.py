@@ -5,9 +5,9 @@ from collections import OrderedDict
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.contents import at, children
-from awa_torch._checkpoints.files.counters import whole_number
 from awa_torch._checkpoints.libraries.base import OTHER_AVERAGE, Library, Record, Score, finite_number
+from awa_torch._storage.files.contents import at, children
+from awa_torch._storage.files.counters import whole_number
 
 _NAMES = re.compile(r"checkpoint(\d+|_\d+_\d+|\.best_.+_[-\d.]+|_best|_last)\.pt")
 

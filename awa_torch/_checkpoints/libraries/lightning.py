@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.contents import at, children
 from awa_torch._checkpoints.libraries.base import (
     OWN_RESULT,
     Library,
@@ -16,6 +15,7 @@ from awa_torch._checkpoints.libraries.base import (
     run_of,
 )
 from awa_torch._directions import Mode
+from awa_torch._storage.files.contents import at, children
 
 # A ModelCheckpoint's mode is only in the key of its state.
 _MODE = re.compile(r"'mode': '(min|max)'")

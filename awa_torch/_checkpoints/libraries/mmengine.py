@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.contents import at, children
-from awa_torch._checkpoints.files.counters import whole_number
 from awa_torch._checkpoints.libraries.base import Library, LogRecords, Record
+from awa_torch._storage.files.contents import at, children
+from awa_torch._storage.files.counters import whole_number
 
 
 def _validates_by_epoch(records: LogRecords) -> bool:

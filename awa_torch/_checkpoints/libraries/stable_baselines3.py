@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.contents import at
-from awa_torch._checkpoints.files.counters import whole_number
 from awa_torch._checkpoints.libraries.base import Library, Record
+from awa_torch._storage.files.contents import at
+from awa_torch._storage.files.counters import whole_number
 
 WEIGHTS, SETTINGS = "policy.pth", "data"
 

@@ -3,12 +3,12 @@
 from itertools import islice
 from pathlib import Path
 
-from awa_torch._checkpoints.files.contents import at, children
-from awa_torch._checkpoints.files.counters import whole_number
-from awa_torch._checkpoints.files.json_files import read_json
-from awa_torch._checkpoints.files.pickles import blaming
-from awa_torch._checkpoints.files.text_files import TooLargeError
 from awa_torch._checkpoints.libraries.base import Library, LogRecords, Record, file_name, finite_number
+from awa_torch._storage.files.contents import at, children
+from awa_torch._storage.files.counters import whole_number
+from awa_torch._storage.files.json_files import read_json
+from awa_torch._storage.files.pickles import blaming
+from awa_torch._storage.files.text_files import TooLargeError
 
 _STATE = "trainer_state.json"
 # Two runs differ from the start, while a resumed one inherits its history.

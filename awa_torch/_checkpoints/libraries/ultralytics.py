@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from awa_torch._checkpoints.files.contents import at, children
-from awa_torch._checkpoints.files.counters import whole_number
-from awa_torch._checkpoints.files.modules import is_module
 from awa_torch._checkpoints.libraries.base import Library, Record, Score, finite_number
+from awa_torch._storage.files.contents import at, children
+from awa_torch._storage.files.counters import whole_number
+from awa_torch._storage.files.modules import is_module
 
 
 def _own_row(results: Mapping[Any, Any], metrics: Mapping[Any, Any]) -> int | None:

@@ -9,10 +9,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from awa_torch._checkpoints.files.json_files import parse_values
-from awa_torch._checkpoints.files.text_files import UNDECODED, TooLargeError, read_text
 from awa_torch._checkpoints.libraries import LIBRARIES
 from awa_torch._checkpoints.scores.columns import index_kind, looks_like_a_measure, plain
+from awa_torch._storage.files.json_files import parse_values
+from awa_torch._storage.files.text_files import UNDECODED, TooLargeError, read_text
 
 MOST_BYTES = 32 * 1024 * 1024
 MOST_ROWS = 500_000

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.text_files import UNDECODED
 from awa_torch._checkpoints.libraries import LIBRARIES
 from awa_torch._checkpoints.libraries.base import run_of
 from awa_torch._checkpoints.scores import matching
@@ -22,6 +21,7 @@ from awa_torch._checkpoints.scores.columns import (
 from awa_torch._checkpoints.scores.numerals import decimal_marks, to_number
 from awa_torch._checkpoints.scores.tables import Row, ScoreSheet
 from awa_torch._directions import Mode
+from awa_torch._storage.files.text_files import UNDECODED
 
 
 @dataclass

@@ -1,1 +1,0 @@
-"""The paper's other applications: ensembles and federated aggregation."""

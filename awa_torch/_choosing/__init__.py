@@ -1,1 +1,0 @@
-"""Choose a model, knowing nothing of where snapshots are kept or how a model is scored."""

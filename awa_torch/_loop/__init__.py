@@ -1,1 +1,0 @@
-"""What an `Averager` needs for a plain loop: its host, the user's evaluation, and a TensorBoard log."""

@@ -1,1 +1,0 @@
-"""Conduct a run, from its options to its result, for any host."""

@@ -1,1 +1,0 @@
-"""Measure a model on held-out examples without disturbing its training."""

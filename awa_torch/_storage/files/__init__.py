@@ -1,0 +1,1 @@
+"""Read other programs' files of weights and settings without running their code."""

@@ -1,0 +1,139 @@
+"""Find, fetch and deliver whole runs. For a run on a local or mounted disk, there is nothing to move."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+from awa_torch._messages import describe, warn
+from awa_torch._model.ranks import Ranks
+from awa_torch._storage.format.manifest import AVERAGES, MANIFEST, RESULT, Manifest, shard_dir, shard_dirs
+from awa_torch._storage.remote.addresses import address, is_staged, is_url, local_path
+from awa_torch._storage.remote.mirror import Mirror, TakenOverError, stamp
+from awa_torch._storage.remote.store import RemoteFolder
+
+# How long the start and the end of a run wait for a store that is down.
+_PATIENCE_SECONDS, _PAUSE_SECONDS = 300.0, 5.0
+_SNAPSHOTS = ("step-", "mean-", "sum-", "batch-", f"{AVERAGES}/")
+_RESULTS = "result-"
+
+
+def _patiently(work: Callable[[], object], run_dir: Path) -> None:
+    deadline, warned = time.monotonic() + _PATIENCE_SECONDS, False
+    while True:
+        try:
+            work()
+            return
+        except (ImportError, PermissionError, TakenOverError):
+            raise
+        except Exception as error:
+            problem = f"{address(run_dir)} cannot be reached ({describe(error)})"
+            if time.monotonic() > deadline:
+                raise OSError(problem) from error
+            if not warned:
+                warn(f"{problem}. Trying again for up to {_PATIENCE_SECONDS:.0f} seconds.")
+            warned = True
+        time.sleep(_PAUSE_SECONDS)
+
+
+def local_dirpath(dirpath: str | PathLike[str]) -> Path:
+    """Where runs are written. A URL that fsspec cannot open is refused now."""
+    if is_staged(path := local_path(dirpath)):
+        RemoteFolder(address(path))
+    return path
+
+
+def _children(path: Path) -> list[str]:
+    return RemoteFolder(address(path)).children()
+
+
+def _is_stored_run(path: Path) -> bool:
+    return any(name == MANIFEST or name.startswith("shard-") for name in _children(path))
+
+
+def refresh(run_dir: Path) -> None:
+    """Learn what the store holds now."""
+    shards = [run_dir / name for name in _children(run_dir) if name.startswith("shard-")]
+    for folder in (*shards, run_dir):
+        Mirror(folder).refresh()
+
+
+def find_run_dir(place: str | PathLike[str]) -> Path:
+    """Accept a run's folder or URL, or one that holds exactly one run."""
+    path = local_path(place)
+    if not is_url(place) and shard_dirs(path):
+        return path
+    parents = [path, path / "awa", path / "_awa"]
+    if not is_staged(path):
+        runs = [run for parent in parents for run in parent.glob("run-*") if shard_dirs(run)]
+    elif _is_stored_run(path):
+        runs = [path]
+    else:
+        runs = [parent / name for parent in parents for name in _children(parent) if name.startswith("run-")]
+        runs = list(filter(_is_stored_run, runs))
+    if not runs:
+        raise FileNotFoundError(
+            f"{address(path)} holds no awa-torch run. Pass the run-* folder that training reported."
+        )
+    if len(runs) > 1:
+        names = ", ".join(sorted(run.name for run in runs))
+        raise ValueError(f"{address(path)} holds several runs ({names}). Pass one of them.")
+    if is_staged(run_dir := runs[0]):
+        refresh(run_dir)
+    return run_dir
+
+
+def fetch_to_resume(places: list[Path], ranks: Ranks) -> None:
+    """Bring the first of these runs that a store has. A collective."""
+
+    def fetch() -> None:
+        if run_dir := next((place for place in places if is_staged(place) and _is_stored_run(place)), None):
+            for folder in {run_dir, shard_dir(run_dir, ranks)}:
+                Mirror(folder).refresh()
+                Mirror(folder).fetch(lambda name: not name.startswith(_RESULTS))
+
+    if any(map(is_staged, places)):
+        ranks.together(partial(_patiently, fetch, places[-1]))
+
+
+def fetch_to_read(run_dir: Path, ranks: Ranks, final_only: bool) -> None:
+    """Bring what this rank reads to finish a run or, with `final_only`, to load its models. A collective."""
+    if not any(ranks.gather(is_staged(run_dir))):  # this also waits until the leader has written
+        return
+    mirror, whole = Mirror(folder := shard_dir(run_dir, ranks)), Mirror(run_dir)
+    if len(set(ranks.gather((stamp(run_dir / MANIFEST), stamp(run_dir / RESULT))))) > 1:
+        # Ranks on other machines get the leader's files through the store.
+        ranks.from_leader(partial(_patiently, whole.send, run_dir))
+        ranks.together(partial(_patiently, whole.refresh, run_dir))
+
+    def fetch() -> None:
+        if not (folder / MANIFEST).exists():  # the staging folder has been cleared
+            _patiently(partial(refresh, run_dir), run_dir)
+        manifest = Manifest.read(folder)
+        needless = (_RESULTS, *_SNAPSHOTS) if final_only and manifest.ledger.final else (_RESULTS,)
+        _patiently(partial(mirror.fetch, lambda name: not name.startswith(needless)), run_dir)
+
+    ranks.together(fetch)
+
+
+def fetch_checkpoint(run_dir: Path, name: str) -> None:
+    """Bring a result's checkpoint, which may be a folder."""
+    if is_staged(run_dir):
+        Mirror(run_dir).fetch(lambda file: file.partition("/")[0] == name)
+
+
+def deliver(run_dir: Path, ranks: Ranks) -> None:
+    """Send a finished run, and free the staging folder of its snapshots. A collective."""
+    if not is_staged(run_dir):
+        return
+    own, whole = Mirror(shard_dir(run_dir, ranks)), Mirror(run_dir)
+
+    def send_parts() -> None:
+        own.send()
+        whole.send()  # each rank writes its part of a sharded checkpoint
+
+    ranks.together(partial(_patiently, send_parts, run_dir))
+    with suppress(OSError):
+        own.evict(lambda name: name.startswith(_SNAPSHOTS))
