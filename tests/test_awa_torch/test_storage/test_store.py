@@ -181,7 +181,7 @@ class TestFormatVersion1:
 
     @pytest.fixture
     def folder(self, tmp_path):
-        return shutil.copytree(Path(__file__).parents[1] / "fixtures" / "version-1", tmp_path / "copy")
+        return shutil.copytree(Path(__file__).parents[2] / "fixtures" / "version-1", tmp_path / "copy")
 
     @pytest.mark.parametrize("kind", ["iterates", "means"])
     def test_runs_open_and_finish(self, folder, kind):
