@@ -25,4 +25,8 @@ def test_validation_makes_its_tensors_where_training_does(tmp_path, device, hold
     options = {"model": WithOffsets(batchnorm=True), "train": batches(32), "val": batches(24, 1)}
     with device:
         fit(tmp_path, ours, strategy=strategy, accelerator="auto", **options)
-    assert ours.result.losses["adaptive"] <= ours.result.losses["final"]
+    for which in ("final", "uniform", "adaptive"):
+        ours.load(model := WithOffsets(batchnorm=True).eval(), which)
+        inputs, labels = map(torch.cat, zip(*holdout or options["val"], strict=True))
+        on_the_cpu = torch.nn.functional.cross_entropy(model(inputs), labels).item()
+        assert ours.result.losses[which] == pytest.approx(on_the_cpu, rel=1e-3), which

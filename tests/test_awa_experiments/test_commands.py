@@ -118,7 +118,10 @@ def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(cap
     assert list(table) == list(alpha.CASES)
     percents = np.array([[float(cell.split(" ± ")[0]) for cell in row] for row in table.values()])
     assert percents.shape[1] == len(alpha.BATCHES)
-    assert ((percents >= 0) & (percents <= 100)).all()
+    random, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
+    draws = [list(alpha.CASES.values())[-1](random) for _ in range(2)]
+    chances = [[alpha.replaced(losses, count, generator) for count in alpha.BATCHES] for losses in draws]
+    assert percents[-1] == pytest.approx(100 * np.mean(chances, 0), abs=0.051)
 
 
 @pytest.mark.parametrize(("gap", "chance"), [(-1, 1), (1, 0)])

@@ -80,6 +80,16 @@ def test_the_demo_learns_reports_and_resumes(capsys, monkeypatch):
         main([*arguments, "--training.learning_rate", "0.2"])
 
 
+# On noise a model is at chance: 90% of errors, or the variance of a standardised price. Five steps on the text get it
+# below a blind guess among 256 bytes, and nowhere near the loss of 0 that knowing the sentence would give.
+ON_GENERATED_FILES = {
+    "fashion_mnist": (0.6, 1),
+    "cifar10": (0.25, 1),
+    "diamonds": (0.5, 2),
+    "text": (1.5, np.log(256)),
+}
+
+
 @pytest.mark.filterwarnings("ignore:Too few held-out examples")
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
 def test_every_config_runs_on_small_generated_files(path, tmp_path):
@@ -102,7 +112,8 @@ def test_every_config_runs_on_small_generated_files(path, tmp_path):
         ]
     assert main(["--config", str(path), *small, "--peers.validations=1"]) == 0
     (run,) = json.loads(Path("out", config.name, "results.json").read_text())["runs"]
-    assert all(loss >= 0 for loss in run["losses"].values())
+    least, most = ON_GENERATED_FILES[config.data.name]
+    assert all(least <= loss <= most for loss in run["losses"].values()), run["losses"]
     assert ("decay over the last fifth" in run["losses"]) == config.peers.cooldown
 
 
