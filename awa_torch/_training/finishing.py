@@ -3,7 +3,6 @@
 With several ranks every function is a collective.
 """
 
-import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -147,8 +146,6 @@ def publish(run: StoredRun, finished: Finished) -> Finished:
         report = write_report(snapshots=bool(problems))
     for message in [*finished.warnings, *problems] if host.ranks.leads else ():
         warn(message)
-    if host.state.device.type != "cpu":
-        gc.collect()  # cycles left by finishing would hold the model's tensors after it leaves the device
     return replace(finished, result=report)
 
 

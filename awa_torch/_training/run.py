@@ -1,5 +1,6 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
+import gc
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -340,6 +341,8 @@ class Run:
     def _announce(self, finished: Finished, log: bool) -> Result:
         result = finished.result
         self.run_dir, self._holds_result = result.run_dir, True
+        if self.host.state.device.type != "cpu":
+            gc.collect()  # cycles left by finishing would hold the model's tensors after it leaves the device
         self._say(f"\n{result}")
         if log and self.host.ranks.leads:
             try:
