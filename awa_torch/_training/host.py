@@ -136,6 +136,7 @@ class Host:
         )
         self.plan, self.forward, self.patches = Plan(), Forward(state.model), Patches()
         self.swap: Swap | None = None  # set by one while it is open
+        self.holds_result = False
         self.optimizers: Sequence[Any] = ()
         self.loggers: Sequence[Logger] = ()
         self.last_epoch: int | None = None  # the last one trained, where the run knows it

@@ -58,7 +58,6 @@ class Run:
         self.settings, self.host, self._plan, self.run_dir = settings, host, host.plan, run_dir
         self.recording: Recording | None = None
         self.unsaved_batches: dict[str, Any] = {}
-        self._holds_result = False
         self.live: LiveAverage | None = None
         self._files: AverageFiles | None = None
 
@@ -125,10 +124,6 @@ class Run:
     def _say(self, message: str) -> None:
         if self.settings.verbose and self.host.ranks.leads:
             print(message)
-
-    @property
-    def holds_result(self) -> bool:
-        return self._holds_result or bool(self.host.swap and self.host.swap.is_kept)
 
     @property
     def steps_taken(self) -> int:
@@ -240,7 +235,9 @@ class Run:
         # A checkpoint often follows validation.
         mode = nullcontext() if self.host.state.model.training else self.host.state.as_in_training()
         with swap.paused() if swap and self.recording.open else nullcontext(), mode:
-            return self.recording.state_dict(self.holds_result) | ({"average": average} if average else {})
+            return self.recording.state_dict(self.host.holds_result) | (
+                {"average": average} if average else {}
+            )
 
     def saving(self, checkpoint: object) -> AbstractContextManager[None]:
         """Save a checkpoint within this, on every rank. The averages that it names stay for as long as it does."""
@@ -285,7 +282,7 @@ class Run:
 
     def hand_back_again(self, result: Result) -> None:
         self.load("adaptive", result.run_dir)
-        self.run_dir, self._holds_result = result.run_dir, True
+        self.run_dir, self.host.holds_result = result.run_dir, True
         self._say(f"awa: this run had already finished. finish() would choose again.\n\n{result}")
 
     def _stored(self, run_dir: str | PathLike[str] | None = None, **changes: Any) -> StoredRun:
@@ -340,7 +337,7 @@ class Run:
 
     def _announce(self, finished: Finished, log: bool) -> Result:
         result = finished.result
-        self.run_dir, self._holds_result = result.run_dir, True
+        self.run_dir, self.host.holds_result = result.run_dir, True
         if self.host.state.device.type != "cpu":
             gc.collect()  # cycles left by finishing would hold the model's tensors after it leaves the device
         self._say(f"\n{result}")

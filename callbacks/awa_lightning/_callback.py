@@ -86,7 +86,7 @@ class AdaptiveWeightedAveraging(Options, Callback):
         return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
 
     def __getstate__(self) -> dict[str, Any]:
-        finished = self._fit.run.holds_result if self._fit else self._result is not None
+        finished = self._fit.run.host.holds_result if self._fit else self._result is not None
         kept, lost = self._portable(self._attributes(), self, finished)
         return (
             kept

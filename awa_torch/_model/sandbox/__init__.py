@@ -23,6 +23,7 @@ class Sandboxed(Protocol):
     patches: Patches
     optimizers: Sequence[Any]
     swap: Any  # the `Swap` that is open, or None
+    holds_result: bool
 
     def savers(self) -> list[tuple[object, str]]: ...
 

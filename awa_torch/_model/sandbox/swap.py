@@ -1,7 +1,7 @@
 """The one way to put other weights into a model, and always give it its own back."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -33,7 +33,6 @@ class Swap:
     Attributes:
         holds_candidate: The model holds other weights than those that it is to go on with.
         is_lent: A checkpoint is meant to hold them.
-        is_kept: The model holds them for good.
     """
 
     def __init__(
@@ -47,14 +46,16 @@ class Swap:
         self._host, self._state, self.raw, self._load = host, host.state, raw, load
         self._frozen, self._stored = frozen, stored
         self._marks: dict[str, str | None] = {}
-        self.holds_candidate = self.is_lent = self.is_kept = False
+        self.holds_candidate = self.is_lent = False
+        self._saving_raw_weights = ExitStack()
 
     @contextmanager
     def opened(self, lent: bool = False, settle: bool = True) -> Iterator["Swap"]:
         """Entering is a collective. Unless `settle`, the optimizers stay as they go with the raw weights."""
         host, structure = self._host, Structure(self._state)
         attributes = SavedState(self._state.model, buffers=False)
-        with host.patches.scope(), gradients_set_aside(self._state):
+        with self._saving_raw_weights, gradients_set_aside(self._state):
+            self._saving_raw_weights.enter_context(host.patches.scope())
             for owner, name in () if lent else host.savers():
                 host.patches.set(owner, **{name: partial(self._save_raw_weights, owner, name)})
             try:
@@ -73,10 +74,11 @@ class Swap:
                     host.swap, self.holds_candidate = None, False
 
     def keep(self) -> None:
-        """The model is to go on with what it now holds."""
+        """What the model now holds is a run's result, and stays."""
         self._host.ranks.together(self.restore_frozen)
         self._state.adopt()
-        self.holds_candidate, self.is_kept = False, True
+        self.holds_candidate, self._host.holds_result = False, True
+        self._saving_raw_weights.close()
 
     def load_raw(self) -> None:
         with own_defaults():
