@@ -92,6 +92,8 @@ class Validator:
 
     def _written(self, changed: set[str], before: Collection[str]) -> dict[str, Tensor]:
         """Not what it has cast, nor anything if it has taken the model apart."""
+        if not changed:
+            return {}
         entries = {name: entry for name, entry in self._state.entries().items() if not entry.is_meta}
         if not self._parameters.intersection(before) <= entries.keys():
             return {}
@@ -132,8 +134,8 @@ class Validator:
         state, swapped = self._state, []
         before = self._ranks.together(partial(fingerprints_of, state))
         with sandbox(self._host, self._seed, data=[self._data]), ExitStack() as stack:
-            stack.enter_context(gradients_set_aside(state))
-            stack.callback(Structure(state).restore)
+            stack.enter_context(gradients_set_aside(self._host))
+            stack.callback(Structure(self._host).restore)
             try:
                 with modes_preserved(state.model), users_defaults():
                     logged = self._validate(

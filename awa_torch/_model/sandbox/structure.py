@@ -6,21 +6,21 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from awa_torch._model.state import ModelState
+from awa_torch._model.sandbox import Sandboxed
 
 # torch has no public way to put these back. Pruning and weight norm work through the hooks.
 _PARTS, _HOOKS = ("_modules", "_parameters", "_buffers"), "_forward_pre_hooks"
 
 
-def _plain_parameters(state: ModelState) -> list[nn.Parameter]:
+def _plain_parameters(host: Sandboxed) -> list[nn.Parameter]:
     """An engine that shards a model moves its parameters about as it runs."""
-    return [] if state.sharded else [p for p in state.model.parameters() if type(p) is nn.Parameter]
+    return [] if host.ranks.sharded else [p for p in host.state.model.parameters() if type(p) is nn.Parameter]
 
 
 @contextmanager
-def gradients_set_aside(state: ModelState) -> Iterator[None]:
+def gradients_set_aside(host: Sandboxed) -> Iterator[None]:
     """From backward(), zero_grad() and half()."""
-    gradients = [(parameter, parameter.grad) for parameter in _plain_parameters(state)]
+    gradients = [(parameter, parameter.grad) for parameter in _plain_parameters(host)]
     for parameter, _ in gradients:
         parameter.grad = None
     try:
@@ -66,10 +66,10 @@ class _Layer:
 class Structure:
     """The layers and tensors that a model consists of, and the memory that its parameters are in."""
 
-    def __init__(self, state: ModelState) -> None:
-        is_settled = not (state.sharded or state.uninitialised)
-        self._layers = list(map(_Layer, state.model.modules())) if is_settled else []
-        self._parameters = [(p, p.data, p.requires_grad) for p in _plain_parameters(state)]
+    def __init__(self, host: Sandboxed) -> None:
+        is_settled = not (host.ranks.sharded or host.state.uninitialised)
+        self._layers = list(map(_Layer, host.state.model.modules())) if is_settled else []
+        self._parameters = [(p, p.data, p.requires_grad) for p in _plain_parameters(host)]
 
     def restore(self) -> bool:
         """Returns whether it had been altered."""

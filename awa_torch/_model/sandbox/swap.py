@@ -52,9 +52,9 @@ class Swap:
     @contextmanager
     def opened(self, lent: bool = False, settle: bool = True) -> Iterator["Swap"]:
         """Entering is a collective. Unless `settle`, the optimizers stay as they go with the raw weights."""
-        host, structure = self._host, Structure(self._state)
+        host, structure = self._host, Structure(self._host)
         attributes = SavedState(self._state.model, buffers=False)
-        with self._saving_raw_weights, gradients_set_aside(self._state):
+        with self._saving_raw_weights, gradients_set_aside(host):
             self._saving_raw_weights.enter_context(host.patches.scope())
             for owner, name in () if lent else host.savers():
                 host.patches.set(owner, **{name: partial(self._save_raw_weights, owner, name)})

@@ -22,7 +22,7 @@ from safetensors.torch import load_file
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 
-from awa_torch._checkpoints.files import pickles
+from awa_torch._storage.files import pickles
 from checkpoints import Calls, assert_is_mean, averaged, refusal, run, save, state
 from toys import Clock, record
 

@@ -30,7 +30,7 @@ def at_each_line_of_the_store(action):
     """As a signal handler would, but wherever it could."""
 
     def trace(frame, event, _):
-        if f"{os.sep}_store{os.sep}" not in frame.f_code.co_filename:
+        if f"{os.sep}_storage{os.sep}" not in frame.f_code.co_filename:
             return None
         if event == "line":
             action()

@@ -474,7 +474,8 @@ def test_a_copy_goes_on_as_the_original_does(tmp_path, duplicate):
         finished.net.averager.step()
     finished.net.averager.load("final")
     assert evaluate(finished.net) == results[0].losses["final"] != evaluate(agent.net)
-    assert finished.net.averager.finish().losses == results[0].losses
+    again = {} if duplicate is copy.deepcopy else {"evaluate": evaluate}  # a finished pickle leaves it out
+    assert finished.net.averager.finish(**again).losses == results[0].losses
 
 
 def test_pickling_survives_what_cannot_be_pickled(tmp_path):
