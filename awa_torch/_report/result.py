@@ -84,6 +84,11 @@ class Result:
     def __str__(self) -> str:
         return _report_of(self)
 
+    @property
+    def _has_snapshots(self) -> bool:
+        """Whether its run could be finished again."""
+        return bool(self.details.get("disk", {}).get("snapshots", True))
+
     def _record(self) -> dict[str, Any]:
         """The fields but `run_dir`, as JSON data."""
         content = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "run_dir"}

@@ -231,7 +231,7 @@ class Averager:
         options = self._options_with(changes | {"train_data": train_data, "forward": forward})
         if run_dir is None and (earlier := self._take_earlier_result()):
             has_news = rivals or any(value is not None for value in changes.values())
-            if not (has_news and earlier.details.get("disk", {}).get("snapshots", True)):
+            if not (has_news and earlier._has_snapshots):
                 self._run.hand_back_again(earlier)
                 return earlier
             run_dir = earlier.run_dir

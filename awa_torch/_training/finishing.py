@@ -136,9 +136,9 @@ def publish(run: StoredRun, finished: Finished) -> Finished:
         details = result.details | {"files": {"result": handover.result_files, "raw": handover.raw_files}}
         result = replace(result, notes=[*result.notes, *(notes or ())], details=details)
     report = write_report(snapshots=True)
-    failed = bool(problems) or result.unchanged or "incomplete" in result.details
+    needs_another_try = bool(problems) or result.unchanged or "incomplete" in result.details
     keeps = run.settings.keep_snapshots or "paused" in result.details
-    if not keeps and not any(host.ranks.gather(failed)):
+    if not keeps and not any(host.ranks.gather(needs_another_try)):
         attempt(
             "delete the snapshots",
             partial(host.ranks.from_leader, partial(delete_snapshots, run.run_dir)),

@@ -272,9 +272,8 @@ class Run:
             if run_dir is None or (result := Result._earlier(run_dir)) is None:
                 return None
             is_whole = not (result.unchanged or "incomplete" in result.details)
-            can_finish_again = result.details.get("disk", {}).get("snapshots", True)
             stands = is_whole and result.method == self.settings.main.name
-            return address(run_dir) if stands or not can_finish_again else None
+            return address(run_dir) if stands or not result._has_snapshots else None
 
         fetch_run(saved, dirpath, self._plan.checkpoint, self.host.ranks)
         found = self.host.ranks.from_leader(look)
