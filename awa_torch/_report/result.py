@@ -1,6 +1,7 @@
 """What a finished run reports, its file, and its text: the verdict, the table, the notes and the files."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
 from os import PathLike
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from humanize import naturalsize
+from tabulate import tabulate
 from torch import Tensor
 
 from awa_torch._directions import Mode
@@ -20,7 +23,6 @@ from awa_torch._storage import (
     find_run_dir,
     is_url,
     read_json,
-    readable_size,
     write_json,
 )
 from awa_torch.methods._guarantee import Kind
@@ -222,13 +224,14 @@ def _rows(result: Result) -> list[list[str]]:
     return rows
 
 
+def aligned(rows: Sequence[Sequence[str]], sides: Sequence[str]) -> list[str]:
+    """The lines of a table of texts, with each column to the "left" or the "right"."""
+    return tabulate(rows, tablefmt="plain", colalign=sides, disable_numparse=True).splitlines()
+
+
 def _table(result: Result) -> list[str]:
     rows = _rows(result)
-    first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return [
-        "  ".join([label.ljust(first), *map(str.rjust, values, widths), difference]).rstrip()
-        for label, *values, difference in rows
-    ]
+    return aligned(rows, ["left", *["right"] * (len(rows[0]) - 2), "left"])
 
 
 def _papers_rule(result: Result) -> list[str]:
@@ -236,12 +239,10 @@ def _papers_rule(result: Result) -> list[str]:
     snapshots = zip(result.steps, result.scores.tolist(), paper["weights"], strict=True)
     scored = [(step, y, weight) for step, y, weight in snapshots if math.isfinite(y)]
     cells = [(f"{step:,}", f"{y:.3f}", f"{weight:.3f}") for step, y, weight in scored]
-    width = max((len(cell) for column in cells for cell in column), default=0)
     lines = [f"{PAPER} is the paper's rule. It scored the run's first half by {paper['scored_by']}:"]
     for start in range(0, len(cells), _SNAPSHOTS_IN_A_LINE):
-        rows = zip(*cells[start : start + _SNAPSHOTS_IN_A_LINE], strict=True)
-        for label, row in zip(("up to step", "score y", "weight"), rows, strict=True):
-            lines.append("  ".join([f"{label:<10}", *(cell.rjust(width) for cell in row)]))
+        columns = [("up to step", "score y", "weight"), *cells[start : start + _SNAPSHOTS_IN_A_LINE]]
+        lines += aligned([*zip(*columns, strict=True)], ["left", *["right"] * (len(columns) - 1)])
     return [*lines, f"The other steps share {1 - sum(weight for *_, weight in scored):.3f} equally."]
 
 
@@ -255,7 +256,7 @@ def _files(result: Result) -> list[str]:
     if (disk := result.details.get("disk")) is not None:
         freeing = f"awa_torch.delete_snapshots({address(result.run_dir)!r}) frees its snapshots"
         state = freeing if disk["snapshots"] else "its snapshots are deleted"
-        lines["Run's folder:"] = f"{readable_size(disk['bytes'])}; {state}"
+        lines["Run's folder:"] = f"{naturalsize(disk['bytes'])}; {state}"
         if count := disk.get("training_batches"):
             lines["Your data:"] = f"{count} training batches are in that folder, and go with its snapshots"
     return [f"{label:<14}{text}" for label, text in lines.items() if text]

@@ -22,4 +22,4 @@ from awa_torch._storage.remote.runs import (
     local_dirpath,
 )
 from awa_torch._storage.remote.store import read_url
-from awa_torch._storage.space import check_disk, count_batches, delete_snapshots, folder_size, readable_size
+from awa_torch._storage.space import check_disk, count_batches, delete_snapshots, folder_size

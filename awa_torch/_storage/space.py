@@ -9,6 +9,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from humanize import naturalsize
 from torch import nn
 
 from awa_torch._model.mixing import is_averaged, summing_dtype
@@ -35,14 +36,6 @@ from awa_torch._storage.remote.runs import find_run_dir, refresh
 from awa_torch._storage.remote.store import RemoteFolder
 
 _AVERAGES = 3  # the running one, the validated one and the best; a checkpoint also has its raw weights
-
-
-def readable_size(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.1f} TB"
 
 
 def folder_size(run_dir: Path) -> int:
@@ -102,7 +95,7 @@ def check_disk(
             pinned += (_AVERAGES + 1) * int(checkpoints)
         else:
             per_checkpoint = (
-                f" Each checkpoint that you keep may hold on to {readable_size((_AVERAGES + 1) * each)}."
+                f" Each checkpoint that you keep may hold on to {naturalsize((_AVERAGES + 1) * each)}."
             )
 
     def free_space() -> int:
@@ -122,14 +115,14 @@ def check_disk(
             f"set {STAGING_VARIABLE} to a larger disk" if is_staged(dirpath) else "pass another dirpath"
         )
         raise OSError(
-            f"{count} snapshots and the results need {readable_size(needed)} of disk, but {dirpath} has "
-            f"{readable_size(free)} free. Lower max_snapshots, free some space, or {elsewhere}."
+            f"{count} snapshots and the results need {naturalsize(needed)} of disk, but {dirpath} has "
+            f"{naturalsize(free)} free. Lower max_snapshots, free some space, or {elsewhere}."
         )
     if state.uninitialised:
         return f"awa: up to {count} snapshots, of a size unknown until the lazy layers have run."
     return (
-        f"awa: up to {count} snapshots of {readable_size(each)}; with the results, about {readable_size(needed)} "
-        f"of disk (up to {readable_size(pinned * each)} more while a checkpoint refers to older ones).{per_checkpoint}"
+        f"awa: up to {count} snapshots of {naturalsize(each)}; with the results, about {naturalsize(needed)} "
+        f"of disk (up to {naturalsize(pinned * each)} more while a checkpoint refers to older ones).{per_checkpoint}"
     )
 
 

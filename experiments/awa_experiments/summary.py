@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tabulate import tabulate
+
 
 class Estimate(NamedTuple):
     mean: float
@@ -49,12 +51,7 @@ class Unit(NamedTuple):
 
 def markdown_table(rows: Sequence[Sequence[str]]) -> str:
     """Aligned, so that it also reads well in a terminal. The first row is the header."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
-    return "\n".join(
-        f"| {' | '.join(cell.ljust(width) for cell, width in zip(line, widths, strict=True))} |"
-        for line in lines
-    )
+    return tabulate(rows, headers="firstrow", tablefmt="github", disable_numparse=True)
 
 
 def _without_nan(value: Any) -> Any:

@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     evidence(
         "--evaluate-command",
         metavar="COMMAND",
-        help="the same as a command, with {} for the path; its last line is a number or a JSON object",
+        help="the same as a command, with {} for the path; its output ends with a number or with JSON",
     )
     evidence(
         "--scores",

@@ -9,7 +9,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +16,7 @@ from functools import reduce
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import psutil
 import torch
 
 from awa_torch._directions import Mode, mode_of
@@ -29,6 +29,9 @@ from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
 
 _SHOWN_LINES, _SHOWN_BYTES, _SHOWN_WIDTH = 12, 64 * 1024, 300
 _GRACE_SECONDS = 5
+_MOST_OPENINGS = 100
+_NUMBER = re.compile(r"(?<![\w@.-])[-+]?\.?\d")  # not that of top1, top-5 or mAP@50
+_LABELLED = re.compile(r"(.*[^\W\d].*?[:=]\s*)([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*%?")
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _OF_A_SHELL = re.compile(r"\|\|?|&&?|;|\d?>>?(&\d)?|<")
 
@@ -106,30 +109,24 @@ def _words(command: str) -> list[str]:
     return words
 
 
-def _signal_group(process: subprocess.Popen[bytes], number: int) -> bool:
-    """Whether any of the group was left to get it."""
-    process.poll()
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, number)
-        return True
-    return False
-
-
 def _end_with_children(process: subprocess.Popen[bytes]) -> None:
-    if sys.platform == "win32":
+    family = []
+    with suppress(psutil.Error):
         if process.poll() is None:
-            subprocess.run(
-                ["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False
-            )
-    elif _signal_group(process, signal.SIGTERM):
-        try:
-            # A launcher such as torchrun needs a moment to end the workers that it put in groups of their own.
-            deadline = time.monotonic() + _GRACE_SECONDS
-            while process.poll() is None and time.monotonic() < deadline:
-                time.sleep(0.02)
-        finally:
-            _signal_group(process, signal.SIGKILL)
-    process.wait()
+            family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+    try:
+        process.terminate()
+        # A launcher such as torchrun ends its own workers, given a moment.
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_GRACE_SECONDS)
+    finally:
+        for member in family:
+            with suppress(psutil.Error):
+                member.kill()
+        if sys.platform != "win32":  # children that outlived it have another parent by now
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
 
 
 def _lines(file: IO[bytes], most_bytes: int) -> list[str]:
@@ -138,18 +135,34 @@ def _lines(file: IO[bytes], most_bytes: int) -> list[str]:
     return [line.rstrip() for line in re.split(r"[\r\n]", text) if line.strip()]
 
 
-def _result(line: str) -> Any:
-    """None unless the line is a number, or a JSON object or list."""
-    with suppress(ValueError):
-        return float(line)
-    with suppress(ValueError):
-        if isinstance(content := parse_json(line, "the last line"), dict | list):
-            return content
+def _ending_json(lines: list[str]) -> Any:
+    """The object or list that the lines end with. It opens on a line that is indented no more than its last."""
+    opening = re.compile(r"\{" if lines[-1].endswith("}") else r"(?<![^\n])\s*\[")
+    outer = re.compile(rf"\s{{0,{len(lines[-1]) - len(lines[-1].lstrip())}}}\S")
+    starts = [
+        (n, found.start())
+        for n, line in enumerate(lines)
+        if outer.match(line) and (found := opening.search(line))
+    ]
+    for number, column in reversed(starts[-_MOST_OPENINGS:]):
+        with suppress(ValueError):
+            return parse_json("\n".join(lines[number:])[column:], "the output")
     return None
 
 
+def _result(lines: list[str]) -> Any:
+    """What ends the output, or None. A number keeps its label, so that the report shows what was read."""
+    with suppress(ValueError):
+        return float(lines[-1])
+    if lines[-1].endswith(("}", "]")):
+        return _ending_json(lines)
+    labelled = _LABELLED.fullmatch(lines[-1][-_SHOWN_WIDTH:].strip())
+    is_only_number = labelled and not _NUMBER.search(labelled[1])
+    return {labelled[1].strip(" :="): float(labelled[2])} if labelled and is_only_number else None
+
+
 class Command:
-    """Called with a path, it runs the command without a shell and returns what its last line says."""
+    """Called with a path, it runs the command without a shell and returns the value that ends its output."""
 
     def __init__(self, command: str) -> None:
         self._words = _words(command)
@@ -166,11 +179,13 @@ class Command:
             finally:
                 _end_with_children(process)
             printed = _lines(output, MOST_BYTES)
-            if code == 0 and printed and (result := _result(printed[-1])) is not None:
+            if code == 0 and printed and (result := _result(printed)) is not None:
                 return result
             shown = [*printed[-_SHOWN_LINES:], *_lines(errors, _SHOWN_BYTES)[-_SHOWN_LINES:]]
         if code == 0:
-            problem = 'did not print, as its last line, a number or a JSON object such as {"f1": 0.9}'
+            problem = (
+                'did not end its output with one number, as in "f1: 0.9", or with JSON, as in {"f1": 0.9}'
+            )
         else:
             problem = f"exited with code {code}" if code > 0 else f"was ended by signal {-code}"
         raise EvaluationError(f"the command {problem}", [line[:_SHOWN_WIDTH] for line in shown])

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from humanize import naturalsize
 from safetensors import SafetensorError
 from tqdm import tqdm
 
@@ -14,7 +15,7 @@ from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
 from awa_torch._checkpoints.files.layout import SUFFIXES, is_index, part_name
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.weight_files import TorchFile, WeightFile, write_safetensors, write_torch
-from awa_torch._storage import atomically, readable_size
+from awa_torch._storage import atomically
 
 
 @dataclass
@@ -129,7 +130,7 @@ def spare_bytes(output: Path, needed: int) -> int:
     free = shutil.disk_usage(folder).free
     if free < needed:
         raise ValueError(
-            f"{output}: needs about {readable_size(needed)}, and its disk has {readable_size(free)} free. "
+            f"{output}: needs about {naturalsize(needed)}, and its disk has {naturalsize(free)} free. "
             "Choose an --output on another."
         )
     return free - needed

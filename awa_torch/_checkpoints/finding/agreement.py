@@ -62,7 +62,7 @@ def _json_object(text: str, path: Path) -> dict[str, Any]:
 
 
 def _config(path: Path) -> dict[str, Any]:
-    config = _json_object(read_text(path, MOST_BYTES), path) if path.is_file() else {}
+    config = _json_object(read_text(path, MOST_BYTES).content, path) if path.is_file() else {}
     if config and path.name == "adapter_config.json":
         # Older files lack this setting, and a base model may have been moved.
         config["use_rslora"] = bool(config.get("use_rslora"))

@@ -39,4 +39,4 @@ def recorded_scores(
     mode = mode or list(found.values())[-1].mode or mode_of(name)
     values = {checkpoint: score.value for checkpoint, score in found.items()}
     origin = f"the {name!r} that each checkpoint records"
-    return Scores(newest.parent, name, name, mode, origin, values, list(unscored.values()))
+    return Scores(str(newest.parent), name, name, mode, origin, values, list(unscored.values()))

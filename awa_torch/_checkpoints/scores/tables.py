@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 from awa_torch._checkpoints.libraries import LIBRARIES
 from awa_torch._checkpoints.scores.columns import index_kind, looks_like_a_measure, plain
 from awa_torch._storage.files.json_files import parse_values
-from awa_torch._storage.files.text_files import UNDECODED, TooLargeError, read_text
+from awa_torch._storage.files.text_files import TooLargeError, read_text
 
 MOST_BYTES = 32 * 1024 * 1024
 MOST_ROWS = 500_000
 MOST_COLUMNS = 2_000
 _MOST_LINES = 4 * MOST_ROWS  # a spreadsheet may be saved with all of its million empty rows
 _HEADER_WITHIN = 50
-_NOT_UTF8 = "not UTF-8 or UTF-16, and its code page cannot be known. Save it as UTF-8."
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -31,6 +30,7 @@ class Row(NamedTuple):
 @dataclass(frozen=True)
 class ScoreSheet:
     path: Path
+    title: str  # what messages call it
     columns: list[str]  # a name that heads two columns is here twice
     rows: list[Row]
     delimiter: str | None = None  # None unless it is a CSV
@@ -44,19 +44,11 @@ class ScoreSheet:
         return [column for column, own in zip(self.columns, kinds, strict=True) if own == kind]
 
     def at(self, row: Row) -> str:
-        return f"{self.path}, {row.where}"
-
-    def check_decoded(self, columns: Iterable[str]) -> None:
-        """A legacy code page does no harm unless a column that is used needs it."""
-        for column in columns:
-            if UNDECODED.search(column):
-                raise ValueError(f"{self.path}: the heading {column!r} is {_NOT_UTF8}")
-            if row := next((row for row in self.rows if UNDECODED.search(row.cells.get(column, ""))), None):
-                raise ValueError(f"{self.at(row)}: the {column} is {_NOT_UTF8}")
+        return f"{self.title}, {row.where}"
 
 
-def _over_limit(path: Path) -> TooLargeError:
-    return TooLargeError(f"{path}: over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns.")
+def _over_limit(title: str) -> TooLargeError:
+    return TooLargeError(f"{title}: over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns.")
 
 
 def _cleaned(cell: str) -> str:
@@ -66,13 +58,13 @@ def _cleaned(cell: str) -> str:
 
 
 def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         if any(cells := [cell and _cleaned(cell) for cell in row]):
             yield reader.line_num, cells
 
 
-def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
+def _find_header(text: str, title: str) -> tuple[str, int, list[str]]:
     """The row, under any of the usual delimiters, that reads most like the header of a table of scores."""
     headers, has_wide_row = [], False
     for delimiter in ",;\t|":
@@ -85,10 +77,10 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
         except csv.Error:
             continue  # under the wrong delimiter a whole line is one cell, and may be too long
     if has_wide_row and not headers:
-        raise _over_limit(path)
+        raise _over_limit(title)
     if not headers:
         raise ValueError(
-            f"{path}: no header row with a 'checkpoint', 'step' or 'epoch' column. "
+            f"{title}: no header row with a 'checkpoint', 'step' or 'epoch' column. "
             "Start with a line such as: checkpoint,score"
         )
 
@@ -101,14 +93,12 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
     return max(headers, key=merit)
 
 
-def _csv_table(text: str, path: Path) -> ScoreSheet:
-    if text.count("\n") > _MOST_LINES:
-        raise _over_limit(path)
-    delimiter, start, header = _find_header(text, path)
-    if delimiter == "|" and re.search(rf"{UNDECODED.pattern}\|", text):
-        raise ValueError(f"{path}: {_NOT_UTF8}")  # in Shift JIS and GBK that bar may be half of a character
+def _csv_table(text: str, path: Path, title: str) -> ScoreSheet:
+    if max(map(text.count, "\r\n")) > _MOST_LINES:
+        raise _over_limit(title)
+    delimiter, start, header = _find_header(text, title)
     width = max(place for place, cell in enumerate(header) if cell) + 1
-    table = ScoreSheet(path, [cell for cell in header if cell], [], delimiter)
+    table = ScoreSheet(path, title, [cell for cell in header if cell], [], delimiter)
     try:
         for line, cells in _lines(text, delimiter):
             if len(table.rows) > MOST_ROWS:
@@ -117,19 +107,19 @@ def _csv_table(text: str, path: Path) -> ScoreSheet:
                 continue
             if any(cells[width:]):
                 raise ValueError(
-                    f"{path}, line {line}: more cells than the header has. "
+                    f"{title}, line {line}: more cells than the header has. "
                     "Put quotes round a decimal comma, or use a point."
                 )
             filled = {name: cell for name, cell in zip(header, cells, strict=False) if name and cell}
             table.rows.append(Row(f"line {line}", filled))
     except csv.Error as error:
-        raise ValueError(f"{path}: not a CSV file ({error}).") from error
+        raise ValueError(f"{title}: not a CSV file ({error}).") from error
     return table
 
 
-def _table_of_records(path: Path, rows: list[Row], best: str | None = None) -> ScoreSheet:
+def _table_of_records(path: Path, title: str, rows: list[Row], best: str | None = None) -> ScoreSheet:
     return ScoreSheet(
-        path, list(dict.fromkeys(column for row in rows for column in row.cells)), rows, best=best
+        path, title, list(dict.fromkeys(column for row in rows for column in row.cells)), rows, best=best
     )
 
 
@@ -141,36 +131,34 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def _json_values(text: str, path: Path) -> list[Any]:
+def _json_values(text: str, title: str) -> list[Any]:
     """One value, or one a line. Numbers stay text, to be read as those of a CSV are."""
     as_text = {"parse_float": str, "parse_int": str, "parse_constant": str}
     try:
-        return parse_values(text, path, MOST_ROWS, object_pairs_hook=_unique, **as_text)
+        return parse_values(text, title, MOST_ROWS, object_pairs_hook=_unique, **as_text)
     except TooLargeError:
         raise
     except ValueError as error:
-        # In Shift JIS and GBK a backslash may be half of a character.
-        is_code_page = re.search(rf"{UNDECODED.pattern}\\", text)
-        raise ValueError(f"{path}: {_NOT_UTF8 if is_code_page else f'not valid JSON ({error}).'}") from error
+        raise ValueError(f"{title}: not valid JSON ({error}).") from error
 
 
-def _json_table(text: str, path: Path) -> ScoreSheet:
-    records = _json_values(text, path)
+def _json_table(text: str, path: Path, title: str) -> ScoreSheet:
+    records = _json_values(text, title)
     whole = records[0] if len(records) == 1 else None
     if isinstance(whole, dict) and len(whole) > MOST_COLUMNS:
-        raise _over_limit(path)
+        raise _over_limit(title)
     state = {plain(key): value for key, value in whole.items()} if isinstance(whole, dict) else {}
     records = state.get("loghistory", whole if isinstance(whole, list) else records)
     records = records if isinstance(records, list) else [records]
     if len(records) > MOST_ROWS:
-        raise _over_limit(path)
+        raise _over_limit(title)
     numbered = {}
     for number, record in enumerate(records, 1):
         if isinstance(record, list) and len(record) == 3:  # as TensorBoard exports a scalar
             record = dict(zip(("Wall time", "Step", "Value"), record, strict=True))
         if not isinstance(record, dict):
             raise ValueError(
-                f'{path}, record {number}: not an object such as {{"step": 100, "eval_loss": 0.5}}.'
+                f'{title}, record {number}: not an object such as {{"step": 100, "eval_loss": 0.5}}.'
             )
         numbered[number] = record
     for library in LIBRARIES:
@@ -180,11 +168,11 @@ def _json_table(text: str, path: Path) -> ScoreSheet:
         cells = {key: _cleaned(value) for key, value in record.items() if isinstance(value, str)}
         rows.append(Row(f"record {number}", {key: cell for key, cell in cells.items() if cell}))
     best = state.get("bestmetric")
-    table = _table_of_records(path, rows, best if isinstance(best, str) else None)
+    table = _table_of_records(path, title, rows, best if isinstance(best, str) else None)
     if len(table.columns) > MOST_COLUMNS:
-        raise _over_limit(path)
+        raise _over_limit(title)
     if rows and not any(map(index_kind, table.columns)):
-        raise ValueError(f"{path}: no record has a 'checkpoint', 'step' or 'epoch'.")
+        raise ValueError(f"{title}: no record has a 'checkpoint', 'step' or 'epoch'.")
     return table
 
 
@@ -204,13 +192,17 @@ def _event_table(path: Path) -> ScoreSheet:
         rows = [Row(f"scalar {n}", cells) for n, cells in enumerate(islice(scalars, MOST_ROWS + 1), 1)]
     except Exception as error:
         raise ValueError(f"{path}: damaged, or not an event file ({error}).") from error
-    return _table_of_records(path, rows)
+    return _table_of_records(path, str(path), rows)
 
 
 def _text_table(path: Path) -> ScoreSheet:
-    text = read_text(path, MOST_BYTES)
+    text, encoding = read_text(path, MOST_BYTES)
+    # A legacy code page is a guess, and so may be why something is not understood.
+    title = (
+        str(path) if encoding.startswith(("utf", "ascii")) else f"{path} (not UTF-8, so read as {encoding})"
+    )
     is_json = path.suffix.lower() in (".json", ".jsonl") or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
-    return _json_table(text, path) if is_json else _csv_table(text, path)
+    return (_json_table if is_json else _csv_table)(text, path, title)
 
 
 def read_table(path: Path) -> ScoreSheet:
@@ -218,6 +210,5 @@ def read_table(path: Path) -> ScoreSheet:
     if not table.rows:
         raise ValueError(f"{path}: has no rows.")
     if len(table.rows) > MOST_ROWS or len(table.columns) > MOST_COLUMNS:
-        raise _over_limit(path)
-    table.check_decoded(column for kind in ("checkpoint", "step", "epoch") for column in table.indexes(kind))
+        raise _over_limit(table.title)
     return table

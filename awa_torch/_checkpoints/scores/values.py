@@ -21,14 +21,13 @@ from awa_torch._checkpoints.scores.columns import (
 from awa_torch._checkpoints.scores.numerals import decimal_marks, to_number
 from awa_torch._checkpoints.scores.tables import Row, ScoreSheet
 from awa_torch._directions import Mode
-from awa_torch._storage.files.text_files import UNDECODED
 
 
 @dataclass
 class Scores:
     """`mode` is None if the user did not say, and it is not evident, whether lower or higher is better."""
 
-    source: Path  # the table or, for scores that checkpoints record, their folder
+    source: str  # the table or, for scores that checkpoints record, their folder
     column: str
     measure: str  # the column's name, or for TensorBoard's 'Value' that of its tag
     mode: Mode | None
@@ -166,7 +165,7 @@ def _measure(table: ScoreSheet, monitor: str | None, is_log: bool) -> tuple[str,
         if marked and plain(monitor) not in plain(tag):
             raise ValueError(f"{table.path}: by its name this is an export of {tag!r}, not of {monitor!r}.")
         return values[0], monitor
-    column = choose_column(table.columns, monitor, is_log, table.path)
+    column = choose_column(table.columns, monitor, is_log, table.title)
     return column, column
 
 
@@ -181,7 +180,7 @@ def read_scores(
     is_log = not table.indexes("checkpoint")
     named = None if is_log else matching.by_name(table, paths)
     if named and (unlisted := [checkpoint for checkpoint, rows in named.rows.items() if not rows]):
-        raise ValueError(f"{unlisted[0].path}: has no row in {table.path}.")
+        raise ValueError(f"{unlisted[0].path}: has no row in {table.title}.")
     if named and monitor is None and _lists_names_only(table):
         return None
     trainers = _trainers_choice(table)
@@ -189,14 +188,11 @@ def read_scores(
         raise ValueError(
             f"{table.path}: its best_metric may be {' or '.join(map(repr, trainers))}. Choose with --monitor."
         )
-    if monitor and not monitor.isascii():
-        table.check_decoded(filter(UNDECODED.search, table.columns))
     column, measure = _measure(table, monitor or next(iter(trainers), None), is_log)
-    table.check_decoded([column])
     matches = named or matching.by_count(table, column, list(paths))
     tag = "" if measure == column else f" ({measure})"
     origin = f"the column {column!r}{tag} of {table.path}, matched {matches.how}"
-    scores = Scores(table.path, column, measure, mode or _direction(measure, trainers.get(column)), origin)
+    scores = Scores(table.title, column, measure, mode or _direction(measure, trainers.get(column)), origin)
     mark = _decimal_mark(table, column)
     found = {checkpoint: rows for checkpoint, rows in matches.rows.items() if rows}
     for checkpoint in paths:

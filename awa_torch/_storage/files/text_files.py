@@ -1,30 +1,16 @@
-"""Decode small text files the way editors and spreadsheets save them."""
+"""Read small text files, however an editor or a spreadsheet encoded them."""
 
-import codecs
-import re
 from pathlib import Path
-
-UNDECODED = re.compile("[\udc80-\udcff]")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+from typing import NamedTuple
 
 
 class TooLargeError(ValueError):
     """A file is over one of the stated limits. The message names it."""
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # UTF-16 without a mark still shows itself: every other byte of ASCII text is zero.
-    if data[1::2].count(0) > len(data) / 4:
-        return "utf-16-le"
-    return "utf-16-be" if data[::2].count(0) > len(data) / 4 else "utf-8"
+class Text(NamedTuple):
+    content: str
+    encoding: str
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
@@ -40,16 +26,15 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
     return data
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with Unix line ends. In a legacy code page, all but ASCII is left `UNDECODED`."""
+def read_text(path: Path, most_bytes: int) -> Text:
+    import chardet
+
     data = read_bytes(path, most_bytes)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path}: a workbook or an archive, not text. Save it as plain text in UTF-8.")
+    encoding = (chardet.detect(data, max_bytes=len(data) + 1)["encoding"] or "utf-8").lower()
     try:
-        text = data.decode(_encoding(data))
+        # Old Windows tools end a file with Ctrl-Z.
+        return Text(data.decode(encoding).strip("\ufeff\x1a\0"), encoding)
     except UnicodeDecodeError as error:
-        if error.encoding != "utf-8":
-            raise ValueError(f"{path}: damaged text ({error.reason}). Save it again as UTF-8.") from error
-        text = data.removeprefix(codecs.BOM_UTF8).decode("ascii", errors="surrogateescape")
-    # Old Windows tools end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+        raise ValueError(
+            f"{path}: not text, but a workbook, an archive or a damaged file. Save it as plain text in UTF-8."
+        ) from error

@@ -4,13 +4,13 @@ from collections import Counter
 from typing import Protocol
 
 import torch
+from humanize import naturalsize
 from torch import Tensor
 
 from awa_torch._messages import warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 from awa_torch._storage.format.ledger import Ledger
-from awa_torch._storage.space import readable_size
 
 CPU = torch.device("cpu")
 # An optimizer makes its state as the first step ends, so only the second shows that beside the activations.
@@ -97,5 +97,5 @@ def explain_out_of_memory(error: BaseException, copies: list[Copy]) -> None:
     """Tell the user if their own code ran out of memory while we held some."""
     held = sum(tensor.nbytes for copy in copies for tensor in copy.tensors.values() if tensor.device != CPU)
     if held and isinstance(error, torch.OutOfMemoryError):
-        note = f'awa-torch holds {readable_size(held)} of the accelerator\'s memory. Pass sum_device="cpu" to free it.'
+        note = f'awa-torch holds {naturalsize(held)} of the accelerator\'s memory. Pass sum_device="cpu" to free it.'
         getattr(error, "add_note", warn)(note)  # Python 3.10 has no notes

@@ -1,11 +1,12 @@
 """Find, fetch and deliver whole runs. For a run on a local or mounted disk, there is nothing to move."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
+
+from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_delay, wait_fixed
 
 from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
@@ -16,26 +17,33 @@ from awa_torch._storage.remote.store import RemoteFolder
 
 # How long the start and the end of a run wait for a store that is down.
 _PATIENCE_SECONDS, _PAUSE_SECONDS = 300.0, 5.0
+_LASTING = (ImportError, PermissionError, TakenOverError)
 _SNAPSHOTS = ("step-", "mean-", "sum-", "batch-", f"{AVERAGES}/")
 _RESULTS = "result-"
 
 
 def _patiently(work: Callable[[], object], run_dir: Path) -> None:
-    deadline, warned = time.monotonic() + _PATIENCE_SECONDS, False
-    while True:
-        try:
-            work()
-            return
-        except (ImportError, PermissionError, TakenOverError):
-            raise
-        except Exception as error:
-            problem = f"{address(run_dir)} cannot be reached ({describe(error)})"
-            if time.monotonic() > deadline:
-                raise OSError(problem) from error
-            if not warned:
-                warn(f"{problem}. Trying again for up to {_PATIENCE_SECONDS:.0f} seconds.")
-            warned = True
-        time.sleep(_PAUSE_SECONDS)
+    def problem(state: RetryCallState) -> str:
+        error = state.outcome.exception() if state.outcome else None
+        assert error is not None
+        return f"{address(run_dir)} cannot be reached ({describe(error)})"
+
+    def warn_once(state: RetryCallState) -> None:
+        if state.attempt_number == 1:
+            warn(f"{problem(state)}. Trying again for up to {_PATIENCE_SECONDS:.0f} seconds.")
+
+    def give_up(state: RetryCallState) -> None:
+        raise OSError(problem(state))
+
+    Retrying(
+        retry=retry_if_exception(
+            lambda error: isinstance(error, Exception) and not isinstance(error, _LASTING)
+        ),
+        stop=stop_after_delay(_PATIENCE_SECONDS),
+        wait=wait_fixed(_PAUSE_SECONDS),
+        before_sleep=warn_once,
+        retry_error_callback=give_up,
+    )(work)
 
 
 def local_dirpath(dirpath: str | PathLike[str]) -> Path:

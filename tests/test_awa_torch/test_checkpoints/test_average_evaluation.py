@@ -31,9 +31,18 @@ def command(script, arguments="{}"):
         ("10%\r100%\r\x1b[32m-1e-3\x1b[0m\r\n", -0.001),
         ('{"f1": 0.5, "each": [1, 0]}', {"f1": 0.5, "each": [1, 0]}),
         ("[1, 0.5]", [1, 0.5]),
+        (
+            '{"old": 1}\n--result\n{\n    "top1": 90,\n    "a": {\n        "b": "}"\n    }\n}\n',
+            {"top1": 90, "a": {"b": "}"}},
+        ),
+        ('{\n"a": {\n"b": 1\n}\n}', {"a": {"b": 1}}),
+        ("[INFO] ready\n[\n  1,\n  0.5\n]", [1, 0.5]),
+        ('[12:00] metrics: {"f1": 0.5}', {"f1": 0.5}),
+        ("Top-1 accuracy: 91.5%", {"Top-1 accuracy": 91.5}),
+        ("mAP@50 = -2e-3", {"mAP@50": -0.002}),
     ],
 )
-def test_the_last_line_is_the_result(printed, result):
+def test_what_ends_the_output_is_the_result(printed, result):
     assert command(f"sys.stdout.write({printed!r}); print(7, file=sys.stderr)")("a.pt") == result
 
 
@@ -48,8 +57,11 @@ def test_a_path_stays_text():
     ("script", "cause", "last"),
     [
         ("print(0.5); raise KeyError('head')", "exited with code 1", "KeyError: 'head'"),
-        ("print('accuracy: 0.5')", "did not print, as its last line, a number", "accuracy: 0.5"),
-        ("print('[' * 100_000)", "did not print", "[" * 300),
+        ("print('loss: 0.2, accuracy: 0.5')", "with one number", "loss: 0.2, accuracy: 0.5"),
+        ("print('0.5\\nDone at 12:30')", "with one number", "Done at 12:30"),
+        ("print('Epoch [5]')", "with one number", "Epoch [5]"),
+        ("print('accuracy: 0,5')", "with one number", "accuracy: 0,5"),
+        ("print('[' * 100_000 + ']')", "with one number", "[" * 300),
         ("print('ready'); input()", "exited with code 1", "EOFError: EOF when reading a line"),
     ],
 )
