@@ -16,6 +16,7 @@ from awa_torch._model.layout import canonical
 from awa_torch._model.state import ModelState, staged
 from awa_torch._report.result import ROWS
 from awa_torch._storage import is_url, read_url
+from awa_torch._storage.files.formats import format_of
 from awa_torch._storage.files.modules import is_module, state_dict_of
 from awa_torch._storage.files.pickles import NeedsCodeError, load_torch
 
@@ -26,10 +27,9 @@ _COMPARED_ENTRIES = 1024
 
 def read_file(path: str | PathLike[str]) -> Any:
     """No code in it runs."""
-    is_safetensors = str(path).endswith(".safetensors")
     if is_url(path):
-        return (load if is_safetensors else load_torch)(read_url(str(path)))
-    return load_file(path) if is_safetensors else load_torch(Path(path))
+        return (load if str(path).endswith(".safetensors") else load_torch)(read_url(str(path)))
+    return load_file(path) if format_of(Path(path)) == "safetensors" else load_torch(Path(path))
 
 
 def tensors_in(content: object, prefix: str = "") -> Tensors:

@@ -6,7 +6,6 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import NoReturn
 
 import torch
@@ -22,6 +21,7 @@ from awa_torch._checkpoints.command.evaluation import (
 )
 from awa_torch._checkpoints.command.inputs import Inputs, checked_inputs
 from awa_torch._checkpoints.files.mixing import Mixture
+from awa_torch._checkpoints.files.output import Output, local
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.files.writing import plan_output, write
 from awa_torch._checkpoints.finding.positions import parse_span
@@ -46,8 +46,8 @@ def _parser() -> argparse.ArgumentParser:
         "otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("checkpoints", nargs="*", type=Path, help="torch or safetensors files, their folders, or a run's")
-    add("-o", "--output", type=Path, help="a file, or for folders a folder")
+    add("checkpoints", nargs="*", help="torch or safetensors files, their folders, or a run's")
+    add("-o", "--output", help="a file, or for folders a folder")
     evidence(
         "--evaluate", metavar="MODULE:FUNCTION", help="path of a checkpoint -> its score; runs the search"
     )
@@ -58,7 +58,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     evidence(
         "--scores",
-        type=Path,
         metavar="TABLE",
         help="CSV or JSON with a 'checkpoint', 'step' or 'epoch' column, such as metrics.csv or "
         f"trainer_state.json; at most {tables.MOST_ROWS:,} rows and {tables.MOST_BYTES // 2**20} MiB",
@@ -82,7 +81,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="for any random draw (default: 0)")
     add("--as-typed", action="store_true", help="take the checkpoints to be oldest first as given")
     add("--key", help="average only this state dict of a torch file, such as ema or state/model")
-    add("--copy", action="append", default=[], metavar="PATTERN", help="keep these entries as in the newest")
+    add(
+        "--copy",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="keep these entries or settings as in the newest",
+    )
     add("--blend", action="append", default=[], metavar="PATTERN", help="average these, whatever their names")
     add(
         "--dry-run",
@@ -117,12 +122,12 @@ def _evaluation(options: argparse.Namespace) -> FileEvaluation | None:
 
 def _request(options: argparse.Namespace, searches: bool) -> Request:
     return Request(
-        options.checkpoints,
+        list(map(local, options.checkpoints)),
         key=options.key,
         steps=None if options.steps is None else parse_span(options.steps),
         last=options.last,
         best=options.best,
-        scores=options.scores,
+        scores=options.scores and local(options.scores),
         monitor=options.monitor,
         mode=options.mode,
         as_typed=options.as_typed,
@@ -134,11 +139,16 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
     )
 
 
-def _weigh_and_write(options: argparse.Namespace, inputs: Inputs) -> None:
+def _weigh_and_write(options: argparse.Namespace, inputs: Inputs, output: Output | None) -> None:
     selection, roles, unshared, cautions = inputs
     weights, remark = _weights(options, selection)
-    checkpoints = selection.checkpoints
-    lines = [*report.weights_table(checkpoints, weights.tolist(), selection.scores), *selection.notes, remark]
+    checkpoints, whole = selection.checkpoints, options.dry_run
+    lines = [
+        *report.weights_table(checkpoints, weights.tolist(), selection.scores, whole),
+        *selection.notes,
+        *report.left_out_lines(selection.left_out, whole),
+        remark,
+    ]
     if options.select:
         drawn = select(weights, torch.Generator().manual_seed(options.seed))
         weights = (torch.arange(len(checkpoints)) == drawn).double()
@@ -146,25 +156,24 @@ def _weigh_and_write(options: argparse.Namespace, inputs: Inputs) -> None:
     if len(checkpoints) == 1:
         cautions.append(Caution("there is only one checkpoint, so the output is a copy of it."))
     mixture = Mixture(checkpoints, weights.tolist(), roles)
-    plan = plan_output(options.output, mixture.template, unshared)
-    report.say(*lines, *report.plan_lines(mixture.template, plan, unshared), *cautions)
-    if not options.dry_run:
-        write(options.output, mixture, plan, options.quiet)
-        report.say(*report.treatment_lines(mixture), f"Wrote {options.output}")
+    plan = plan_output(output.path if output else None, mixture.template, unshared)
+    report.say(*lines, *report.plan_lines(mixture.template, plan, unshared, whole), *cautions)
+    if output and not options.dry_run:
+        write(output, mixture, plan, options.quiet)
+        report.say(*report.treatment_lines(mixture), f"Wrote {output.path}")
 
 
 def _run(options: argparse.Namespace) -> None:
+    output = Output(local(options.output), options.force) if options.output else None
     method, evaluation = methods._resolve(options.method or "search"), _evaluation(options)
     request, roles = _request(options, evaluation is not None), Roles(options.copy, options.blend)
-    inputs = checked_inputs(request, roles, None if options.dry_run else options.output, options.force)
+    inputs = checked_inputs(request, roles, None if options.dry_run else output)
     if evaluation is None:
-        _weigh_and_write(options, inputs)
-    elif options.dry_run:
-        report.say(*search.preview(inputs, options.output, method))
+        _weigh_and_write(options, inputs, output)
+    elif output is None or options.dry_run:
+        report.say(*search.preview(inputs, output.path if output else None, method))
     else:
-        result = search.search(
-            inputs, options.output, evaluation, method, report.say, options.quiet, options.seed
-        )
+        result = search.search(inputs, output, evaluation, method, report.say, options.quiet, options.seed)
         report.say(*str(result).splitlines())
 
 

@@ -1,7 +1,9 @@
 """Write each candidate beside the output, have it evaluated, and keep the best so far."""
 
 import math
+import os
 import shutil
+import time
 from collections.abc import Hashable
 from contextlib import suppress
 from itertools import count
@@ -10,6 +12,7 @@ from typing import NamedTuple
 
 from awa_torch._checkpoints.command.evaluation import EvaluationError, FileEvaluation
 from awa_torch._checkpoints.command.inputs import Inputs
+from awa_torch._checkpoints.files.checkpoint import ChangedError, stamps_in
 from awa_torch._checkpoints.files.mixing import Mixture, UnsoundError
 from awa_torch._checkpoints.files.writing import plan_output, write_at
 from awa_torch._evaluation.interfaces import Candidate
@@ -22,6 +25,17 @@ class _Written(NamedTuple):
     path: Path
     mixture: Mixture
     loss: float
+    stamps: dict[Path, str | None]
+
+    @property
+    def is_intact(self) -> bool:
+        """An evaluation may move its file, convert it, or save results in its folder."""
+        return stamps_in(self.path) == self.stamps
+
+
+def _set_time(path: Path, seconds: float) -> None:
+    for file in stamps_in(path):
+        os.utime(file, (seconds, seconds))
 
 
 class CandidateFiles:
@@ -37,8 +51,6 @@ class CandidateFiles:
         self._numbers = count(1)
         self._best: _Written | None = None
         self._latest: Hashable = None
-        checkpoints = [*inputs.selection.checkpoints, *inputs.selection.rivals]
-        self._saved_at = {file.path: file.path.stat().st_mtime_ns for c in checkpoints for file in c.files}
 
     def _write(self, candidate: Candidate, path: Path) -> Mixture:
         mixture: Mixture = candidate.load()
@@ -52,13 +64,14 @@ class CandidateFiles:
         dropped: Path | None = path
         try:
             mixture = self._write(candidate, path)
-            self._latest = candidate.key
+            _set_time(path, time.time() - 60)  # so that a change shows, however coarse the disk's clock
+            self._latest, stamps = candidate.key, stamps_in(path)
             logged = evaluation.metrics_of(path)
             metric = metric_of(logged, evaluation.monitor, evaluation.mode)
             loss = metric.as_loss(logged.values[metric.name])
             if math.isfinite(loss) and (self._best is None or loss < self._best.loss):
                 dropped = self._best.path if self._best else None
-                self._best = _Written(candidate.key, path, mixture, loss)
+                self._best = _Written(candidate.key, path, mixture, loss, stamps)
             return Validation.of([logged])
         except EvaluationError as error:
             if candidate.key == self._final.key:
@@ -67,7 +80,7 @@ class CandidateFiles:
             # Without the traceback, which holds on to the user's model.
             return Validation(failure=ValueError("; ".join([str(error), *error.last_lines[-1:]])))
         except Exception as error:
-            if not (candidate.optional or isinstance(error, UnsoundError)):
+            if isinstance(error, ChangedError) or not (candidate.optional or isinstance(error, UnsoundError)):
                 raise
             return Validation(failure=ValueError(str(error)))
         finally:
@@ -78,7 +91,7 @@ class CandidateFiles:
         """So that any file which the evaluation writes is of this model."""
         if candidate.key == self._latest:
             return
-        if self._best and self._best.key == candidate.key and self._best.path.exists():
+        if self._best and self._best.key == candidate.key and self._best.is_intact:
             with suppress(EvaluationError):
                 self._evaluation.metrics_of(self._best.path)
         else:
@@ -87,12 +100,8 @@ class CandidateFiles:
     def deliver(self, candidate: Candidate) -> Mixture:
         """Put it at the target. It is mixed again if it is not at hand, as when it won a tie."""
         if self._best:
-            with suppress(FileNotFoundError):  # the evaluation may have moved it
-                if self._best.key == candidate.key:
-                    self._best.path.rename(self._target)
-                    return self._best.mixture
+            if self._best.key == candidate.key and self._best.is_intact:
+                _set_time(self._best.path.rename(self._target), time.time())
+                return self._best.mixture
             shutil.rmtree(self._best.path.parent, ignore_errors=True)
-        for path, saved_at in self._saved_at.items():
-            if not path.exists() or path.stat().st_mtime_ns != saved_at:
-                raise ValueError(f"{path}: changed during the search. Try again once training has ended.")
         return self._write(candidate, self._target)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any, Literal
 
 from awa_torch import methods
 from awa_torch._checkpoints.command import report, search
 from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import checked_inputs
+from awa_torch._checkpoints.files.output import Output, local
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.finding.positions import Span, parse_span
 from awa_torch._checkpoints.finding.selection import Request
@@ -68,19 +68,20 @@ def average_checkpoints(
         check_count(last, "last")
     chooser = methods._resolve(method or "search")
     evaluation = None if evaluate is None else FileEvaluation.of(evaluate, monitor, mode)
-    paths = list(map(Path, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
+    paths = list(map(local, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
     if not paths:
         raise ValueError("checkpoints is empty. Name a run's folder, or some of its checkpoints.")
+    target = Output(local(output), force)
     span = None if steps is None else _span(steps)
     say = report.say if verbose else lambda *lines: None
 
     with own_defaults():
         request = Request(paths, steps=span, last=last, searches=evaluation is not None)
-        inputs = checked_inputs(request, Roles(), Path(output), force)
+        inputs = checked_inputs(request, Roles(), target)
         if evaluation is None:
-            result = search.plain_mean(inputs, Path(output), say, not verbose)
+            result = search.plain_mean(inputs, target, say, not verbose)
         else:
-            result = search.search(inputs, Path(output), evaluation, chooser, say, not verbose)
+            result = search.search(inputs, target, evaluation, chooser, say, not verbose)
     say(*str(result).splitlines())
     for note in result.notes:
         if isinstance(note, Caution):

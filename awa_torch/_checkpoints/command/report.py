@@ -1,18 +1,22 @@
 """Say what the command used and what it did."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from pathlib import Path
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.writing import OutputPlan
 from awa_torch._checkpoints.scores.values import Scores
 from awa_torch._messages import Caution
+from awa_torch._report.result import aligned
 
-_MOST_LISTED = 12
+_LINE, _MOST_ROWS = 70, 10
 _TREATMENTS = {
     "copied": "Kept as in the newest, being no weights: {}.",
-    "counters": "Taken from the heaviest, since they cannot be averaged: {}.",
+    "counters": "Taken from the heaviest, being no floats: {}.",
     "recomputed": "Recomputed for the averaged weights: {}.",
     "statistics": "Normalisation statistics were averaged, for want of data to recompute them on.",
     "infinite": "every checkpoint holds inf in the same places of {}, and so does the output.",
@@ -29,32 +33,50 @@ def say(*lines: str) -> None:
     print(*map(printable, lines), sep="\n")
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more
+def _listed(names: Sequence[str], whole: bool = False) -> str:
+    """As many as fit on a line."""
+    fitting = max(1, sum(length <= _LINE for length in accumulate(len(name) + 2 for name in names)))
+    if whole or fitting >= len(names) - 1:
+        return ", ".join(names)
+    return f"{', '.join(names[:fitting])} and {len(names) - fitting:,} more"
+
+
+def left_out_lines(left_out: Mapping[Path, str], whole: bool) -> list[str]:
+    by_reason = defaultdict(list)
+    for path, reason in left_out.items():
+        by_reason[reason].append(str(path))
+    return [f"Left out {_listed(paths, whole)}: {reason}." for reason, paths in by_reason.items()]
 
 
 def weights_table(
-    checkpoints: Sequence[Checkpoint], weights: Sequence[float], scores: Scores | None
+    checkpoints: Sequence[Checkpoint], weights: Sequence[float], scores: Scores | None, whole: bool
 ) -> list[str]:
-    lines = [f"{'weight':>8}  {'score':>8}  checkpoint"]
+    if not (whole or scores) and len(checkpoints) > _MOST_ROWS and min(weights) == max(weights):
+        first, last = checkpoints[0].path, checkpoints[-1].path
+        return [
+            f"Each of {len(checkpoints):,} checkpoints, from {first} to {last}, has weight {weights[0]:.6f}."
+        ]
+    rows = [["weight", "score", "checkpoint"]]
     scaled, formula = scores.in_unit_range(checkpoints) if scores else ([], "value")
     for index, (checkpoint, weight) in enumerate(zip(checkpoints, weights, strict=True)):
         score = f"{scaled[index]:.6f}" if scores else "-"
         value = (
             f"  ({scores.values[checkpoint]:.6g})" if scores and formula not in ("value", "1 - value") else ""
         )
-        lines.append(f"{weight:8.6f}  {score:>8}  {checkpoint.path}{value}")
+        rows.append([f"{weight:.6f}", score, printable(f"{checkpoint.path}{value}")])
+    lines = aligned(rows, ["right", "right", "left"])
     if scores:
         better = "lower" if scores.mode == "min" else "higher"
         lines.append(f"Used {scores.origin}; {better} is better, and score = {formula}.")
     return lines
 
 
-def plan_lines(template: Checkpoint, plan: OutputPlan, unshared: Mapping[str, str]) -> list[str]:
+def plan_lines(
+    template: Checkpoint, plan: OutputPlan, unshared: Mapping[str, str], whole: bool = False
+) -> list[str]:
     averaged = [template.titles[group] for group in plan.groups]
     lists = {"Averaged": averaged, f"Copied from {template.path}": plan.copied, "Left out": plan.left_out}
-    lines = [f"{heading}: {_listed(names)}." for heading, names in lists.items() if names]
+    lines = [f"{heading}: {_listed(names, whole)}." for heading, names in lists.items() if names]
     for group, reason in unshared.items():
         if group in template.titles:
             lines.append(Caution(f"{template.titles[group]} is not averaged. {reason}"))

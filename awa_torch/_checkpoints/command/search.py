@@ -14,12 +14,13 @@ from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots
 from awa_torch._checkpoints.files.mixing import Mixture
-from awa_torch._checkpoints.files.writing import output_bytes, plan_output, spare_bytes, write, writing
+from awa_torch._checkpoints.files.output import Output
+from awa_torch._checkpoints.files.writing import output_bytes, plan_output, write
 from awa_torch._evaluation.by_validation import ValidationEvaluator
 from awa_torch._evaluation.returned import metric_of
 from awa_torch._messages import Caution, the
 from awa_torch._report.assembly import models_to_compare, result_of
-from awa_torch._report.result import Result
+from awa_torch._report.result import Result, aligned
 from awa_torch._report.table import Table
 from awa_torch.methods import Method, Search, Uniform
 from awa_torch.methods._choose import Outcome, choose
@@ -37,11 +38,12 @@ _NO_ROOM = (
 )
 
 
-def _opening(inputs: Inputs) -> list[str]:
+def _opening(inputs: Inputs, whole: bool = False) -> list[str]:
     checkpoints = inputs.selection.checkpoints
     extent = f"Found {len(checkpoints)} checkpoints, from {checkpoints[0].path} to {checkpoints[-1].path}."
     alone = Caution(f"there is only one checkpoint, {checkpoints[0].path}, so nothing can be averaged.")
-    return [extent if len(checkpoints) > 1 else alone, *inputs.selection.notes, *inputs.cautions]
+    left_out = report.left_out_lines(inputs.selection.left_out, whole)
+    return [extent if len(checkpoints) > 1 else alone, *inputs.selection.notes, *left_out, *inputs.cautions]
 
 
 def _plan_lines(inputs: Inputs, output: Path | None, mixture: Mixture) -> list[str]:
@@ -59,7 +61,7 @@ def _first_candidates(snapshots: CheckpointSnapshots) -> list[str]:
 def preview(inputs: Inputs, output: Path | None, method: Method) -> list[str]:
     snapshots = CheckpointSnapshots(inputs)
     tried = _first_candidates(snapshots) if isinstance(method, Search) else [f"The method is {method.name}."]
-    return [*_opening(inputs), *tried, *_plan_lines(inputs, output, snapshots.final.load())]
+    return [*_opening(inputs, whole=True), *tried, *_plan_lines(inputs, output, snapshots.final.load())]
 
 
 def _largest_output(inputs: Inputs, output: Path) -> int:
@@ -72,13 +74,12 @@ def _scores_table(
 ) -> list[str]:
     """Every candidate, in the order of its evaluation."""
     name = evaluator.metric.name
-    width = max(len(name), 12)
-    lines = [f"{name:>{width}}  candidate"]
+    rows = [[name, "candidate"]]
     for key, validation in evaluator.validations.items():
         label = snapshots.labels[key]
         value = "failed" if validation.failure else f"{validation.value(name):.6g}"
-        lines.append(f"{value:>{width}}  {label}{'  (chosen)' if key == outcome.candidate.key else ''}")
-    return lines
+        rows.append([value, f"{label}{'  (chosen)' if key == outcome.candidate.key else ''}"])
+    return aligned([list(map(report.printable, row)) for row in rows], ["right", "left"])
 
 
 def _dropped(snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator) -> Iterator[str]:
@@ -106,6 +107,7 @@ def _result(
     notes = [*outcome.choice.notes, *notes]
     result = result_of(method, snapshots, outcome, table, paths[-1].parent, notes)
     details = result.details | {"holder": str(output), "checkpoints": list(map(str, paths))}
+    details["left_out"] = {str(path): reason for path, reason in inputs.selection.left_out.items()}
     return replace(result, details=details, checkpoint_path=output)
 
 
@@ -115,7 +117,7 @@ def _cautions(lines: list[str]) -> list[str]:
 
 def search(
     inputs: Inputs,
-    output: Path,
+    output: Output,
     evaluation: FileEvaluation,
     method: Method,
     say: Say,
@@ -123,10 +125,10 @@ def search(
     seed: int = 0,
 ) -> Result:
     snapshots = CheckpointSnapshots(inputs)
-    spare = spare_bytes(output, 2 * _largest_output(inputs, output))
+    spare = output.spare_bytes(2 * _largest_output(inputs, output.path))
     say(*_opening(inputs))
     with (
-        writing(output) as target,
+        output.writing() as target,
         tqdm(desc="searching", unit="model", leave=False, disable=quiet or None) as bar,
     ):
         if not snapshots.store_means(target.with_name(f"{target.name}-means"), spare // 2):
@@ -145,25 +147,25 @@ def search(
         files.evaluate_last(outcome.candidate)
         mixture = files.deliver(outcome.candidate)
     has_statistics = mixture.treated.pop("statistics", None) and len(snapshots.steps) > 1
-    done = [*_plan_lines(inputs, output, mixture), *report.treatment_lines(mixture)]
+    done = [*_plan_lines(inputs, output.path, mixture), *report.treatment_lines(mixture)]
     say("", *_scores_table(snapshots, evaluator, outcome), "", *done, "")
     notes = _cautions([*_opening(inputs), *done, *_dropped(snapshots, evaluator)])
     notes += [Caution(warning) for warning in outcome.choice.warnings if not evaluator.failures]
     notes += [_ALL_TIE] if outcome.all_tie else []
     notes += [_BATCHNORM] if has_statistics else []
-    return _result(method, snapshots, outcome, table, inputs, output, notes)
+    return _result(method, snapshots, outcome, table, inputs, output.path, notes)
 
 
-def plain_mean(inputs: Inputs, output: Path, say: Say, quiet: bool) -> Result:
+def plain_mean(inputs: Inputs, output: Output, say: Say, quiet: bool) -> Result:
     method, snapshots = Uniform(), CheckpointSnapshots(inputs)
     outcome = choose(snapshots, None, method)
     mixture = outcome.candidate.load()
     say(*_opening(inputs))
-    write(output, mixture, plan_output(output, mixture.template, inputs.unshared), quiet)
+    write(output, mixture, plan_output(output.path, mixture.template, inputs.unshared), quiet)
     notes = [
         *_cautions(_opening(inputs)),
-        *_plan_lines(inputs, output, mixture),
+        *_plan_lines(inputs, output.path, mixture),
         *report.treatment_lines(mixture),
     ]
     table = Table(None, models_to_compare(snapshots, outcome))
-    return _result(method, snapshots, outcome, table, inputs, output, notes)
+    return _result(method, snapshots, outcome, table, inputs, output.path, notes)

@@ -1,6 +1,7 @@
 """A checkpoint, be it a file or a folder, as one table of entries under names that all checkpoints share."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,8 +14,10 @@ from awa_torch._checkpoints.files.weight_files import SafetensorsFile, Slot, Spo
 from awa_torch._checkpoints.libraries import LIBRARIES
 from awa_torch._checkpoints.libraries.base import Record
 from awa_torch._storage.files.contents import label
+from awa_torch._storage.files.formats import format_of
 from awa_torch._storage.files.json_files import read_json
 from awa_torch._storage.files.pickles import NeedsCodeError, blaming
+from awa_torch._storage.format.atomic import stamp
 
 MAIN = ""  # the group of the model's own weights
 
@@ -22,6 +25,14 @@ MAIN = ""  # the group of the model's own weights
 _WRAPPERS = re.compile(
     r"(?:^|(?<=\.))(module|_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module|_forward_module)\."
 )
+
+
+class ChangedError(ValueError):
+    """A checkpoint is no longer the one that was opened."""
+
+
+def stamps_in(path: Path) -> dict[Path, str | None]:
+    return {file: stamp(file) for file in (path, *path.rglob("*")) if file.is_file()}
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,9 @@ class Entry:
 def _open(path: Path, key: str | None) -> WeightFile:
     if path.is_dir():
         return DistributedFolder(path, key)
-    if path.suffix == ".safetensors":
+    if (found := format_of(path)) == "git-lfs pointer":
+        raise ValueError(f"{path}: is only a pointer of Git LFS. Fetch the file with: git lfs pull")
+    if found == "safetensors" or path.suffix == ".safetensors":
         return SafetensorsFile(path)
     return Archive(path, key) if is_archive(path) else TorchFile(path, key)
 
@@ -78,6 +91,8 @@ class Checkpoint:
         self.essential: set[str] = set()
         self.record = Record()
         self.layout = FolderContents()
+        self._names: dict[str, list[str]] = {}
+        self._stamps = stamps_in(path)
         if path.is_dir():
             self._list_folder(key)
         else:
@@ -163,6 +178,7 @@ class Checkpoint:
                 identity = entry.slot.identity
                 same_as = name if identity is None else first_names.setdefault((entry.file, identity), name)
                 self.entries[name] = replace(entry, same_as=same_as)
+                self._names.setdefault(group, []).append(name)
 
     @property
     def counters(self) -> dict[str, int]:
@@ -173,9 +189,24 @@ class Checkpoint:
         return list(dict.fromkeys(entry.file for entry in self.entries.values()))
 
     def names_in(self, group: str) -> list[str]:
-        return [name for name, entry in self.entries.items() if entry.group == group]
+        return self._names.get(group, [])
+
+    def check_unchanged(self, paths: Collection[Path]) -> None:
+        """Of those of its files, or of its distributed folders."""
+        for file in (
+            file for path in paths for file in (path, *path.glob("*.distcp")) if file in self._stamps
+        ):
+            if stamp(file) != self._stamps[file]:
+                raise ChangedError(
+                    f"{file}: was changed or deleted while it was being averaged, so nothing was written. "
+                    "If training goes on, leave out the files that it replaces, or average copies."
+                )
 
     def read(self, names: Collection[str]) -> Iterator[tuple[str, Any]]:
-        for file in dict.fromkeys(self.entries[name].file for name in names):
-            wanted = [name for name in names if self.entries[name].file is file]
-            yield from zip(wanted, file.read([self.entries[name].spot for name in wanted]), strict=True)
+        wanted = defaultdict(list)
+        for name in names:
+            wanted[self.entries[name].file].append(name)
+        for file, own in wanted.items():
+            self.check_unchanged([file.path])
+            yield from zip(own, file.read([self.entries[name].spot for name in own]), strict=True)
+            self.check_unchanged([file.path])  # the values were mapped, and not copied

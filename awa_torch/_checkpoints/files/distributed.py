@@ -38,6 +38,18 @@ class _Index:
             stored.get("transform_descriptors") for chunks in self.chunks.values() for _, stored in chunks
         ):
             raise ValueError(f"{folder}: its chunks are compressed. Save it again without extensions.")
+        if any(map(self._is_raw, self.chunks)):
+            raise ValueError(
+                f"{folder}: its chunks were saved with SerializationFormat.SAFETENSORS, which awa-average does not "
+                "read. Save it again in torch's default format."
+            )
+
+    def _is_raw(self, name: str) -> bool:
+        """In the default format each chunk is a torch file, and so longer than its values."""
+        blank = self.blank(name, "meta")
+        return (
+            blank is not None and 0 < sum(stored["length"] for _, stored in self.chunks[name]) == blank.nbytes
+        )
 
     def stored_bytes(self, stored: Mapping[str, Any]) -> bytes:
         path = self._folder / stored["relative_path"]
@@ -98,7 +110,7 @@ class DistributedFolder(WeightFile):
         index = _Index(self.path)
         return [index.value(index.names[spot]) for spot in spots]
 
-    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
+    def write(self, target: Path, values: Mapping[Spot, Any], metadata: Mapping[str, str]) -> None:
         index = _Index(self.path)
         new = {
             index.names[spot]: value for spot, value in values.items() if self.slots[spot].shape is not None

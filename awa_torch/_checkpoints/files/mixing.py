@@ -1,7 +1,9 @@
 """Average checkpoints a part at a time."""
 
+import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -10,13 +12,14 @@ from torch import Tensor
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.roles import (
+    Quantization,
     Roles,
     is_lora_scale,
     is_mask,
-    is_quantized_weight,
     singular_vectors,
     spectral_norms,
 )
+from awa_torch._checkpoints.files.weight_files import WeightFile
 from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summing_dtype
 
 # Only one part's float32 sums and mapped input are held beside the output. A torch file is unpickled for each
@@ -24,11 +27,17 @@ from awa_torch._model.mixing import in_groups, is_averaged, is_sound, mix, summi
 _PARTS, _SMALLEST_PART = 8, 2**22
 # A matrix with this share of exact zeros was pruned.
 _PRUNED = 0.1
+_IDENTIFYING = re.compile(r"hash|sha\d|md5|crc|checksum|digest|fingerprint|uuid", re.IGNORECASE)
+_DIGEST = re.compile(r"(0x)?[0-9a-fA-F-]{32,}")
 
 
 def _codes(value: Any) -> list[Tensor]:
     parts = value if isinstance(value, tuple) else (value,)
     return [part.int_repr() if part.is_quantized else part for part in parts if isinstance(part, Tensor)]
+
+
+def _is_same(value: Any, other: Any) -> bool:
+    return all(map(torch.equal, _codes(value), _codes(other)))
 
 
 def _lost_zeros(mean: Tensor, newest: Tensor) -> bool:
@@ -77,13 +86,28 @@ class Mixture:
         self._heaviest = max(reversed(used), key=lambda pair: pair[1])[0]
         self._roles = roles
         self.template = self._checkpoints[-1]
+        self._quantization = Quantization(self.template.entries)
         self._sizes = {name: entry.slot.elements for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
         self.treated: dict[str, list[str]] = defaultdict(list)
 
+    def metadata_for(self, file: WeightFile) -> dict[str, str]:
+        """That of one of the template's, without what identifies its tensors and so differs between the inputs."""
+        shared = [
+            {item for own in c.files for item in own.metadata.items()}
+            for c in self._checkpoints
+            if file.metadata
+        ]
+        return {
+            name: value
+            for name, value in file.metadata.items()
+            if not (_IDENTIFYING.search(name) or _DIGEST.fullmatch(value))
+            or all((name, value) in items for items in shared)
+        }
+
     def _is_averaged(self, name: str) -> bool:
-        first, *others = self._checkpoints
+        first, *others = (c for c in self._checkpoints if name in c.entries)
         is_floating = first.entries[name].slot.is_averaged
         if other := next((c for c in others if c.entries[name].slot.is_averaged != is_floating), None):
             raise ValueError(
@@ -102,7 +126,7 @@ class Mixture:
     def _source(self, name: str, among: Collection[str]) -> str:
         """Tensors that are tied in every input are averaged once, and stay tied."""
         first = self.template.entries[name].same_as
-        tied = first != name and first in among
+        tied = first != name and first in among and self.template.entries[name].slot.is_averaged
         return (
             first
             if tied and all(c.entries[name].same_as == c.entries[first].same_as for c in self._checkpoints)
@@ -114,42 +138,65 @@ class Mixture:
             if value.to(summing_dtype(value.dtype)).isnan().any():
                 raise UnsoundError(f"{term.path}: {name!r} holds NaN. Leave this checkpoint out.")
 
-    def _check_infinities(self, name: str, mean: Tensor) -> None:
+    def _check_infinities(self, means: Mapping[str, Tensor]) -> None:
         """Those that every checkpoint has in the same places are meant, as in an attention mask."""
-        holder = next((term for term, value in self._each(name) if value.isinf().any()), None)
-        if holder is None:
-            raise UnsoundError(f"{self.template.path}: the average of {name!r} overflows its {mean.dtype}.")
-        if not all(torch.equal(value.isinf(), mean.isinf()) for _, value in self._each(name)):
-            worst = max(self._each(name), key=lambda pair: int(pair[1].isinf().sum()))[0]
+        terms = (term for term, _ in self._terms)
+        odd = (
+            name
+            for term in terms
+            for name, value in term.read(means)
+            if not torch.equal(value.isinf(), means[name].isinf())
+        )
+        if name := next(odd, None):
+            worst, count = max(
+                ((term, int(value.isinf().sum())) for term, value in self._each(name)),
+                key=lambda pair: pair[1],
+            )
+            if not count:
+                raise UnsoundError(
+                    f"{self.template.path}: the average of {name!r} overflows its {means[name].dtype}."
+                )
             raise UnsoundError(
                 f"{worst.path}: {name!r} holds inf. Leave this checkpoint out or, if that is no weight, --copy it."
             )
-        self.treated["infinite"].append(name)
+        self.treated["infinite"] += means
 
-    def _check_constant(self, name: str, newest: Any, why: str) -> None:
-        for term, value in self._each(name):
-            if not all(map(torch.equal, _codes(value), _codes(newest))):
-                raise ValueError(f"{term.path}: {name!r} {why}, and is not as in {self.template.path}.")
+    def _why_constant(self, name: str, newest: Any) -> str | None:
+        if self._quantization.is_codes(name, newest):
+            return "is quantized, so cannot be averaged"
+        return (
+            "scales a LoRA adapter, so must not vary" if is_lora_scale(name, self.template.entries) else None
+        )
 
-    def _settled(self, name: str, mean: Any, newest: Any, is_output: bool) -> Any:
-        """The mean, if it is a sound one, or what must stand in its place."""
-        if self._roles.may_be_mask(name) and is_mask(newest):
-            self.treated["copied"].append(name)
-            return newest.detach().clone()
-        if is_quantized_weight(name, newest):
-            self._check_constant(name, newest, "is quantized, so cannot be averaged")
-        elif is_lora_scale(name, self.template.entries):
-            self._check_constant(name, newest, "scales a LoRA adapter, so must not vary")
-        if not is_averaged(name, mean):
-            self.treated["counters"].append(name)
-        elif not is_sound(mean, is_parameter=True):
-            self._check_infinities(name, mean)
-        elif name.endswith("running_var"):
-            self.treated["statistics"].append(name)
-        elif is_output and _lost_zeros(mean, newest):
-            self.treated["pruned"].append(name)
-            return mean.masked_fill(newest == 0, 0)
-        return mean
+    def _check_constant(self, newest: Mapping[str, Any]) -> None:
+        for term, _ in self._terms:
+            for name, value in term.read(newest) if term is not self.template else ():
+                if not _is_same(value, newest[name]):
+                    why = self._why_constant(name, newest[name])
+                    raise ValueError(f"{term.path}: {name!r} {why}, and is not as in {self.template.path}.")
+
+    def _settle(self, means: dict[str, Any], is_output: bool) -> None:
+        """Check the means, and replace those in whose place something else must stand."""
+        constant, infinite = {}, {}
+        for name, newest in self.template.read(list(means)):
+            if is_output and is_averaged(name, newest):
+                means[name] = means[name].to(newest.dtype)
+            if self._roles.may_be_mask(name) and is_mask(newest):
+                self.treated["copied"].append(name)
+                means[name] = newest.detach().clone()
+            elif self._why_constant(name, newest):
+                constant[name] = newest
+            elif not is_averaged(name, means[name]):
+                self.treated["counters"].append(name)
+            elif not is_sound(means[name], is_parameter=True):
+                infinite[name] = means[name]
+            elif name.endswith("running_var"):
+                self.treated["statistics"].append(name)
+            elif is_output and _lost_zeros(means[name], newest):
+                self.treated["pruned"].append(name)
+                means[name] = means[name].masked_fill(newest == 0, 0)
+        self._check_constant(constant)
+        self._check_infinities(infinite)
 
     def _sum(self, names: Collection[str]) -> dict[str, Tensor]:
         """In at least float32."""
@@ -166,27 +213,32 @@ class Mixture:
         means = self._sum(averaged)
         others = [name for name in names if name not in averaged]
         self.on_progress(sum(self._sizes[name] for name in others) * len(self._terms))
-        return means | mix([(self._heaviest.read(others), 1.0)])
+        lacking = [name for name in others if name not in self._heaviest.entries]
+        held = [name for name in others if name in self._heaviest.entries]
+        return means | mix([(chain(self._heaviest.read(held), self.template.read(lacking)), 1.0)])
 
     def _recompute_spectral_norms(self, state: dict[str, Any]) -> None:
-        for names in spectral_norms(self.template.entries) if len(self._checkpoints) > 1 else ():
-            left, right, weight = names
-            if wanted := [n for n in (left, right) if n in state and not self._roles.is_copied(n)]:
-                newest = dict(self.template.read(names))
-                mean = state[weight] if weight in state else self._mixed([weight])[weight]
-                pair = singular_vectors(mean, newest[weight], newest[left], newest[right])
-                state |= {name: v for name, v in zip((left, right), pair, strict=True) if name in wanted}
-                self.treated["recomputed"] += wanted
+        def wanted(names: Sequence[str]) -> list[str]:
+            return [name for name in names[:2] if name in state and not self._roles.is_copied(name)]
+
+        norms = (
+            list(filter(wanted, spectral_norms(self.template.entries))) if len(self._checkpoints) > 1 else []
+        )
+        newest = dict(self.template.read([name for names in norms for name in names]))
+        for left, right, weight in norms:
+            mean = state[weight] if weight in state else self._mixed([weight])[weight]
+            pair = singular_vectors(mean, newest[weight], newest[left], newest[right])
+            for name, vector in zip((left, right), pair, strict=True):
+                if name in wanted([left, right]):
+                    state[name] = vector
+                    self.treated["recomputed"].append(name)
 
     def parts(self, names: Collection[str], narrowed: bool) -> Iterator[dict[str, Any]]:
         """The checked means, a few at a time. They are in the template's dtypes only if `narrowed`."""
         most = max(sum(self._sizes.values()) / _PARTS, _SMALLEST_PART)
         for part in in_groups({name: self._sizes[name] for name in names}, most):
             means = self._mixed(part)
-            for name, newest in self.template.read(part):
-                if narrowed and is_averaged(name, newest):
-                    means[name] = means[name].to(newest.dtype)
-                means[name] = self._settled(name, means[name], newest, narrowed)
+            self._settle(means, narrowed)
             yield means
 
     def state(self, names: Collection[str]) -> dict[str, Any]:

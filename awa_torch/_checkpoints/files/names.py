@@ -1,15 +1,28 @@
 """What a checkpoint's name says of how far training had come."""
 
 import re
-from collections.abc import Collection
 from pathlib import Path
 
 SNAPSHOT = re.compile(r"(checkpoint|ckpt|epoch|(global_)?step|iter(ation)?)s?[-_=]?\d", re.IGNORECASE)
 NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
 LABELLED = {
-    "epoch": re.compile(r"(?<![a-z])(?:epoch|ep)s?[-_=]?(\d+(?:\.\d+)?)", re.IGNORECASE),
-    "step": re.compile(r"(?<![a-z])(?:step|iter|iteration)s?[-_=]?(\d+)", re.IGNORECASE),
+    # Such as step-100, or 100_steps.
+    unit: re.compile(
+        rf"(?<![a-z])(?:{before})s?[-_=]?({number})|(?<![\d.=])(\d+)[-_]?(?:{after})s?(?![-_=]?\w)",
+        re.IGNORECASE,
+    )
+    for unit, before, after, number in [
+        ("epoch", "epoch|ep", "epoch", r"\d+(?:\.\d+)?"),
+        ("step", "step|iter|iteration", "step|iter", r"\d+"),
+    ]
 }
+ALIAS = re.compile(r"last|latest|final|best", re.IGNORECASE)
+BEST = re.compile(r"(?<![a-z])best|Best|BEST")
+
+
+def labelled_in(name: str, unit: str) -> list[str]:
+    """The numbers that a name calls its 'step' or 'epoch'."""
+    return [before or after for before, after in LABELLED[unit].findall(name)]
 
 
 def _names(path: Path) -> tuple[str, ...]:
@@ -17,16 +30,15 @@ def _names(path: Path) -> tuple[str, ...]:
     return (path.name, path.parent.name) if SNAPSHOT.match(path.parent.name) else (path.name,)
 
 
-def is_labelled(path: Path, kind: str) -> bool:
-    return any(map(LABELLED[kind].search, _names(path)))
+def count_in_name(path: Path, unit: str) -> int | None:
+    """The 'step' or 'epoch' in a name or its folder's."""
+    labelled = next(filter(None, (labelled_in(name, unit) for name in _names(path))), [""])[-1]
+    return int(labelled) if labelled.isdecimal() else None
 
 
-def count_in_name(path: Path, kind: str, recorded: Collection[int]) -> int | None:
-    """The 'step' or 'epoch' in a name or its folder's. A bare number is either, unless it is `recorded`."""
+def number_in_name(path: Path) -> int | None:
+    """It rises as training goes on, but what it counts is not known."""
     for name in _names(path):
-        if labelled := LABELLED[kind].findall(name):
-            return int(labelled[-1]) if labelled[-1].isdecimal() else None
-        numbers = [int(number) for number in NUMBER.findall(name) if number.isdecimal()]
-        if numbers and not any(pattern.search(name) for pattern in LABELLED.values()):
-            return None if numbers[-1] in recorded else numbers[-1]
+        if numbers := [int(number) for number in NUMBER.findall(name) if number.isdecimal()]:
+            return numbers[-1]
     return None

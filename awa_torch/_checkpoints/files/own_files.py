@@ -7,6 +7,8 @@ from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
+from awa_torch._storage.files.formats import format_of
+
 METADATA = {"written_by": "awa-average"}
 _ENDING = b"written by awa-average"
 _BEST = re.compile(r"-awa(-v\d+)?\.\w+$")
@@ -26,7 +28,7 @@ def is_result(path: Path) -> bool:
     if _BEST.search(path.name):
         return True
     with suppress(OSError, SafetensorError):  # whoever opens it in earnest says what is wrong
-        if path.suffix == ".safetensors":
+        if format_of(path) == "safetensors":
             with safe_open(path, framework="pt") as opened:
                 return METADATA.items() <= (opened.metadata() or {}).items()
         with path.open("rb") as file:

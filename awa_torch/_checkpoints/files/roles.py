@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -13,12 +14,16 @@ from torch.nn.functional import normalize
 from awa_torch._directions import words
 
 _MOST_POWER_ITERATIONS = 500
+_SCALES = {"scale", "scales", "absmax", "scb"}
 # The two forms of torch's spectral normalisation: its left vector, and the endings of the right one and the weight.
 _SPECTRAL = {"_u": ("_v", "_orig"), ".0._u": (".0._v", ".original")}
 
 
+_words = lru_cache(1024)(words)  # layers repeat their names
+
+
 def _last_words(name: str) -> list[str]:
-    return words(re.split(r"\.|: ", name)[-1])
+    return _words(name.rpartition(".")[2].rpartition(": ")[2])
 
 
 @dataclass(frozen=True)
@@ -53,13 +58,37 @@ def is_mask(value: Any) -> bool:
     return is_dense and bool(((value == 0) | (value == 1)).all())
 
 
-def is_quantized_weight(name: str, value: object) -> bool:
-    """Codes that stand for weights. Their mean is no code, and one checkpoint's do not fit averaged scales."""
-    if isinstance(value, tuple):
-        return any(is_quantized_weight(name, part) for part in value)
-    if not isinstance(value, Tensor) or value.is_floating_point() or value.is_complex():
-        return False
-    return value.is_quantized or (value.ndim > 1 and bool({"weight", "qweight"} & {*_last_words(name)[-2:]}))
+def may_be_codes(name: str, shape: Sequence[int] | None) -> bool:
+    """Of an entry that is not floating-point."""
+    return "_packed_params" in name or (
+        len(shape or ()) > 1 and bool({"weight", "qweight"} & {*_last_words(name)[-2:]})
+    )
+
+
+def _module_of(name: str) -> str:
+    """bitsandbytes and quanto keep their scales under the weight's own name."""
+    return re.sub(r"\.weight(\..*)?$|\.?[^.]*$", "", name, count=1)
+
+
+class Quantization:
+    """Finds codes that stand for weights. Their mean is no code, and one checkpoint's do not fit averaged scales."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        scales = [name for name in names if _SCALES & {*_last_words(name)}]
+        self._scaled_modules = set(map(_module_of, scales))
+        self._scaled_weights = {re.sub(r"[._]+(scale|absmax)\w*$", "", name) for name in scales}
+        self._packed = {name.removesuffix(".absmax") for name in scales if name.endswith(".absmax")}
+
+    def is_codes(self, name: str, value: object) -> bool:
+        if isinstance(value, tuple):
+            return any(self.is_codes(name, part) for part in value)
+        if not isinstance(value, Tensor) or value.is_complex() or value.is_quantized or value.ndim < 2:
+            return isinstance(value, Tensor) and value.is_quantized
+        if value.is_floating_point() and value.itemsize > 1:
+            is_whole = name in self._scaled_weights and torch.equal(value, value.round())
+            return is_whole or name in self._packed
+        is_scaled = _module_of(name) in self._scaled_modules and value.dtype != torch.bool
+        return is_scaled or (not value.is_floating_point() and may_be_codes(name, value.shape))
 
 
 def is_lora_scale(name: str, names: Collection[str]) -> bool:

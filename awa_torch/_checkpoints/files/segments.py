@@ -76,8 +76,9 @@ class Segments:
             mixture = Mixture(
                 self._checkpoints[start:stop], [1 / (stop - start)] * (stop - start), self._roles
             )
+            names = [name for name in self._names if name in mixture.template.entries]
             try:
-                self._means[start] = _StoredMean(mixture, self._names, self._folder / str(start))
+                self._means[start] = _StoredMean(mixture, names, self._folder / str(start))
             except UnsoundError as error:
                 self._means[start] = str(error)
         if isinstance(mean := self._means[start], str):

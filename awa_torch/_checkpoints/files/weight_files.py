@@ -58,8 +58,8 @@ class WeightFile(ABC):
     def read(self, spots: Sequence[Spot]) -> list[Any]: ...
 
     @abstractmethod
-    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
-        """A copy of this file with `values` in place of its own."""
+    def write(self, target: Path, values: Mapping[Spot, Any], metadata: Mapping[str, str]) -> None:
+        """A copy of this file with `values` in place of its own, and `metadata` if the format has such."""
 
 
 def _slot(name: str, value: object) -> Slot:
@@ -89,7 +89,7 @@ class TorchFile(WeightFile):
             sets = {place: children(at(content, place)) for place in {place for place, _ in spots}}
             return [sets[place][name] for place, name in spots]
 
-    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
+    def write(self, target: Path, values: Mapping[Spot, Any], metadata: Mapping[str, str]) -> None:
         content = self._load()
         for place in dict.fromkeys(place for place, _ in values):
             content = replaced(content, place, {name: v for (p, name), v in values.items() if p == place})
@@ -116,10 +116,10 @@ class SafetensorsFile(WeightFile):
         with blaming(self.path), safe_open(self.path, framework="pt") as opened:
             return [opened.get_tensor(name) for _, name in spots]
 
-    def write(self, target: Path, values: Mapping[Spot, Any]) -> None:
+    def write(self, target: Path, values: Mapping[Spot, Any], metadata: Mapping[str, str]) -> None:
         kept = [spot for spot in self.slots if spot not in values]
         whole = dict(zip(kept, self.read(kept), strict=True)) | dict(values)
-        write_safetensors(target, {name: value for (_, name), value in whole.items()}, self)
+        write_safetensors(target, {name: value for (_, name), value in whole.items()}, metadata)
 
 
 def write_torch(target: Path, content: Any) -> None:
@@ -127,18 +127,15 @@ def write_torch(target: Path, content: Any) -> None:
     mark(target)
 
 
-def write_safetensors(target: Path, state: Mapping[Any, Any], like: WeightFile) -> None:
+def write_safetensors(target: Path, state: Mapping[Any, Any], metadata: Mapping[str, str]) -> None:
     tensors, seen = {}, set()
     for name, value in state.items():
         if not isinstance(value, Tensor):
-            raise ValueError(
-                f"{like.path}: {name!r} is not a tensor, so safetensors cannot hold it. "
-                f"Write a {like.path.suffix or '.pt'}."
-            )
+            raise ValueError(f"{name!r} is not a tensor, so safetensors cannot hold it. Write a .pt.")
         # The format cannot tie tensors.
         is_tied = value.data_ptr() in seen
         tensors[str(name)] = (
             value.clone(memory_format=torch.contiguous_format) if is_tied else value.contiguous()
         )
         seen.add(value.data_ptr())
-    save_file(tensors, target, (like.metadata or {"format": "pt"}) | METADATA)
+    save_file(tensors, target, {**(metadata or {"format": "pt"}), **METADATA})

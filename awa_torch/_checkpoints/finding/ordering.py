@@ -7,14 +7,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
+from random import Random
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.names import LABELLED, NUMBER, SNAPSHOT
-from awa_torch._checkpoints.finding.folders import ALIAS, BEST
+from awa_torch._checkpoints.files.names import ALIAS, BEST, LABELLED, NUMBER, SNAPSHOT, labelled_in
 from awa_torch._storage.files.contents import children
 
 _ENDS_A_RUN = re.compile(r"(?<![a-z])(last|latest|final)(?![a-z])", re.IGNORECASE)
@@ -70,7 +70,8 @@ def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoin
         c: sorted(name for group in shared or c.titles for name in c.names_in(group)) for c in checkpoints
     }
     for checkpoint in checkpoints:
-        sample = names[checkpoint][:: max(1, len(names[checkpoint]) // _SAMPLED_ENTRIES)]
+        # Not at even intervals, which may meet the same constant in every layer.
+        sample = Random(0).sample(names[checkpoint], min(len(names[checkpoint]), _SAMPLED_ENTRIES))
         by_sample[_digest(checkpoint, sample, _SAMPLED_ELEMENTS)].append(checkpoint)
     copies = {}
     for suspects in by_sample.values():
@@ -88,7 +89,7 @@ def find_copies(checkpoints: Sequence[Checkpoint]) -> dict[Checkpoint, Checkpoin
 def _numbers_of(path: Path) -> tuple[str, tuple[float, ...]]:
     """A path's pattern and the numbers that order it. A fraction is a score or a setting, so it does not."""
     folder, name = os.path.split(os.path.abspath(path))
-    labelled = [float(number) for pattern in LABELLED.values() for number in pattern.findall(name)]
+    labelled = [float(number) for unit in LABELLED for number in labelled_in(name, unit)]
     in_folder, in_name = ([int(n) for n in NUMBER.findall(text) if n.isdecimal()] for text in (folder, name))
     stem = re.sub(r"(\.[a-z]+)+$", "", name)
     return NUMBER.sub("#", f"{folder}/{stem}").casefold(), (*in_folder, *labelled, *in_name)
@@ -101,12 +102,12 @@ def _by_name(checkpoints: Sequence[Checkpoint], typed: bool) -> Order:
         series[pattern].append(checkpoint)
     longest = max(series.values(), key=len).copy()
     longest.sort(key=lambda checkpoint: named[checkpoint][1])
-    others = [checkpoint for checkpoint in checkpoints if checkpoint not in longest]
+    others = [checkpoint for checkpoint in checkpoints if named[checkpoint][0] != named[longest[0]][0]]
     is_numbered = len({named[checkpoint][1] for checkpoint in longest}) == len(longest) > 1
     if is_numbered and not others:
         return Order(longest, "by the numbers in their names")
-    for kind, label in LABELLED.items():
-        counts = {c: float(found[-1]) for c in checkpoints if (found := label.findall(c.path.name))}
+    for kind in LABELLED:
+        counts = {c: float(found[-1]) for c in checkpoints if (found := labelled_in(c.path.name, kind))}
         if len(set(counts.values())) == len(checkpoints) and len({c.path.parent for c in checkpoints}) == 1:
             return Order(sorted(counts, key=counts.__getitem__), f"by the {kind} in their names")
     has_number = is_numbered or SNAPSHOT.search(longest[0].path.name)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.files.names import count_in_name, is_labelled
+from awa_torch._checkpoints.files.names import count_in_name, number_in_name
 
 
 class Positions(NamedTuple):
@@ -39,11 +39,11 @@ def parse_span(text: str) -> Span:
 
 def _count(checkpoint: Checkpoint, unit: str) -> int | None:
     if unit == "checkpoint":
-        return count_in_name(checkpoint.path, "step", ())
+        return number_in_name(checkpoint.path)
     for counter in ("global_step", "step") if unit == "step" else ("epoch",):
         if counter in checkpoint.counters:
             return checkpoint.counters[counter]
-    return count_in_name(checkpoint.path, unit, ()) if is_labelled(checkpoint.path, unit) else None
+    return count_in_name(checkpoint.path, unit)
 
 
 def positions_of(checkpoints: Sequence[Checkpoint]) -> Positions:

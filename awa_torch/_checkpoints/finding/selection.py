@@ -1,16 +1,18 @@
 """From what the user asked for to the checkpoints that take part, oldest first, and their scores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
-from awa_torch._checkpoints.finding.folders import BEST, averages_among, expand
+from awa_torch._checkpoints.files.names import BEST
+from awa_torch._checkpoints.finding.folders import Found, averages_among, expand
 from awa_torch._checkpoints.finding.ordering import Order, find_copies, in_order
 from awa_torch._checkpoints.finding.positions import Span, positions_of
 from awa_torch._checkpoints.finding.runs import find_two_runs
+from awa_torch._checkpoints.finding.series import check_one_series
 from awa_torch._checkpoints.scores.matching import listed_paths
-from awa_torch._checkpoints.scores.recorded import recorded_scores
+from awa_torch._checkpoints.scores.recorded import monitored_by, recorded_scores
 from awa_torch._checkpoints.scores.tables import ScoreSheet, read_table
 from awa_torch._checkpoints.scores.values import Scores, find_table, read_scores, run_folder
 from awa_torch._directions import Mode
@@ -46,38 +48,68 @@ class Request:
 
 @dataclass
 class Selection:
-    checkpoints: list[Checkpoint]
-    inputs: list[Path]  # all that was read, and so must not be overwritten
+    """
+    Attributes:
+        inputs: All that was read, and so must not be overwritten.
+        left_out: All else that was named or found, with the reason.
+        rivals: Each of the run's best files, and what it is a copy of.
+    """
+
+    checkpoints: list[Checkpoint] = field(default_factory=list)
+    inputs: list[Path] = field(default_factory=list)
     scores: Scores | None = None
     notes: list[str] = field(default_factory=list)
-    rivals: dict[Checkpoint, Checkpoint] = field(
-        default_factory=dict
-    )  # each best file, and what it is a copy of
+    left_out: dict[Path, str] = field(default_factory=dict)
+    rivals: dict[Checkpoint, Checkpoint] = field(default_factory=dict)
+
+    def keep(self, kept: Iterable[Checkpoint], why_not_others: str) -> None:
+        before, self.checkpoints = self.checkpoints, list(kept)
+        staying = set(self.checkpoints)
+        self.left_out |= {c.path: why_not_others for c in before if c not in staying}
 
 
-def _paths(request: Request, table: ScoreSheet | None) -> dict[Path, bool]:
-    """Each checkpoint, and whether it was named rather than found in a run's folder."""
+def _find(request: Request, table: ScoreSheet | None) -> tuple[Found, set[Path]]:
+    """Also those that were named, rather than found in a run's folder."""
     arguments = request.paths
     if table and not arguments:
         if table.indexes("checkpoint"):
-            return dict.fromkeys(listed_paths(table), True)
+            return Found(paths := listed_paths(table)), set(paths)
         arguments = [run_folder(table)]
-    alone = len(arguments) == 1
-    return {path: path == argument for argument in arguments for path in expand(argument, alone)}
+    every = Found([])
+    for argument in arguments:
+        found = expand(argument, alone=len(arguments) == 1)
+        every.checkpoints += found.checkpoints
+        every.uncounted |= found.uncounted
+        every.left_out |= found.left_out
+    return every, set(arguments)
 
 
-def _open(named: dict[Path, bool], key: str | None) -> tuple[list[Checkpoint], list[str]]:
-    """The checkpoints without the averages that lay among them in a folder, and notes about those."""
-    averages = averages_among(named)
-    opened = [Checkpoint(path, key) for path in named if named[path] or path not in averages]
+def _open(found: Found, named: set[Path], key: str | None) -> Selection:
+    """Without the averages that lay among the checkpoints in a folder."""
+    paths = list(dict.fromkeys(found.checkpoints))
+    left_out = {path: reason for path, reason in found.left_out.items() if path not in named}
+    averages, opened = averages_among(paths), []
+    for path in paths:
+        try:
+            opened += [Checkpoint(path, key)] if path in named or path not in averages else []
+        except ValueError as error:
+            if path not in found.uncounted:
+                raise
+            left_out[path] = str(error).removeprefix(f"{path}: ").rstrip(".")
     averages |= {c.path: c.record.made_by for c in opened if c.record.made_by and c.path not in averages}
-    if len(averages) == len(named):
-        return [Checkpoint(path, key) for path in named], []
-    notes = [
-        (Caution if named[path] else "Skipped: {}".format)(f"{path} is {kind}, not of training alone.")
-        for path, kind in averages.items()
+    if len(averages) == len(paths):
+        return Selection([Checkpoint(path, key) for path in paths], paths, left_out=left_out)
+    notes: list[str] = [
+        Caution(f"{p} is {kind}, not of training alone.") for p, kind in averages.items() if p in named
     ]
-    return [c for c in opened if named[c.path] or c.path not in averages], notes
+    left_out |= {path: kind for path, kind in averages.items() if path not in named}
+    selection = Selection([c for c in opened if c.path not in left_out], notes=notes, left_out=left_out)
+    selection.inputs = [checkpoint.path for checkpoint in selection.checkpoints]
+    for unsure in [c for c in selection.checkpoints if c.path in found.uncounted and c.path not in named]:
+        others = [c for c in selection.checkpoints if c is not unsure]
+        if not unsure.counters or any(c.counters == unsure.counters for c in others):
+            selection.keep(others, "it records no place of its own in the run")
+    return selection
 
 
 def _check_count(flag: str, count: int, checkpoints: list[Checkpoint]) -> None:
@@ -92,7 +124,8 @@ def _keep_best(checkpoints: list[Checkpoint], merits: list[float], count: int) -
     return [checkpoints[index] for index in sorted(ranked[-count:])]
 
 
-def _within(span: Span, checkpoints: list[Checkpoint], notes: list[str]) -> list[Checkpoint]:
+def _keep_within(span: Span, selection: Selection) -> None:
+    checkpoints = selection.checkpoints
     unit, counts = positions_of(checkpoints)
     if not counts:
         raise ValueError(f"--steps: {checkpoints[0].path} neither records its step nor has one in its name.")
@@ -106,32 +139,28 @@ def _within(span: Span, checkpoints: list[Checkpoint], notes: list[str]) -> list
     kept = [checkpoint for checkpoint, count in counts.items() if span.holds(count)]
     if not kept:
         raise ValueError(f"--steps: no checkpoint is in that range. They are {extent(list(counts))}.")
-    notes += [f"Left out {c.path}: its step is not known." for c in checkpoints if c not in counts]
-    notes.append(f"Kept {len(kept)} of {len(checkpoints)}, {extent(kept)}.")
-    return kept
+    selection.keep(counts, "its step is not known")
+    selection.keep(kept, "outside --steps")
+    selection.notes.append(f"Kept {len(kept)} of {len(checkpoints)}, {extent(kept)}.")
 
 
-def _ordered(
-    checkpoints: list[Checkpoint], named: dict[Path, bool], request: Request, notes: list[str]
-) -> list[Checkpoint]:
-    typed = all(named.values())
+def _put_in_order(selection: Selection, named: set[Path], request: Request) -> None:
+    checkpoints = selection.checkpoints
+    typed = all(checkpoint.path in named for checkpoint in checkpoints)
     order = Order(checkpoints, "as typed") if request.as_typed else in_order(checkpoints, typed)
-    best = [c for c in checkpoints if BEST.search(c.path.name) and (request.searches or not named[c.path])]
+    best = {c for c in checkpoints if BEST.search(c.path.name) and (request.searches or c.path not in named)}
     # A shell's * puts model_best.pt wherever the alphabet has it, so a search does not trust the typed order.
-    is_unplaced = (
-        request.searches and not request.as_typed and {*best} - positions_of(checkpoints).counts.keys()
-    )
+    is_unplaced = request.searches and not request.as_typed and best - positions_of(checkpoints).counts.keys()
     if is_unplaced or (order.doubt and (request.last or request.searches)):
         series = [checkpoint for checkpoint in checkpoints if checkpoint not in best]
         if best and series and not (of_series := in_order(series, typed)).doubt:
             order = of_series
-            fate = "Not averaging" if request.searches else "Left out"
-            notes += [f"{fate} {c.path}: its place in the run is not known." for c in best]
     if order.doubt and (request.needs_order or request.searches or request.last):
         raise ValueError(f"{order.doubt} Name the checkpoints oldest first, and pass --as-typed.")
-    notes.append(f"Ordered oldest first, {order.reason}.")
-    notes += [Caution(order.doubt)] if order.doubt else []
-    return order.checkpoints
+    fate = ", so it only competes" if request.searches else ""
+    selection.keep(order.checkpoints, f"its place in the run is not known{fate}")
+    selection.notes.append(f"Ordered oldest first, {order.reason}.")
+    selection.notes += [Caution(order.doubt)] if order.doubt else []
 
 
 def _best_files(opened: list[Checkpoint], newest: Checkpoint) -> list[Checkpoint]:
@@ -154,7 +183,7 @@ def _check_one_run(every: list[Checkpoint], kept: list[Checkpoint], were_named: 
 def _apply_scores(selection: Selection, scores: Scores, request: Request) -> None:
     selection.scores = scores
     selection.checkpoints = list(scores.values)
-    selection.notes += [f"Left out {lack}." for lack in scores.unscored]
+    selection.left_out |= scores.unscored
     if scores.mode is None:
         question = f"{scores.source}: is a lower or a higher {scores.column!r} better? Pass --mode min or max"
         if not request.dry_run:
@@ -162,8 +191,9 @@ def _apply_scores(selection: Selection, scores: Scores, request: Request) -> Non
         selection.notes.append(Caution(f"{question} before writing. This dry run takes higher to be better."))
     if request.best:
         merits = [-value if scores.mode == "min" else value for value in scores.values.values()]
-        selection.notes.append(f"Kept the best {request.best} of {len(merits)}.")
-        selection.checkpoints = _keep_best(selection.checkpoints, merits, request.best)
+        selection.keep(
+            _keep_best(selection.checkpoints, merits, request.best), f"not among the best {request.best}"
+        )
 
 
 def _score(
@@ -171,14 +201,26 @@ def _score(
     request: Request,
     table: ScoreSheet | None,
     copies: dict[Checkpoint, list[Checkpoint]],
-    optional: list[Checkpoint],
+    optional: set[Checkpoint],
 ) -> None:
+    monitor, mode = request.monitor, request.mode
+    monitored = monitored_by([copy for same in copies.values() for copy in same])
+    is_log = table is None or not table.indexes("checkpoint")
+    if monitor is None and is_log and len(monitored) > 1:
+        raise ValueError(f"The run monitored {' and '.join(map(repr, monitored))}. Choose with --monitor.")
+    if monitor is None and is_log and monitored:
+        (name,) = monitored
+        if table and name in table.columns:
+            monitor = name
+        elif not request.scores:
+            monitor, table = name, None
+    mode = mode or monitored.get(monitor or "")
     if table is None:
-        _apply_scores(selection, recorded_scores(copies, request.monitor, request.mode, optional), request)
+        _apply_scores(selection, recorded_scores(copies, monitor, mode, optional), request)
         return
     selection.inputs.append(table.path)
     paths = {checkpoint: [copy.path for copy in same] for checkpoint, same in copies.items()}
-    if scores := read_scores(table, paths, request.monitor, request.mode, optional):
+    if scores := read_scores(table, paths, monitor, mode, optional):
         _apply_scores(selection, scores, request)
     elif request.best:
         raise ValueError(f"{table.path}: has no scores, which --best needs.")
@@ -186,34 +228,42 @@ def _score(
 
 def select_checkpoints(request: Request) -> Selection:
     table = read_table(request.scores) if request.scores else None
-    named = _paths(request, table)
-    opened, notes = _open(named, request.key)
+    found, named = _find(request, table)
+    selection = _open(found, named, request.key)
+    opened = selection.checkpoints
     # Whoever gives a weight for every path has counted the copies.
     has_own_weights = request.given_weights == len(opened) and not (
         request.last or request.best or request.steps
     )
     copies = {} if has_own_weights else find_copies(opened)
-    notes += [f"Counted once: {c.path} is the same as {first.path}." for c, first in copies.items()]
-    distinct = [checkpoint for checkpoint in opened if checkpoint not in copies]
+    selection.checkpoints = [checkpoint for checkpoint in opened if checkpoint not in copies]
+    selection.left_out |= {copy.path: f"the same as {first.path}" for copy, first in copies.items()}
     if request.steps:
-        distinct = _within(request.steps, distinct, notes)
+        _keep_within(request.steps, selection)
+    distinct = selection.checkpoints
+    were_named = all(checkpoint.path in named for checkpoint in distinct)
+    if not (were_named and (request.as_typed or has_own_weights or table)):
+        check_one_series(distinct, were_named)
 
-    kept = ordered = _ordered(distinct, named, request, notes)
+    _put_in_order(selection, named, request)
+    ordered = selection.checkpoints
     if request.last:
-        _check_count("--last", request.last, kept)
-        kept = kept[-request.last :]
-        notes.append(f"Kept the last {request.last} of {len(ordered)}.")
-    notes += _check_one_run(ordered, kept, all(named[checkpoint.path] for checkpoint in kept))
+        _check_count("--last", request.last, ordered)
+        selection.keep(ordered[-request.last :], f"before the last {request.last}")
+    kept = selection.checkpoints
+    selection.notes += _check_one_run(ordered, kept, all(checkpoint.path in named for checkpoint in kept))
 
-    selection = Selection(kept, [checkpoint.path for checkpoint in opened], notes=notes)
     if request.searches:
-        unplaced = [checkpoint for checkpoint in distinct if checkpoint not in ordered]
+        placed = set(ordered)
+        unplaced = [checkpoint for checkpoint in distinct if checkpoint not in placed]
         originals = {best: copies.get(best, best) for best in (*_best_files(opened, ordered[-1]), *unplaced)}
         once = {original: best for best, original in originals.items() if original in distinct}
         selection.rivals = {best: original for original, best in once.items()}
-    if table is None and request.needs_scores and (log := find_table(ordered[-1])):
-        table = read_table(log)
+    if table is None and request.needs_scores:
+        table = find_table(ordered[-1])
     if table or request.needs_scores:
-        same = {c: [c, *(copy for copy in copies if copies[copy] is c)] for c in kept}
-        _score(selection, request, table, same, [c for c in kept if not named[c.path]])
+        same = {checkpoint: [checkpoint] for checkpoint in kept}
+        for copy, original in copies.items():
+            same.get(original, []).append(copy)
+        _score(selection, request, table, same, {c for c in kept if c.path not in named})
     return selection

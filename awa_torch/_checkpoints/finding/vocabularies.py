@@ -1,13 +1,13 @@
 """The token that each row of an embedding stands for, by the files that a tokenizer saves."""
 
 import hashlib
-from functools import lru_cache
+import re
 from pathlib import Path
 from typing import Any
 
-from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
+from awa_torch._storage.files.json_files import MOST_BYTES, read_json
 from awa_torch._storage.files.pickles import blaming
-from awa_torch._storage.files.text_files import read_bytes
+from awa_torch._storage.files.text_files import read_text
 
 # Later ones overrule earlier ones.
 _LISTS = ("vocab.txt", "vocab.json", "added_tokens.json", "tokenizer_config.json", "tokenizer.json")
@@ -22,14 +22,16 @@ def _by_id(vocabulary: Any) -> dict[int, Any]:
     return dict(enumerate(token[0] if isinstance(token, list) else token for token in vocabulary))
 
 
-@lru_cache(len(_LISTS))  # the checkpoints of one run repeat the same large files
-def _tokens(name: str, data: bytes) -> dict[int, Any]:
+def _tokens(path: Path, found: dict[str, Any]) -> dict[int, Any]:
+    """What decides how a text is split is added to `found`."""
+    name = path.name
     if name == "vocab.txt":
-        return _by_id([line.decode(errors="replace") for line in data.splitlines()])
-    content = parse_json(data.decode("utf-8-sig"), f"A checkpoint's {name}")
+        return _by_id(re.split(r"\r?\n", read_text(path, MOST_BYTES).content.rstrip("\r\n")))
+    content = read_json(path)
     if name == "tokenizer_config.json":
         return {int(n): token["content"] for n, token in content.get("added_tokens_decoder", {}).items()}
     if name == "tokenizer.json":
+        found |= {part: content[part] for part in ("normalizer", "pre_tokenizer") if part in content}
         added = {token["id"]: token["content"] for token in content.get("added_tokens", [])}
         return _by_id(content.get("model", {}).get("vocab", [])) | added
     return _by_id(content)
@@ -43,6 +45,6 @@ def tokenizer_in(folder: Path) -> dict[str, Any]:
             with blaming(path):
                 if name in _SENTENCEPIECE:
                     found["sentencepiece checksum"] = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
-                elif tokens := _tokens(name, read_bytes(path, MOST_BYTES)):
+                elif tokens := _tokens(path, found):
                     found.setdefault("token", {}).update(tokens)
     return found

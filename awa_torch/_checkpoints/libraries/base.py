@@ -27,6 +27,7 @@ class Record:
         counters: Any of 'global_step', 'step' and 'epoch'. Where the run's log counts otherwise, also the
             'logged_step' or 'logged_epoch' under which it has this checkpoint.
         scores: Its own, by the metrics that the run ranked its checkpoints by.
+        monitors: Those metrics, with the way that was better.
         best: The names of the run's best checkpoints so far.
         facts: Two checkpoints of one run agree on every key that both have.
         started: When its training loop started from nothing. Running that loop again changes it.
@@ -38,6 +39,7 @@ class Record:
 
     counters: dict[str, int] = field(default_factory=dict)
     scores: dict[str, Score] = field(default_factory=dict)
+    monitors: dict[str, Mode | None] = field(default_factory=dict)
     best: list[str] = field(default_factory=list)
     facts: dict[Hashable, object] = field(default_factory=dict)
     started: int | None = None

@@ -42,12 +42,13 @@ def _read_saver(key: str, state: Any, name: str, record: Record) -> None:
     if not isinstance(monitor, str) or not kept:
         return
     record.best.append(file_name(at(state, ("best_model_path",))))
+    found = _MODE.search(key)
+    mode: Mode | None = None if found is None else "min" if found[1] == "min" else "max"
+    record.monitors[monitor] = mode
     # Its current_score will not do: in last.ckpt that is the score of an earlier file.
     if name in kept:
         record.kept[key] = frozenset(kept)
         if (value := finite_number(kept[name])) is not None:
-            found = _MODE.search(key)
-            mode: Mode | None = None if found is None else "min" if found[1] == "min" else "max"
             record.scores[monitor] = Score(value, mode)
 
 

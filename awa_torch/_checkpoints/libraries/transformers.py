@@ -3,6 +3,8 @@
 from itertools import islice
 from pathlib import Path
 
+from natsort import natsorted
+
 from awa_torch._checkpoints.libraries.base import Library, LogRecords, Record, file_name, finite_number
 from awa_torch._storage.files.contents import at, children
 from awa_torch._storage.files.counters import whole_number
@@ -19,11 +21,13 @@ class Transformers(Library):
     def read_folder(self, folder: Path, record: Record) -> None:
         if not (folder / _STATE).is_file():
             return
+        if (named := whole_number(folder.name.removeprefix("checkpoint-"))) is not None:
+            record.counters.setdefault("global_step", named)
         try:
             with blaming(folder / _STATE):
                 state = read_json(folder / _STATE)
         except TooLargeError:
-            return  # a long run's history can outgrow the limits, and the folder's name has the step too
+            return  # a long run's history can outgrow the limits
         if (step := whole_number(at(state, ("global_step",)))) is not None:
             record.counters["global_step"] = step
         if best := at(state, ("best_model_checkpoint",)):
@@ -33,7 +37,7 @@ class Transformers(Library):
             record.facts["log_history", number] = {name: finite_number(row[name]) for name in names}
 
     def checkpoints_in(self, run: Path) -> list[Path]:
-        return [folder for folder in sorted(run.glob("checkpoint-*")) if folder.is_dir()]
+        return [folder for folder in natsorted(run.glob("checkpoint-*")) if folder.is_dir()]
 
     def logs(self, checkpoint: Path) -> list[Path]:
         return [checkpoint / _STATE]

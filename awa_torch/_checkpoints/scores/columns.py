@@ -8,7 +8,7 @@ from awa_torch._directions import SHARES, Mode, has_word, words
 
 _INDEXES = {
     "checkpoint": re.compile(r"checkpoints?"),
-    "file": re.compile(r"(checkpoint|ckpt|model|file)?(path|file|filename)|(checkpoint|ckpt)name|ckpt"),
+    "file": re.compile(r"(model|file)?(path|file|filename)|(checkpoint|ckpt)(dir|folder|file)?(name|path)?"),
     "step": re.compile(r"(trainer|train)?(global)?steps?|iter|iteration"),
     "epoch": re.compile(r"(trainer|train)?epochs?"),
 }

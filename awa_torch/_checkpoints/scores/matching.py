@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.names import count_in_name
-from awa_torch._checkpoints.scores.columns import plain
+from awa_torch._checkpoints.scores.columns import index_kind, plain
 from awa_torch._checkpoints.scores.numerals import to_count
 from awa_torch._checkpoints.scores.tables import Row, ScoreSheet
 
@@ -32,12 +32,14 @@ def _named_rows(table: ScoreSheet) -> list[tuple[Row, str, Path | None]]:
     column, *others = table.indexes("checkpoint")
     if others:
         raise ValueError(f"{table.path}: keep one 'checkpoint' column, not several.")
-    if len(table.rows) > MOST_CHECKPOINTS:
+    # A log has rows between its checkpoints.
+    rows = [row for row in table.rows if column in row.cells or index_kind(column) == "checkpoint"]
+    if len(rows) > MOST_CHECKPOINTS:
         raise ValueError(
-            f"{table.path}: {len(table.rows):,} rows of checkpoints; there must be 1 to {MOST_CHECKPOINTS:,}."
+            f"{table.path}: {len(rows):,} rows of checkpoints; there must be 1 to {MOST_CHECKPOINTS:,}."
         )
     named = []
-    for row in table.rows:
+    for row in rows:
         cell = row.cells.get(column, "")
         paths = (table.path.parent / spelling for spelling in _spellings(cell) if cell)
         named.append((row, cell, next(filter(os.path.exists, paths), None)))
@@ -85,7 +87,7 @@ def _logged_count(checkpoint: Checkpoint, kind: str) -> int | None:
     for counter in ("logged_step", "global_step", "step") if kind == "step" else ("logged_epoch", "epoch"):
         if counter in checkpoint.counters:
             return checkpoint.counters[counter]
-    return count_in_name(checkpoint.path, kind, checkpoint.counters.values())
+    return count_in_name(checkpoint.path, kind)
 
 
 def _rows_by_count(table: ScoreSheet, index: str, column: str) -> dict[float, list[Row]]:
@@ -98,12 +100,19 @@ def _rows_by_count(table: ScoreSheet, index: str, column: str) -> dict[float, li
     return rows
 
 
-def _shift(table: ScoreSheet, steps: Collection[float], counts: Mapping[Checkpoint, int]) -> int:
-    """Some loggers count steps from 0 and some from 1. The unexpected kind is assumed only on evidence."""
-    other = 1 if all("logged_step" in checkpoint.counters for checkpoint in counts) else -1
-    expected, shifted = (sum(count + shift in steps for count in counts.values()) for shift in (0, other))
-    starts_at_zero = other < 0 and 0 in steps and table.delimiter is not None
-    return other if shifted > expected and (starts_at_zero or not expected) else 0
+def _shift(table: ScoreSheet, kind: str, logged: Collection[float], counts: Mapping[Checkpoint, int]) -> int:
+    """Some loggers count from 0 and some from 1. The unexpected kind is assumed only if the other fits nowhere."""
+    is_known = all(f"logged_{kind}" in checkpoint.counters for checkpoint in counts)
+    fitting = {shift: sum(count + shift in logged for count in counts.values()) for shift in (0, -1, 1)}
+    if not fitting[0]:
+        other = 1 if is_known else -1
+        return other if kind == "step" and fitting[other] else 0
+    if not is_known and max(fitting.values()) > fitting[0]:
+        raise ValueError(
+            f"{table.title}: its {kind}s fit the checkpoints' better if one counts from 0 and the other from 1, so a "
+            "row may be of the next checkpoint. Give the table a 'checkpoint' column, or leave out the unscored."
+        )
+    return 0
 
 
 def _indexes_of(table: ScoreSheet, column: str) -> dict[str, list[str]]:
@@ -122,8 +131,8 @@ def by_count(table: ScoreSheet, column: str, checkpoints: Sequence[Checkpoint]) 
     else:
         kind = next(iter(indexes), "epoch")
         raise ValueError(
-            f"{checkpoints[0].path}: neither records its {kind} nor has one in its name, so it has no row in "
-            f"{table.path}. Give the table a 'checkpoint' column."
+            f"{checkpoints[0].path}: neither records its {kind} nor labels one in its name, as {kind}-100 does, so "
+            f"it has no row in {table.path}. Give the table a 'checkpoint' column."
         )
     owners: dict[int, Checkpoint] = {}
     for checkpoint, count in counts.items():
@@ -137,7 +146,7 @@ def by_count(table: ScoreSheet, column: str, checkpoints: Sequence[Checkpoint]) 
     if table.columns.count(index) > 1:
         raise ValueError(f"{table.path}: keep one {index!r} column, not several.")
     rows = _rows_by_count(table, index, column)
-    shift = _shift(table, rows, counts) if kind == "step" else 0
+    shift = _shift(table, kind, rows, counts)
     is_from_zero = kind == "step" and shift < all("logged_step" in c.counters for c in counts)
     how = f"by {index!r}" + (", which counts from 0" if is_from_zero else "")
     if " - " in column and plain(index) == "step":

@@ -39,8 +39,14 @@ class ScoreSheet:
     def indexes(self, kind: str) -> list[str]:
         """The columns that say which 'checkpoint', 'step' or 'epoch' a row is about."""
         kinds = list(map(index_kind, self.columns))
-        if kind == "checkpoint" and {*kinds} <= {"file", None}:
-            kind = "file"
+        if kind == "checkpoint" and kind not in kinds:
+            # Beside a step, one path in every row is a setting of the run.
+            files = self.indexes("file")
+            return (
+                files
+                if {*kinds} <= {"file", None}
+                else [c for c in files if len({r.cells.get(c) for r in self.rows} - {None}) > 1]
+            )
         return [column for column, own in zip(self.columns, kinds, strict=True) if own == kind]
 
     def at(self, row: Row) -> str:

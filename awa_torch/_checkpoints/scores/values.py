@@ -19,7 +19,7 @@ from awa_torch._checkpoints.scores.columns import (
     plain,
 )
 from awa_torch._checkpoints.scores.numerals import decimal_marks, to_number
-from awa_torch._checkpoints.scores.tables import Row, ScoreSheet
+from awa_torch._checkpoints.scores.tables import Row, ScoreSheet, read_table
 from awa_torch._directions import Mode
 
 
@@ -33,7 +33,7 @@ class Scores:
     mode: Mode | None
     origin: str  # such as "the column 'val_loss' of metrics.csv, matched by 'step'"
     values: dict[Checkpoint, float] = field(default_factory=dict)
-    unscored: list[str] = field(default_factory=list)
+    unscored: dict[Path, str] = field(default_factory=dict)
 
     def in_unit_range(self, checkpoints: Sequence[Checkpoint]) -> tuple[list[float], str]:
         """Scores in [0, 1], higher being better, and the formula that gave them."""
@@ -54,13 +54,25 @@ class Scores:
         return scaled, "0 (worst) to 1 (best)"
 
 
-def find_table(newest: Checkpoint) -> Path | None:
-    """The log that the library keeps with this checkpoint."""
+def _naming_table(newest: Checkpoint) -> ScoreSheet | None:
+    """A table in the run's folder whose rows name its checkpoints."""
+    for path in sorted(run_of(newest.path).glob("*.csv")):
+        with suppress(ValueError):
+            table = read_table(path)
+            if table.indexes("checkpoint") and matching.by_name(table, {newest: [newest.path]}).rows[newest]:
+                return table
+    return None
+
+
+def find_table(newest: Checkpoint) -> ScoreSheet | None:
+    """The log that lies with this checkpoint."""
     named = [newest.path.parent / newest.record.log] if newest.record.log else []
     usual = [log for library in LIBRARIES for log in library.logs(newest.path)]
+    if log := next(filter(Path.is_file, [*named, *usual]), None):
+        return read_table(log)
     # A later test or validation adds a smaller event file to that of the fit.
-    events = sorted(run_of(newest.path).glob("*.tfevents.*"), key=lambda path: -path.stat().st_size)
-    return next(filter(Path.is_file, [*named, *usual, *events]), None)
+    events = max(run_of(newest.path).glob("*.tfevents.*"), key=lambda path: path.stat().st_size, default=None)
+    return _naming_table(newest) or (read_table(events) if events else None)
 
 
 def run_folder(table: ScoreSheet) -> Path:
@@ -198,10 +210,10 @@ def read_scores(
     for checkpoint in paths:
         if checkpoint not in found:
             where = f"at {sought}" if (sought := matches.sought[checkpoint]) else "for it"
-            lack = f"{checkpoint.path}: {table.path} has no {column!r} {where}"
+            lack = f"{table.path} has no {column!r} {where}"
             if checkpoint not in optional or len(found) < 2:
-                raise ValueError(f"{lack}. Name only checkpoints that were scored.")
-            scores.unscored.append(lack)
+                raise ValueError(f"{checkpoint.path}: {lack}. Name only checkpoints that were scored.")
+            scores.unscored[checkpoint.path] = lack
             continue
         first, *others = found[checkpoint]
         scores.values[checkpoint] = _value(table, column, first, mark)

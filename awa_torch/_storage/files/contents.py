@@ -144,11 +144,12 @@ def _weight_places(found: Mapping[Place, Any]) -> list[Place]:
     return places + [place for place in mirrors if place not in places]
 
 
-def _rest(node: Any, place: Place, sets: Mapping[Place, Mapping[Any, Any]]) -> Iterator[str]:
+def _rest(
+    node: Any, place: Place, sets: Mapping[Place, Mapping[Any, Any]], ways: set[Place]
+) -> Iterator[str]:
     for key, value in children(node).items():
-        inner = (*place, key)
-        if any(other[: len(inner)] == inner for other in sets):
-            yield from _rest(value, inner, sets)
+        if (inner := (*place, key)) in ways:
+            yield from _rest(value, inner, sets, ways)
         elif key not in sets.get(place, ()):
             yield label(inner)
 
@@ -174,7 +175,8 @@ def survey(content: Any, key: str | None, main_key: str | None) -> Contents:
             name: v for name, v in inside.items() if _is_weight(v) and not _is_training_state((name,))
         }:
             sets[place] = loose
-    return Contents(sets, main, list(_rest(content, (), sets)))
+    ways = {place[: length + 1] for place in sets for length in range(len(place))}
+    return Contents(sets, main, list(_rest(content, (), sets, ways)))
 
 
 def _place_of(content: Any, key: str) -> Place:

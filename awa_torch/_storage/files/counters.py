@@ -8,8 +8,8 @@ from awa_torch._storage.files.contents import Place, at
 from awa_torch._storage.files.pickles import Sealed
 
 _SPELLINGS = {
-    "global_step": ("global_step", "global_steps", "num_updates"),
-    "epoch": ("epoch", "current_epoch"),
+    "global_step": ("global_step", "global_steps", "num_updates", "batch_idx_train", "ss_steps"),
+    "epoch": ("epoch", "current_epoch", "cur_epoch", "ss_epoch"),
     "step": ("step", "steps", "iteration", "iter", "iter_num"),
 }
 _HOLDERS = ("meta", "metadata", "state", "train_state", "trainer_state", "training_state", "trainer", "app")

@@ -20,6 +20,15 @@ def flush(path: Path) -> None:
             os.close(descriptor)
 
 
+def stamp(path: Path) -> str | None:
+    """A text that changes when a local file does."""
+    try:
+        facts = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return f"{facts.st_size}-{facts.st_mtime_ns}-{facts.st_ino}"
+
+
 @contextmanager
 def atomically(path: Path, flushed: bool = True) -> Iterator[Path]:
     """Yield a place to write; what is written there appears at `path` whole or not at all."""

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from awa_torch._storage.format.atomic import SCRATCH_PREFIX
+from awa_torch._storage.format.atomic import SCRATCH_PREFIX, stamp
 from awa_torch._storage.format.ledger import OUR_FILE
 from awa_torch._storage.format.manifest import AVERAGES, LOCK, MANIFEST, MODELS, RESULT, Manifest
 from awa_torch._storage.format.versions import read_json, write_json
@@ -25,15 +25,6 @@ _NOT_MIRRORED = (SCRATCH_PREFIX, RECORD, "shard-")
 
 class TakenOverError(OSError):
     """The run has been resumed elsewhere, and its folder in the store is no longer ours to write."""
-
-
-def stamp(path: Path) -> str | None:
-    """A text that changes when a local file does."""
-    try:
-        facts = path.stat()
-    except FileNotFoundError:
-        return None
-    return f"{facts.st_size}-{facts.st_mtime_ns}-{facts.st_ino}"
 
 
 def _is_mirrored(name: str) -> bool:

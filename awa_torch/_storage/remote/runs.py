@@ -10,9 +10,10 @@ from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_de
 
 from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
+from awa_torch._storage.format.atomic import stamp
 from awa_torch._storage.format.manifest import AVERAGES, MANIFEST, RESULT, Manifest, shard_dir, shard_dirs
 from awa_torch._storage.remote.addresses import address, is_staged, is_url, local_path
-from awa_torch._storage.remote.mirror import Mirror, TakenOverError, stamp
+from awa_torch._storage.remote.mirror import Mirror, TakenOverError
 from awa_torch._storage.remote.store import RemoteFolder
 
 # How long the start and the end of a run wait for a store that is down.

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import awa_torch as awa
-from awa_experiments.benchmarks.checkpoint_cost import checkpoints
+from awa_experiments.benchmarks.checkpoint_cost import checkpoints, folders
 from awa_experiments.benchmarks.disk_cost import disk
 from awa_experiments.benchmarks.finishing_cost import averaging, choice
 from awa_experiments.benchmarks.loop_cost import plain_loop
@@ -40,6 +40,7 @@ _GROUPS = {
         strategies,
         scaling,
         checkpoints,
+        folders,
     )
 }
 

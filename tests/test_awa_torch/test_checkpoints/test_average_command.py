@@ -104,7 +104,7 @@ def test_wrappers_ties_and_dtypes_survive():
             lambda name: torch.save({"model": state(1), "args": Calls(os.remove, NAMES[0])}, name),
             "would run code",
         ),
-        (lambda name: torch.save({"w": torch.ones(2, 3)}, name), "'count' is missing"),
+        (lambda name: torch.save({"v": torch.ones(2, 3)}, name), "'w' is missing"),
         (lambda name: torch.save(state(1) | {"w": torch.ones(3, 2)}, name), "has shape (3, 2)"),
         (lambda name: torch.save(state(1) | {"w": torch.full((2, 3), torch.nan)}, name), "holds NaN"),
         (lambda name: torch.save([1, 2], name), "no state dict"),

@@ -9,6 +9,7 @@ import functools
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -333,7 +334,7 @@ def test_copies_and_links_count_once():
     shutil.copy("run/step-1.pt", "run/best.pt")
     os.symlink("step-3.pt", "run/latest.pt")
     assert averaged("run") == averaged(*Path("run").iterdir(), "run/step-1.pt") == 2
-    assert "run/last.pt is the same as run/step-3.pt" in run("run", "--dry-run")
+    assert "run/last.pt, run/latest.pt: the same as run/step-3.pt" in run("run", "--dry-run")
     assert averaged("run/step-1.pt", "run/step-3.pt", "run/last.pt", "--baseline", "0.5,0.25,0.25") == 2
     save({"model": state(3), "step": 4}, "run/step-4.pt")
     assert averaged("run") == pytest.approx(7 / 3)
@@ -394,7 +395,7 @@ def test_earlier_outputs_in_a_runs_folder_are_skipped(pattern, outputs):
     for output in outputs:
         run("run", "--baseline", "0.1,0.9", "-o", f"run/{output}")
         assert averaged("run") == 2
-        assert f"Skipped: run/{output} is a result" in run("run", "--dry-run")
+        assert re.search(f"Left out .*run/{output}.*: a result", run("run", "--dry-run"))
     named = ["run/" + pattern.format(1).split("/")[0], f"run/{outputs[0]}"]
     assert averaged(*named) == pytest.approx(1.9)
     assert f"Caution: {named[1]} is a result" in run(*named, "--dry-run")
@@ -494,5 +495,7 @@ def test_forced_weights_only_is_obeyed_and_blames_no_file(monkeypatch):
 @pytest.mark.parametrize("name", ["config.json", "tokenizer.json", "model.safetensors.index.json"])
 @pytest.mark.parametrize("depth", [500, 100_000])
 def test_json_beside_the_weights_has_limits_too(name, depth):
-    folders = models_with({name: '{"a":' * depth + "1" + "}" * depth}, {})
+    folders = models_with(
+        {name: '{"a":' * depth + "1" + "}" * depth}, {name: "{}"} if "index" not in name else {}
+    )
     assert f"{name}: its JSON is nested beyond the limit" in refusal(*folders, output="mean")

@@ -156,7 +156,7 @@ def test_fairseq():
     save(of_fairseq(1000, 21.0) | {"model": OrderedDict(state(7))}, "run/checkpoint_last5.pt")
     assert averaged("run", "--last", "3") == pytest.approx(950)
     assert averaged("run", "--best", "2") == 550
-    assert "Skipped: run/checkpoint_last5.pt is another tool's average" in run("run", "--dry-run")
+    assert "Left out run/checkpoint_last5.pt: another tool's average" in run("run", "--dry-run")
 
 
 def test_espnet():
@@ -171,7 +171,8 @@ def test_espnet():
     assert averaged("run") == pytest.approx(9)
     assert averaged("run", "--last", "2") == 9.5
     assert "Kept 2 of 3, at epochs 8 to 9 (they record no step)" in run("run", "--steps", ":9", "--dry-run")
-    assert run("run", "--dry-run").count("another tool's average") == 3
+    (averages,) = (line for line in run("run", "--dry-run").splitlines() if "another tool's average" in line)
+    assert averages.count("valid.acc.ave") == 3
 
 
 @pytest.mark.parametrize(

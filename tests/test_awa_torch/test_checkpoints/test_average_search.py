@@ -97,7 +97,7 @@ def test_the_command_lists_every_candidate_and_prints_the_report():
     assert load_file("out.safetensors")["w"] == 5.5
     listed = printed.partition("f1  candidate\n")[2].partition("\n\n")[0].splitlines()
     assert len(listed) == len(sys.modules["my_metric"].seen) - 1  # the result is evaluated twice
-    assert "           1  mean of epochs 5 to 6  (chosen)" in listed
+    assert "       1  mean of epochs 5 to 6  (chosen)" in listed
     assert "awa: out.safetensors now holds the mean of epochs 5 to 6.\nf1 is 1, against 0.19" in printed
     assert "standard errors" in printed
     assert "BatchNorm statistics were averaged" in printed
@@ -250,7 +250,7 @@ def test_a_winner_that_is_mixed_again_is_the_one_that_was_scored():
     save_run(torch.linspace(0, 5, 40).tolist())
     search(evaluate)
     assert Path("out.pt").read_bytes() == scored[position_of("out.pt")]
-    with pytest.raises(ValueError, match=r"m-9\.pt: changed during the search"):
+    with pytest.raises(ValueError, match=r"m-9\.pt: was changed or deleted"):
         search(lambda path: os.utime("run/m-9.pt", (0, 0)) or evaluate(path), output="again.pt")
     assert not Path("again.pt").exists()
 

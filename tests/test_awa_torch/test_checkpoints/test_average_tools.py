@@ -1,6 +1,7 @@
 """Checkpoints made by the real tools, averaged, and loaded by the same tools."""
 
 import json
+import re
 import shutil
 import warnings
 from pathlib import Path
@@ -49,6 +50,7 @@ def test_lightning(optimizers, logger):
 
         def validation_step(self, batch):
             self.log("val_loss", [5.0, 2.0, 9.0, 3.0][self.current_epoch])
+            self.log("gap", [4.0, 1.0, 3.0, 2.0][self.current_epoch])
 
         def configure_optimizers(self):
             return [torch.optim.Adam(self.parameters(), 0.01) for _ in range(optimizers)]
@@ -72,6 +74,13 @@ def test_lightning(optimizers, logger):
     resumed = Trainer(max_epochs=5, logger=False, enable_checkpointing=False, limit_val_batches=0, **quiet)
     resumed.fit(models[0], batches(8), ckpt_path="best.ckpt", weights_only=False)
     assert resumed.global_step == 5 * optimizers
+
+    saving = ModelCheckpoint(filename="{epoch}", monitor="gap", mode="max", save_top_k=-1)
+    Trainer(max_epochs=4, callbacks=saving, logger=getattr(loggers, logger)("."), **quiet).fit(
+        models[0], batches(8), batches(8)
+    )
+    run("lightning_logs/version_1", "--best", "2", "-o", "monitored.ckpt")
+    assert_is_mean(load("monitored.ckpt"), [load(f"{saving.dirpath}/epoch={epoch}.ckpt") for epoch in (0, 2)])
 
 
 def test_the_callbacks_results_are_skipped_among_lightnings_checkpoints():
@@ -97,7 +106,9 @@ def test_the_callbacks_results_are_skipped_among_lightnings_checkpoints():
     trainer = Trainer(max_epochs=3, callbacks=[saving, callback], logger=False, **quiet)
     trainer.fit(Module(), batches(16))
     trainer.save_checkpoint("run/afterwards.ckpt")
-    assert run("run", "--last", "2", "-o", "mean.ckpt").count("Skipped") == 2
+    assert re.search(
+        r"-awa.ckpt, run/afterwards.ckpt: a result", run("run", "--last", "2", "-o", "mean.ckpt")
+    )
     mean, *last = (
         torch.load(f"{name}.ckpt")["state_dict"] for name in ("mean", "run/epoch=1", "run/epoch=2")
     )
@@ -228,6 +239,19 @@ def test_distributed_checkpoints():
     (chunks,) = Path("b").glob("*.distcp")
     chunks.write_bytes(chunks.read_bytes()[:2000])
     assert f"{chunks}: truncated" in refusal("a", "b", output="again")
+
+
+def test_other_forms_of_distributed_checkpoints_are_refused_for_what_they_are():
+    from torch.distributed.checkpoint.filesystem import SerializationFormat
+
+    state = {"model": mlp().state_dict()}
+    dcp.save(state, checkpoint_id="ranks", use_collectives=False)
+    dcp.save(
+        state,
+        storage_writer=dcp.FileSystemWriter("safe", serialization_format=SerializationFormat.SAFETENSORS),
+    )
+    assert "use_collectives=False" in refusal("ranks")
+    assert "SerializationFormat.SAFETENSORS" in refusal("safe")
 
 
 def fit_keeping_the_best(seed, losses, resumed=None, **saving):
