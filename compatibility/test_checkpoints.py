@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -127,6 +128,42 @@ def test_sentence_transformers():
         SentenceTransformer(modules=modules).save(f"run/checkpoint-{step}", create_model_card=False)
     assert_is_average(SentenceTransformer)
     assert SentenceTransformer("mean").encode(["a b"]).shape == (1, 4)
+
+
+@pytest.mark.library("speechbrain")
+def test_speechbrain():
+    import speechbrain as sb
+    from speechbrain.utils.checkpoints import Checkpointer
+    from speechbrain.utils.epoch_loop import EpochCounter
+
+    history = []
+
+    class Brain(sb.Brain):
+        def compute_forward(self, batch, stage):
+            return self.modules.model(batch[0])
+
+        def compute_objectives(self, predictions, batch, stage):
+            return (predictions - batch[1]).square().mean()
+
+        def on_stage_end(self, stage, loss, epoch):
+            if stage == sb.Stage.VALID:
+                history.append(self.modules.model.weight.detach().clone())
+                self.checkpointer.save_checkpoint(meta={"loss": loss})
+
+    def brain(folder):
+        model, counter = nn.Linear(4, 2), EpochCounter(4)
+        saver = Checkpointer(folder, {"model": model, "counter": counter})
+        optimizer = partial(torch.optim.Adam, lr=0.1)
+        return Brain({"model": model}, optimizer, run_opts={"device": "cpu"}, checkpointer=saver), counter
+
+    data = [(torch.randn(8, 4), torch.randn(8, 2))] * 3
+    trained, counter = brain("save")
+    trained.fit(counter, data, data, progressbar=False)
+    assert main(["save", "--last", "3", "--output", "averaged/CKPT+mean"]) == 0
+    recovered, counter = brain("averaged")
+    recovered.on_fit_start()
+    torch.testing.assert_close(recovered.modules.model.weight, sum(history[1:]) / 3)
+    assert counter.current == 4
 
 
 SHARDED = """

@@ -20,7 +20,7 @@ from awa_torch._storage.files.json_files import MOST_BYTES, parse_json
 from awa_torch._storage.files.text_files import TooLargeError, read_bytes, read_text
 
 _FILES = re.compile(r"(.*config.*|hyperparams|modules|model_index)\.(json|ya?ml)", re.IGNORECASE)
-_MOST_YAML_BYTES, _MOST_SETTINGS = 2**20, 1_000_000
+_MOST_YAML_BYTES, _MOST_SETTINGS = 2**20, 500_000
 # Any other setting may be read by the loaded model. These say how it was trained, saved or sampled from.
 _IMMATERIAL = re.compile(
     r"_.*|.*(version|dropout|pdrop|layerdrop|drop_path|drop_rate|_dir|_folder|_file|seed|batch_size|warmup).*"

@@ -1,6 +1,7 @@
 """What a search over existing checkpoints costs, apart from the user's evaluation."""
 
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -87,7 +88,32 @@ def _save_adapters(folder: Path, files: int, layers: int, scalar: str = "alpha")
     return folder
 
 
+def _refusing(folders: list[Path]) -> tuple[float, int]:
+    start = time.perf_counter()
+    with peak_above(resident_bytes()) as peak:
+        try:
+            awa.average_checkpoints(folders, folders[0].with_name("mean"), verbose=False)
+        except ValueError as error:
+            if "over the limit" not in str(error):
+                raise
+            return time.perf_counter() - start, peak()
+    raise RuntimeError("A config that is past the limits was read.")
+
+
+def _refusal(setup: Setup) -> Row:
+    with tempfile.TemporaryDirectory(dir=setup.folder) as name:
+        models = [Path(name, "one"), Path(name, "other")]
+        for folder, values in zip(models, (setup.pick(4_900_000, 5_100_000), 1), strict=True):
+            folder.mkdir()
+            save_file({"weight": torch.randn(4)}, folder / "model.safetensors")
+            (folder / "config.json").write_text(f'{{"sizes": [{"1," * values}1]}}')
+        seconds, extra = in_fresh_process(_refusing, models)
+    what = "Extra peak memory in refusing a config of five million values, against 1 GB"
+    return Row(what, f"{extra / 1e6:.0f} MB, in {duration(seconds)}", extra / 1e9, 1)
+
+
 def folders(setup: Setup) -> Iterator[Row]:
+    yield _refusal(setup)
     files, layers = setup.pick((100, 1000), (2, 2))
     cases: dict[str, tuple[tuple[Any, ...], tuple[Any, ...], float]] = {
         f"A mean of files with {30 * layers:,} entries, against {3 * layers:,}": (
