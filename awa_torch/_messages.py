@@ -43,6 +43,11 @@ class Caution(str):
         return line
 
 
+def printable(line: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
+
+
 def the(summary: str, article: str = "the") -> str:
     """Summaries of means are stored, and shown in tables, without an article."""
     return f"{article} {summary.removeprefix('the ')}"

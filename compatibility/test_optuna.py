@@ -27,7 +27,7 @@ class Digits(pl.LightningModule):
         return torch.optim.Adam(self.parameters(), self.hparams.rate)
 
 
-def test_a_study_ranks_its_trials_by_the_results(tmp_path):
+def test_a_study_ranks_its_trials_by_the_results_and_makes_a_soup(tmp_path):
     images, labels = map(torch.tensor, load_digits(return_X_y=True))
     train, held_out = (images[:1200].float() / 16, labels[:1200]), (images[1200:].float() / 16, labels[1200:])
 
@@ -35,7 +35,7 @@ def test_a_study_ranks_its_trials_by_the_results(tmp_path):
         pl.seed_everything(0)
         model, ours = (
             Digits(trial.suggest_float("rate", 1e-3, 0.1)),
-            AdaptiveWeightedAveraging(),
+            AdaptiveWeightedAveraging(dirpath=tmp_path / "sweep"),
         )
         trainer = pl.Trainer(
             max_epochs=6, callbacks=[ours], default_root_dir=tmp_path, enable_progress_bar=False
@@ -56,3 +56,10 @@ def test_a_study_ranks_its_trials_by_the_results(tmp_path):
         print(trial.params, f"raw {trial.user_attrs['raw']:.4f}, read {trial.value:.4f}")
         assert trial.value == pytest.approx(reloaded.training_step(held_out).item(), rel=1e-4)
     assert study.best_value < min(trial.user_attrs["raw"] for trial in study.trials)
+
+    ours, model = AdaptiveWeightedAveraging(dirpath=tmp_path / "sweep"), Digits(**study.best_params)
+    result = ours.soup(model, holdout=DataLoader(TensorDataset(*held_out), 128))
+    assert next(iter(result.losses)) == f"version_{study.best_trial.number}"
+    reloaded = Digits.load_from_checkpoint(result.checkpoint_path)
+    assert reloaded.training_step(held_out).item() == pytest.approx(result.losses["adaptive"], rel=1e-4)
+    assert result.losses["adaptive"] <= study.best_value * (1 + 1e-6)

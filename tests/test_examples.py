@@ -1,4 +1,4 @@
-"""Each example is short enough to copy, and ends with a saved model that beats its last step."""
+"""Each example is short enough to copy, and ends with a saved model that beats its last step, or its best trial."""
 
 import runpy
 from pathlib import Path
@@ -20,6 +20,6 @@ def test_example(example, tmp_path, monkeypatch):
     assert len(example.read_text().splitlines()) < 60
     names = runpy.run_path(str(example), run_name="__main__")
     result = names["result"]
-    assert result.losses["adaptive"] < result.losses["final"]
+    assert result.differences["adaptive"] < 0
     saved = names["restored"].state_dict() if "restored" in names else saved_weights(result.checkpoint_path)
     torch.testing.assert_close(saved, names["model"].state_dict(), check_device=False)

@@ -192,6 +192,19 @@ def main(strategy, folder):
         seen["search by default"]["batches"] = Counted.batches
         run("uneven streams", callback(method="bern", max_snapshots=4, holdout=list(own)))
     if strategy == "ddp":
+        for seed in range(3):
+            ours = callback(method="final", dirpath=folder / "sweep")
+            run(
+                "trial",
+                ours,
+                model=(model := WAYS[0]()),
+                train=lines(8, seed, 4),
+                val=lines(200, 99),
+                max_epochs=8,
+            )
+        del seen["trial"]
+        soup = ours.soup(model)
+        seen["soup"] = {"state": whole(model), "losses": soup.losses, "checkpoint": str(soup.checkpoint_path)}
         for number, way in enumerate(WAYS):
             ours = callback(method=["race", "bern"][number % 2], max_snapshots=2, **dict(way.options))
             run(way.__name__, ours, model=way(), train=lines(), val=lines(72, 1, 4), max_epochs=1)
@@ -206,6 +219,17 @@ def main(strategy, folder):
         shard = DataLoader(range(1000 * rank, 1000 * rank + (40 if rank else 13)), 4)
         run("opposite", callback(method="bern", loss_fn=opposite_loss, holdout=shard, combine="select"))
     if strategy == "fsdp":
+        run(
+            "trial",
+            ours := callback(method="final", dirpath=folder / "sweep"),
+            model=(model := Sharded()),
+            max_epochs=1,
+        )
+        del seen["trial"]
+        try:
+            ours.soup(model)
+        except ValueError as error:
+            seen["soup"] = str(error)
         try:
             fit(folder, callback(), model=Sharded(), devices=2, strategy=ModelParallelStrategy(1, 2))
         except ValueError as error:

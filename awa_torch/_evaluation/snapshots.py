@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor, nn
 
@@ -28,6 +28,50 @@ def with_companions(names: Collection[str], stored: Collection[str], state: Mode
         if name in names
         or (name.rpartition(".")[0] in owners and not isinstance(variables.get(name), nn.Parameter))
     ]
+
+
+def load_mean(
+    state: ModelState,
+    ranks: Ranks,
+    entries: dict[str, Tensor],
+    refitted: dict[str, Tensor],
+    refit: Callable[[], dict[str, Tensor]] | None,
+    rewritten: Collection[str],
+) -> dict[str, Tensor]:
+    """With the entries that were `refitted` to it or, given `refit`, are now. Those are returned."""
+    state.load(entries | refitted, ranks, exact=False)
+    if refit is not None:
+        refitted, variables = refit(), state.variables()
+        # That may have moved any buffer, and whatever eval() rewrites.
+        again = {
+            name: entry
+            for name, entry in entries.items()
+            if name in rewritten or not isinstance(variables.get(name), nn.Parameter)
+        }
+        state.load(again | refitted, ranks, exact=False)
+    return refitted
+
+
+class Loadable(Protocol):
+    """What evaluators know of the models that are loaded for them."""
+
+    @property
+    def steps(self) -> Sequence[int]: ...
+
+    @property
+    def varying(self) -> Collection[str]:
+        """The entries in which they differ."""
+
+    @property
+    def trials(self) -> Sequence[Candidate]:
+        """The first of these that has a value shows what the metric is."""
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether even single iterates take state from later training."""
+
+    def load_final(self) -> None:
+        """Undo what a validation has changed."""
 
 
 class RunSnapshots(Snapshots):
@@ -70,6 +114,11 @@ class RunSnapshots(Snapshots):
         self._for_means = self._for_iterates | {name: final[name] for name in self.treatment.kept_in_means}
         last = self.mix(self.only(len(timeline) - 1))
         self.final = Candidate(last.key if self.ends_with_final else "final", self.load_final)
+        # A late spike may have wrecked the final iterate, so earlier snapshots are tried after it.
+        earlier = sorted({len(timeline) * share // 8 for share in (6, 4, 1)}, reverse=True)
+        self.trials = [self.final, *map(self.mix, map(self.only, earlier))]
+        self.varying = timeline.varying
+        self.looks_ahead = self.treatment.looks_ahead
 
     def _final(self) -> dict[str, Tensor]:
         assert self._timeline.last is not None
@@ -141,17 +190,16 @@ class RunSnapshots(Snapshots):
         if not is_mean:
             self._state.load(entries, self._ranks)
             return
-        self._state.load(entries | self._refitted.get(key, {}), self._ranks, exact=False)
-        if self.treatment.refits and key not in self._refitted:
-            self._refitted[key] = self.treatment.refit(rough=tuple(weights.tolist()) in self._unlikely)
-            # That may have moved any buffer.
-            variables = self._state.variables()
-            again = {
-                name: entry
-                for name, entry in entries.items()
-                if name in self._rewritten or not isinstance(variables.get(name), nn.Parameter)
-            }
-            self._state.load(again | self._refitted[key], self._ranks, exact=False)
+        refit = partial(self.treatment.refit, rough=tuple(weights.tolist()) in self._unlikely)
+        is_due = self.treatment.refits and key not in self._refitted
+        self._refitted[key] = load_mean(
+            self._state,
+            self._ranks,
+            entries,
+            self._refitted.get(key, {}),
+            refit if is_due else None,
+            self._rewritten,
+        )
 
     def fault(self, candidate: Candidate, weights: Tensor) -> str | None:
         if (

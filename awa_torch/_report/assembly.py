@@ -1,18 +1,25 @@
 """Make the result of a choice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
-from awa_torch._evaluation.interfaces import Candidate, Rival, Snapshots
+from awa_torch._evaluation.interfaces import Candidate, Evaluator, Rival, Snapshots
 from awa_torch._report.result import PAPER, ROWS, Result
 from awa_torch._report.table import Table
 from awa_torch.methods import Method
 from awa_torch.methods._choose import Outcome
 from awa_torch.methods._guarantee import no_guarantee
 from awa_torch.methods._scorer import uniform_weights
+from awa_torch.methods._soup import Runs, Soup
+
+_NOTHING_MIXES = (
+    "No other run improved on it, so the best run stands. "
+    "Runs mix only if they had one start, new layers included."
+)
 
 
 def models_to_compare(
@@ -41,7 +48,8 @@ def result_of(
             paper.choice.scores,
             {"weights": paper.weights.tolist()} | paper.choice.details,
         )
-    tried = len(outcome.tried) + len(table.rows) - len(ROWS)
+    # A soup's rows are all behind the best run, so only its means could have been ahead by chance.
+    tried = len(outcome.tried) + (-1 if snapshots.wording.names else len(table.rows) - len(ROWS))
     details["clear_gain"] = table.is_clear_gain("adaptive", max(tried, 1))
     details["last_step_won"] = method._admits_rivals and outcome.candidate.key == snapshots.final.key
     unscored = [f"The {name} has no row, as it could not be scored." for name in table.left_out]
@@ -65,6 +73,34 @@ def result_of(
         measure=table.metric.name,
         mode=table.metric.mode,
     )
+
+
+def no_run_fits(where: str, left_out: Mapping[str, str]) -> ValueError:
+    reasons = "".join(f" {name}: {reason}." for name, reason in list(left_out.items())[:3])
+    return ValueError(
+        f"No run in {where} can be used.{reasons}" if left_out else f"There is no run in {where}."
+    )
+
+
+def soup_result(
+    runs: Runs,
+    outcome: Outcome,
+    evaluator: Evaluator,
+    scored: Mapping[str, Candidate],
+    left_out: Mapping[str, str],
+    folder: Path,
+) -> Result:
+    """`scored` has every run that has a value, best first."""
+    names = list(runs.wording.names)
+    members = [name for name, weight in zip(names, outcome.weights.tolist(), strict=True) if weight]
+    notes = [f"Left out {name}: {left_out[name]}." for name in sorted(left_out)]
+    if len(members) == 1:
+        notes.append(_NOTHING_MIXES if len(names) > 1 else "There is no other run to mix it with.")
+    table = Table(evaluator, {**scored, "adaptive": outcome.candidate})
+    result = result_of(Soup(), runs, outcome, table, folder, notes)
+    details = result.details | {"soup": {"runs": names, "members": members, "left_out": dict(left_out)}}
+    summary = f"the best run, {names[0]}" if len(members) == 1 else f"soup of {len(members)} runs"
+    return replace(result, summary=summary, details=details)
 
 
 def unchanged_result(method: Method, step: int, reason: str, run_dir: Path) -> Result:

@@ -44,7 +44,20 @@ def log_curves(loggers: Sequence[Logger], result: Result, step: int, own: bool) 
         print(f"awa/{group} at step {step:,}: {values}")
 
 
+def _log_soup(loggers: Iterable[Logger], result: Result, step: int) -> None:
+    """Under tags of its own, as the logger may be one of the trials'."""
+    values = {"adaptive": result.losses["adaptive"], "best_run": result.losses[result._reference]}
+    for logger in loggers:
+        _log(logger, {f"awa/soup/{result.measure}/{name}": value for name, value in values.items()}, step)
+        if (writer := _summary_writer(logger)) is not None:
+            _log_pictures_and_table(writer, result, step)
+        logger.save()
+
+
 def log_result(loggers: Iterable[Logger], result: Result, step: int, own: bool) -> None:
+    if "soup" in result.details:
+        _log_soup(loggers, result, step)
+        return
     series = {"awa/score": result.scores.tolist(), "awa/weight": result.weights.tolist()}
     if PAPER in result.details:
         series[f"awa/{PAPER}/weight"] = result.details[PAPER]["weights"]
@@ -70,10 +83,11 @@ def _log_pictures_and_table(writer: Any, result: Result, step: int) -> None:
         for line in str(result).splitlines()
         for part in textwrap.wrap(line, 100, break_long_words=False, break_on_hyphens=False)
     ]
-    writer.add_text("awa/report", "\n".join(f"    {line}" for line in lines), step)
-    figures = {"awa/weights": weights_figure(result)}
+    prefix = "awa/soup" if "soup" in result.details else "awa"
+    writer.add_text(f"{prefix}/report", "\n".join(f"    {line}" for line in lines), step)
+    figures = {} if "soup" in result.details else {"awa/weights": weights_figure(result)}
     if all(map(math.isfinite, result.losses.values())):
-        figures["awa/losses"] = losses_figure(result)
+        figures[f"{prefix}/losses"] = losses_figure(result)
     if PAPER in result.details:
         figures[f"awa/{PAPER}"] = papers_figure(result)
     figures |= candidate_figures(result.details, heading_of(result), result.mode)

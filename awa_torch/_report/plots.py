@@ -10,15 +10,16 @@ from awa_torch._report.result import PAPER, Result, heading_of
 
 
 def losses_figure(result: Result) -> Figure:
-    figure = Figure(figsize=(7, 1.6 + 0.35 * len(result.losses)), layout="constrained")
+    figure = Figure(figsize=(7, min(1.6 + 0.35 * len(result.losses), 60)), layout="constrained")
     axes = figure.subplots()
     for row, (name, loss) in enumerate(result.losses.items()):
-        colour = CHOSEN if name == "adaptive" else OTHER
+        colour = CHOSEN if name in ("adaptive", *result.details.get("soup", {}).get("members", ())) else OTHER
         axes.errorbar(loss, row, xerr=result.standard_errors[name], fmt="o", color=colour, capsize=4)
     labels = [f"{name}  {loss:.4g}" for name, loss in result.losses.items()]
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
     axes.set_xlabel(
-        f"{heading_of(result)}, with the standard error of its difference from final", parse_math=False
+        f"{heading_of(result)}, with the standard error of its difference from {result._reference}",
+        parse_math=False,
     )
     axes.set_ylim(len(labels) - 0.5, -0.5)
     figure.suptitle(f"Measured on {result.measured_on}", fontsize=10, wrap=True)

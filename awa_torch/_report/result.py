@@ -14,7 +14,7 @@ from tabulate import tabulate
 from torch import Tensor
 
 from awa_torch._directions import Mode
-from awa_torch._messages import the
+from awa_torch._messages import printable, the
 from awa_torch._storage import (
     RESULT,
     NewerFormatError,
@@ -48,7 +48,7 @@ class Result:
         baseline: The weights before any scores were seen.
         selected_step: The step that `combine="select"` drew, else None.
         losses: The `measure` of "final", "uniform", "adaptive" and the table's other rows; NaN without data.
-        differences: Each of `losses` minus that of the final iterate.
+        differences: Each of `losses` minus that of the final iterate or, in a soup, of the best run.
         standard_errors: The standard error of each difference.
         measured_on: The examples behind `losses`.
         guarantee: What is promised for this run, or why nothing is.
@@ -85,6 +85,11 @@ class Result:
 
     def __str__(self) -> str:
         return _report_of(self)
+
+    @property
+    def _reference(self) -> str:
+        """The row that the differences are from."""
+        return str(self.details["soup"]["runs"][0]) if "soup" in self.details else "final"
 
     @property
     def _has_snapshots(self) -> bool:
@@ -179,11 +184,15 @@ def _verdict(result: Result) -> list[str]:
             f"awa: {holder} holds {summary}.",
             f"No average or rival beat its {result.measure} of {values['final']:.4g}.",
         ]
+    if len(result.details.get("soup", {}).get("members", ())) == 1:
+        return [f"awa: {holder} now holds {summary}.", f"Its {result.measure} is {values['adaptive']:.4g}."]
     lines = [f"awa: {holder} {'keeps' if result.unchanged else 'now holds'} {summary}."]
     if math.isfinite(values["adaptive"]) and not result.unchanged:
+        reference = result._reference
+        where = f"for the best run, {reference}" if "soup" in result.details else "at the last step"
         best = f" and {values[BEST]:.4g} at the best checkpoint" if BEST in values else ""
         lines.append(
-            f"{result.measure} is {values['adaptive']:.4g}, against {values['final']:.4g} at the last step"
+            f"{result.measure} is {values['adaptive']:.4g}, against {values[reference]:.4g} {where}"
             f"{_against_noise(result)}{best}."
         )
     return lines
@@ -210,14 +219,16 @@ def _difference(value: float, other: float) -> str:
 
 def _rows(result: Result) -> list[list[str]]:
     logged: dict[str, dict[str, float]] = result.details.get("figures", {})
-    others = [name for name in logged.get("final", {}) if name != result.measure][:_MOST_OTHER_METRICS]
-    rows = [["model", heading_of(result), *others, "difference from final"]]
+    reference, members = result._reference, result.details.get("soup", {}).get("members", ())
+    others = [name for name in logged.get(reference, {}) if name != result.measure][:_MOST_OTHER_METRICS]
+    rows = [["model", heading_of(result), *others, f"difference from {'the best' if members else 'final'}"]]
     for name, value in result.losses.items():
-        difference = "" if name == "final" else _difference(value, result.losses["final"])
+        difference = "" if name == reference else _difference(value, result.losses[reference])
         if difference and (error := result.standard_errors.get(name, math.nan)) > 0:
             difference += f" +/- {error:.2g}"
         own = logged.get(name, {})
-        label = "adaptive (in use)" if name == "adaptive" else name
+        label = "adaptive (in use)" if name == "adaptive" else printable(name)
+        label += " (in the soup)" if name in members and len(members) > 1 else ""
         rows.append(
             [label, f"{value:.4g}", *(f"{own[n]:.4g}" if n in own else "" for n in others), difference]
         )
@@ -256,6 +267,7 @@ def _files(result: Result) -> list[str]:
     if (disk := result.details.get("disk")) is not None:
         freeing = f"awa_torch.delete_snapshots({address(result.run_dir)!r}) frees its snapshots"
         state = freeing if disk["snapshots"] else "its snapshots are deleted"
+        state = "a soup has no snapshots" if "soup" in result.details else state
         lines["Run's folder:"] = f"{naturalsize(disk['bytes'])}; {state}"
         if count := disk.get("training_batches"):
             lines["Your data:"] = f"{count} training batches are in that folder, and go with its snapshots"

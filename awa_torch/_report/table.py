@@ -1,4 +1,4 @@
-"""Compare a run's models with its final iterate."""
+"""Compare a run's models with its final iterate, or those of a soup with the best run."""
 
 import math
 from collections.abc import Mapping
@@ -11,9 +11,12 @@ from awa_torch._evaluation.interfaces import Candidate, Evaluator, Metric, Metri
 
 
 class Table:
-    """Making it scores the `models`, which are named by their rows. Without an evaluator every value is NaN."""
+    """Making it scores the `models`, which are named by their rows. The first is what the others are
+    compared with. Without an evaluator every value is NaN.
+    """
 
     def __init__(self, evaluator: Evaluator | None, models: Mapping[str, Candidate]) -> None:
+        self._reference = next(iter(models))
         self._evaluator, self.metric = evaluator, evaluator.metric if evaluator else Metric("loss")
         self.rows: dict[str, Metrics] = {}
         self.left_out: list[str] = []
@@ -28,16 +31,16 @@ class Table:
         return self.rows[name].value
 
     def difference(self, name: str) -> float:
-        return self.value(name) - self.value("final")
+        return self.value(name) - self.value(self._reference)
 
     def standard_error(self, name: str) -> float:
         if self._evaluator is None:
             return math.nan
-        return standard_error(self.rows[name], self.rows["final"], self._evaluator.units)
+        return standard_error(self.rows[name], self.rows[self._reference], self._evaluator.units)
 
     def is_clear_gain(self, name: str, tried: int) -> bool:
         """`tried` is how many models it was the best of."""
-        gain = self.metric.as_loss(self.value("final")) - self.metric.as_loss(self.value(name))
+        gain = self.metric.as_loss(self.value(self._reference)) - self.metric.as_loss(self.value(name))
         error = self.standard_error(name)
         return (
             self._evaluator is not None
@@ -46,7 +49,7 @@ class Table:
         )
 
     def is_worse(self, name: str) -> bool:
-        return is_better(self.value("final"), self.value(name), self.metric.mode)
+        return is_better(self.value(self._reference), self.value(name), self.metric.mode)
 
     def ties_on(self, name: str) -> bool:
         """Whether that logged metric has one value in every row."""
@@ -64,7 +67,7 @@ class Table:
 
     @property
     def all_tie(self) -> bool:
-        final, rows = self.rows["final"].losses, self.rows.values()
+        final, rows = self.rows[self._reference].losses, self.rows.values()
         return final is not None and all(
             row.losses is not None and torch.equal(row.losses, final) for row in rows
         )

@@ -13,13 +13,14 @@ from awa_torch._storage.recording.recorder import Recording
 from awa_torch._storage.recording.resume import fetch_run, finished_at, locate
 from awa_torch._storage.recording.running_average import RunningAverage, share_up_to
 from awa_torch._storage.recording.unsaved import store_if_unsaved
-from awa_torch._storage.remote.addresses import address, is_url
+from awa_torch._storage.remote.addresses import address, is_staged, is_url
 from awa_torch._storage.remote.runs import (
     deliver,
     fetch_checkpoint,
     fetch_to_read,
     find_run_dir,
     local_dirpath,
+    runs_under,
 )
 from awa_torch._storage.remote.store import read_url
 from awa_torch._storage.space import check_disk, count_batches, delete_snapshots, folder_size

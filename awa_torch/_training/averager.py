@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from os import PathLike
 from pathlib import Path
 from types import MethodType
@@ -97,6 +97,7 @@ class Averager:
         )
         host = LoopHost(self._model, plan)
         host.loggers = [] if self._tensorboard is None else [self._tensorboard]
+        host.name = Path(self._tensorboard.folder or "").name if self._tensorboard else None
         settings = host.configure(options)
         options["holdout"] = settings.holdout  # a generator can now be read again
         run = Run(settings, host, local_dirpath(self._copied["run_dir"]) if self._copied else None)
@@ -235,20 +236,39 @@ class Averager:
                 self._run.hand_back_again(earlier)
                 return earlier
             run_dir = earlier.run_dir
-        run = self._resumed()
-        settings = run.settings
-        try:
-            run.settings = self._host.configure(options)
+        with self._configured(options) as run:
             if run.recording is None and self._host.evaluation and (stored := run_dir or run.run_dir):
                 self._host.join_other_ranks(
                     address(local_dirpath(stored)), _PATIENCE_AT_A_RESUME, training=False
                 )
             return run.finish(run_dir, rivals)
+
+    @contextmanager
+    def _configured(self, options: Mapping[str, Any]) -> Iterator[Run]:
+        """For one call."""
+        run = self._resumed()
+        settings = run.settings
+        try:
+            run.settings = self._host.configure(options)
+            yield run
         finally:
             run.settings = settings
             self._host.configure(self._options)
             if self._tensorboard is not None:
                 self._tensorboard.close()
+
+    def soup(self, *, runs: object = None, evaluate: Callable[[Any], object] | None = None) -> Result:
+        """Put into the model the mean of those runs that measures best. If this raises, it keeps its weights.
+
+        `runs` is a folder that holds runs at any depth, or a list of runs' folders, files, modules or state dicts.
+        By default it is every finished run in `dirpath`. With several ranks, call it on each.
+        """
+        with self._configured(self._options_with({"evaluate": evaluate})) as run:
+            if run.recording is None:
+                self._host.join_other_ranks(self._dirpath, _PATIENCE_AT_A_RESUME, training=False)
+            result = run.soup(local_dirpath(self._dirpath), runs)
+        self._copied = {"run_dir": address(result.run_dir), "holds_result": True}
+        return result
 
     def _take_earlier_result(self) -> Result | None:
         """A job that has resumed a finished run, and taken no step, has nothing of its own to finish."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import torch
 from torch import nn
 
 from awa_torch._evaluation.comparison import loss_of
@@ -18,8 +17,6 @@ from awa_torch._evaluation.soundness import UnsoundResultError
 from awa_torch._evaluation.training_batches import TrainingData
 from awa_torch._evaluation.validator import SwappedWeightsError
 from awa_torch._messages import describe
-from awa_torch._model.batches import cloned
-from awa_torch._model.sandbox import sandbox
 from awa_torch._model.sandbox.defaults import derived_seed, reseed
 from awa_torch._model.sandbox.saved_state import SavedState
 from awa_torch._report.assembly import models_to_compare, result_of
@@ -40,8 +37,6 @@ from awa_torch.methods._base import NothingUsableError
 from awa_torch.methods._choose import ALL_TIED, Outcome, choose
 from awa_torch.methods._scorer import scorer_for, uniform_weights
 from awa_torch.methods._windows import snapshots_in
-
-_EXAMPLES_TO_CHECK = 16
 
 
 @dataclass(frozen=True)
@@ -107,8 +102,8 @@ class Contest:
         self._snapshots = snapshots = snapshots_of(timeline, host, runner, data, settings, cleanup)
         runner.seed = _seed_of_run(settings.seed, host, snapshots.steps[-1])
         reseed(runner.seed, host.state.device)
-        self._examples = examples = ScoringData(settings, data, timeline, runner, cleanup)
-        self._evaluators = Evaluators(settings, host, data, examples, timeline, snapshots, runner)
+        self._examples = examples = ScoringData(settings, data, timeline.folder, runner, cleanup, timeline)
+        self._evaluators = Evaluators(settings, host, data, examples, snapshots, runner)
         self._warnings, self._notes = list(timeline.warnings), list[str]()
         if timeline.final is None:
             self._notes.append('The final iterate was not stored, so "final" is the newest snapshot.')
@@ -143,7 +138,7 @@ class Contest:
                 self._warnings.append(f"The model keeps its trained weights: {error}.")
         if self._lacks_hooks and self._evaluators.report is not None:
             check_same_data(self._evaluators.report, self._snapshots.final, run_dir)
-        self._snapshots.probe(self._short_pass())
+        self._snapshots.probe(self._evaluators.short_pass())
         return reason
 
     def choose(
@@ -200,6 +195,8 @@ class Contest:
         notes += notes_on(table, outcome, chosen.compared, chosen.keep_final_because)
         result = result_of(settings.main, snapshots, outcome, table, run_dir, notes)
         details = result.details | details_on(chosen.compared, best, values)
+        known = {"name": self._host.name, "held_out": self._evaluators.held_out}
+        details |= {key: value for key, value in known.items() if value}
         details |= {"incomplete": True} if self._failures or outcome.broken else {}
         unchanged = bool(chosen.keep_final_because) and outcome.rival is None
         rival = chosen.rivals.best
@@ -252,10 +249,7 @@ class Contest:
     def _store(self, name: str, model: Candidate, changed: Collection[str] = ()) -> None:
         """Load it, with what its validation wrote into it, and write the entries that the base does not give."""
         state, ranks, timeline = self._host.state, self._host.ranks, self._timeline
-        model.load()
-        validating = self._evaluators.validating
-        if written := {key: value for one in validating for key, value in one.written(model).items()}:
-            state.load(written, ranks)
+        written = self._evaluators.load_as_validated(model)
 
         def write() -> None:
             if ranks.writes and timeline.last is not None:
@@ -265,22 +259,3 @@ class Contest:
                 write_tensors(timeline.folder / f"{name}.safetensors", entries)
 
         ranks.together(write)
-
-    def _short_pass(self) -> Callable[[], object] | None:
-        """A call that runs the model on a few examples, if there are any."""
-        evaluators = self._evaluators
-        evaluator = evaluators.report or (evaluators.main if self._settings.scores_anything else None)
-        if evaluator is None or not evaluator.units.count:
-            return None
-        if not evaluators.validating:
-            as_it_is = Candidate(None, lambda: None)
-            few = torch.arange(min(evaluator.units.count, _EXAMPLES_TO_CHECK))
-            return lambda: evaluator.score(as_it_is, few).losses
-        runner = self._runner.for_training_batches()
-        batch = evaluators.validating[-1].first.logged.first_batch
-
-        def run_first_batch() -> None:
-            with sandbox(self._host), runner.forward.eval_mode():
-                runner.call(cloned(batch))
-
-        return None if batch is None else run_first_batch

@@ -1,8 +1,9 @@
 """Pick the evaluators of a stopped run, once."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Collection, Iterator, Sized
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,21 +16,21 @@ from awa_torch._evaluation.data.examples import Examples, Replay
 from awa_torch._evaluation.data.loaders import Access, access_to, with_fresh_workers
 from awa_torch._evaluation.interfaces import Candidate, Evaluator, Metric, UnmeasurableError
 from awa_torch._evaluation.runner import LossRunner
-from awa_torch._evaluation.snapshots import RunSnapshots
+from awa_torch._evaluation.snapshots import Loadable
 from awa_torch._evaluation.subset import AsOneUnit, Subset
 from awa_torch._evaluation.validation import LoggedMetrics, Validation
 from awa_torch._evaluation.validator import SwappedWeightsError, Validate, Validator
-from awa_torch._model.batches import examples_in, fingerprint
+from awa_torch._model.batches import cloned, examples_in, fingerprint
 from awa_torch._model.sandbox import sandbox
 from awa_torch._model.sandbox.defaults import derived_seed
 from awa_torch._rules.strategies import shuffled
-from awa_torch._storage import Timeline
 from awa_torch._training.classifier_check import NotAClassifierError, confirm
 from awa_torch._training.host import Data, Host, runner_of
 from awa_torch._training.metric_choice import OWN, UNCONFIRMED, pick_metric
 from awa_torch._training.options import Settings
 from awa_torch._training.scoring_data import ScoringData
 
+_EXAMPLES_TO_CHECK = 16
 _LOOKS_AHEAD = "the snapshots take state, such as masks, from later training on their examples"
 
 
@@ -49,19 +50,12 @@ class Evaluators:
         host: Host,
         data: Data,
         examples: ScoringData,
-        timeline: Timeline,
-        snapshots: RunSnapshots,
+        snapshots: Loadable,
         runner: LossRunner,
     ) -> None:
         self._settings, self._host, self._data, self._examples = settings, host, data, examples
-        self._timeline, self._snapshots, self._runner = timeline, snapshots, runner
+        self._snapshots, self._trials, self._runner = snapshots, snapshots.trials, runner
         self._seed = runner.seed
-        # A late spike may have wrecked the final iterate, so earlier snapshots are tried after it.
-        earlier = sorted({len(timeline) * share // 8 for share in (6, 4, 1)}, reverse=True)
-        self._trials: Sequence[Candidate] = [
-            snapshots.final,
-            *map(snapshots.mix, map(snapshots.only, earlier)),
-        ]
         self._choosing: Tensor | None = None  # the numbers of the units that choose, if not all do
         self._replayed: Examples | None = None  # the held-out data, if it can be read only once
         self.metric = UNCONFIRMED
@@ -140,6 +134,48 @@ class Evaluators:
             self.validating[-1].validate_again(candidate)
         return self.hosts_values(candidate)
 
+    def short_pass(self) -> Callable[[], object] | None:
+        """A call that runs the model on a few examples, if there are any."""
+        evaluator = self.report or (self.main if self._settings.scores_anything else None)
+        if evaluator is None or not evaluator.units.count:
+            return None
+        if not self.validating:
+            as_it_is = Candidate(None, lambda: None)
+            few = torch.arange(min(evaluator.units.count, _EXAMPLES_TO_CHECK))
+            return lambda: evaluator.score(as_it_is, few).losses
+        runner = self._runner.for_training_batches()
+        batch = self.validating[-1].first.logged.first_batch
+
+        def run_first_batch() -> None:
+            with sandbox(self._host), runner.forward.eval_mode():
+                runner.call(cloned(batch))
+
+        return None if batch is None else run_first_batch
+
+    def load_as_validated(self, candidate: Candidate) -> Collection[str]:
+        """With what its validation wrote into it. Returns the names of that."""
+        candidate.load()
+        if written := {
+            key: value for one in self.validating for key, value in one.written(candidate).items()
+        }:
+            self._host.state.load(written, self._host.ranks)
+        return written
+
+    @property
+    def held_out(self) -> str | None:
+        """Tells the data behind the table from other data, where that can be done."""
+        if self.report is None or self._examples.holdout is None or self._examples.identity is None:
+            return None
+        return f"{self._examples.identity}-{self.report.units.examples}"
+
+    def with_other_randomness(self, candidate: Candidate) -> float:
+        """Its value, as a run with another seed would have measured it."""
+        runner = replace(self._runner, seed=derived_seed(self._seed, "again"))
+        other = Evaluators(self._settings, self._host, self._data, self._examples, self._snapshots, runner)
+        other._trials = [candidate]
+        other.pick()
+        return other.report.score(candidate).value if other.report else math.nan
+
     def for_the_paper(self) -> Evaluator | None:
         """Scores the snapshots for the paper's row beside the search, together in about one validation."""
         if not self.validating:
@@ -172,7 +208,7 @@ class Evaluators:
     def _validator(self, validate: Validate) -> Validator:
         host, loader = self._host, self._examples.holdout
         return Validator(
-            host, validate, self._timeline.varying, self._seed, self._snapshots.load_final, loader
+            host, validate, self._snapshots.varying, self._seed, self._snapshots.load_final, loader
         )
 
     def _by_validation(self, runner: LossRunner, loader: Any, most: int | None = None) -> Evaluator:
@@ -224,7 +260,7 @@ class Evaluators:
         if fraction is None:
             fraction = needing[0].report_fraction if by_example else 0
         # Choosing comes first: every snapshot should have an example before any is set aside.
-        aside = min(math.floor(fraction * total), total - (len(self._timeline) if by_example else 2))
+        aside = min(math.floor(fraction * total), total - (len(self._snapshots.steps) if by_example else 2))
         if aside < (2 if by_example else 1):
             label = f"{label} that also chose the weights, so the comparison flatters them"
             return everything, Subset(everything, known={"label": label})
@@ -239,7 +275,7 @@ class Evaluators:
 
     def _on_training(self) -> Evaluator:
         examples, claims = self._examples, self._examples.training_claims()
-        if self._snapshots.treatment.looks_ahead:
+        if self._snapshots.looks_ahead:
             claims["no_guarantee"] = claims["no_guarantee"] or _LOOKS_AHEAD
         if examples.source == "split":
             until = examples.provenance.unseen_until
@@ -250,7 +286,7 @@ class Evaluators:
         present = [place for place, batch in enumerate(examples.later_batches) if batch is not None]
         if not self.metric.by_example and evaluator.units.count != len(present):
             return Subset(AsOneUnit(evaluator), known=claims)
-        batches = [torch.arange(0)] * len(self._timeline)
+        batches = [torch.arange(0)] * len(self._snapshots.steps)
         for number, place in enumerate(present):
             units = stream.numbers_of(number) if self.metric.by_example else torch.tensor([number])
             batches[len(batches) // 2 + place] = units

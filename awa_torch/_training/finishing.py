@@ -135,7 +135,7 @@ def publish(run: StoredRun, finished: Finished) -> Finished:
         notes = attempt("pass the result on to the Trainer", partial(host.hand_over, handover))
         details = result.details | {"files": {"result": handover.result_files, "raw": handover.raw_files}}
         result = replace(result, notes=[*result.notes, *(notes or ())], details=details)
-    report = write_report(snapshots=True)
+    report = write_report(snapshots="soup" not in result.details)
     needs_another_try = bool(problems) or result.unchanged or "incomplete" in result.details
     keeps = run.settings.keep_snapshots or "paused" in result.details
     if not keeps and not any(host.ranks.gather(needs_another_try)):

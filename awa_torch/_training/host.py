@@ -108,6 +108,10 @@ class Handover:
     result_files: list[str] = field(default_factory=list)
     raw_files: list[str] = field(default_factory=list)
 
+    @property
+    def is_soup(self) -> bool:
+        return "soup" in self.result.details
+
     def why_not_best(self) -> str | None:
         """The reason to leave the best checkpoint as it is, as a clause. It is empty where none was asked for."""
         if self.as_best is False:
@@ -139,6 +143,7 @@ class Host:
         self.holds_result = False
         self.optimizers: Sequence[Any] = ()
         self.loggers: Sequence[Logger] = ()
+        self.name: str | None = None  # what the user knows the run by, such as its trial
         self.last_epoch: int | None = None  # the last one trained, where the run knows it
 
     def data(self, load: bool = False) -> Data:
@@ -184,6 +189,10 @@ class Host:
     def read_checkpoint(self, path: str) -> Any:
         """What it holds, under the model's own keys. None if only `loader_of` can tell."""
         return read_file(path)
+
+    def read_folder(self, path: str) -> Any:
+        """The same of a folder, or None if the host has no way of its own."""
+        return None
 
     def loader_of(self, best: BestCheckpoint) -> Callable[[], None]:
         """A call that loads it into the model."""

@@ -44,6 +44,7 @@ from awa_torch._training.options import Settings
 from awa_torch._training.preflight import MetricCheck, check_model
 from awa_torch._training.rival_states import read_rivals
 from awa_torch._training.rivals import RUNNING
+from awa_torch._training.soup import make_soup
 from awa_torch._training.stored import StoredRun
 
 
@@ -309,6 +310,7 @@ class Run:
         if self.host.swap is not None:
             raise RuntimeError("The model holds its average. Leave averaged() before calling finish().")
         earlier = Result._earlier(stored.run_dir) if self.host.ranks.leads else None
+        self.host.name = (earlier.details.get("name") if earlier else None) or self.host.name
         rows = [BEST, RUNNING, PAPER, *stored.settings.compared]
         with own_defaults():
             given = self.host.ranks.together(partial(read_rivals, rivals, self.host.state, rows))
@@ -317,6 +319,16 @@ class Run:
             with self.host.validating():
                 finished = finishing.finish(stored, recording, given)
         return self._announce(finished, log=earlier is None or len(earlier.steps) == 1)
+
+    def soup(self, dirpath: Path, runs: object) -> Result:
+        """Put a soup of the `runs`, by default those in `dirpath`, into the model."""
+        if self.host.swap is not None or (self.recording is not None and self.recording.open):
+            raise RuntimeError(
+                "This run is still training, and a soup would lose its weights. Call finish() first."
+            )
+        with own_defaults(), self.host.validating():
+            finished = make_soup(self.host, self.settings, dirpath, runs)
+        return self._announce(finished, log=True)
 
     def end(self) -> Result:
         """Finish as training ends. A failure is only reported: the user's script must go on to use its weights."""
@@ -342,7 +354,9 @@ class Run:
         self._say(f"\n{result}")
         if log and self.host.ranks.leads:
             try:
-                step = max(self.steps_taken, result.steps[-1])
+                step = (
+                    self.steps_taken if "soup" in result.details else max(self.steps_taken, result.steps[-1])
+                )
                 log_result(self.host.loggers, result, step, finished.by_own_metric)
             except Exception as error:
                 warn(f"The result could not be logged ({describe(error)}). It is in {result.run_dir}.")

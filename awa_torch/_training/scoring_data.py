@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -39,11 +40,18 @@ class ScoringData:
     """
 
     def __init__(
-        self, settings: Settings, data: Data, timeline: Timeline, runner: LossRunner, cleanup: ExitStack
+        self,
+        settings: Settings,
+        data: Data,
+        folder: Path,
+        runner: LossRunner,
+        cleanup: ExitStack,
+        timeline: Timeline | None = None,
     ) -> None:
+        """Batches that do not fit in memory wait in the `folder`. A soup has no `timeline`."""
         self._settings, self._data, self._timeline = settings, data, timeline
-        self._runner, self._cleanup = runner, cleanup
-        self.provenance = Provenance.from_record(timeline.manifest.ledger.facts)
+        self._runner, self._cleanup, self._folder = runner, cleanup, folder
+        self.provenance = Provenance.from_record({} if timeline is None else timeline.manifest.ledger.facts)
         self.source = self.provenance.source if settings.can_score_on_training else None
         self.holdout = self._loader = data.validation if settings.holdout is None else settings.holdout
         if self.holdout is None:
@@ -101,7 +109,7 @@ class ScoringData:
         return self.stream if self.holdout is None else (self._runner, self.held_out)
 
     def _open(self, loader: Iterable[Any], limit: int | None) -> Examples:
-        return self._cleanup.enter_context(closing(self._runner.open(loader, limit, self._timeline.folder)))
+        return self._cleanup.enter_context(closing(self._runner.open(loader, limit, self._folder)))
 
     @cached_property
     def held_out(self) -> Examples:
@@ -136,6 +144,7 @@ class ScoringData:
     @cached_property
     def later_batches(self) -> list[Any]:
         """Only the leader's are used: the padding of a distributed sampler never falls to it."""
+        assert self._timeline is not None
         names = [segment.batch for segment in self._timeline.segments]
         return self._runner.ranks.from_leader(
             lambda: [self._stored_batch(name) for name in names[len(names) // 2 :]]
@@ -148,7 +157,7 @@ class ScoringData:
         return runner, StreamedExamples(present, None, runner.ranks, runner.count_losses)
 
     def _stored_batch(self, name: str | None) -> Any:
-        if name is None:
+        if name is None or self._timeline is None:
             return None
         path, unsaved = self._timeline.folder / name, self._timeline.unsaved_batches
         try:

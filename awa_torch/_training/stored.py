@@ -20,6 +20,7 @@ from awa_torch._storage import (
     shard_dir,
     store_if_unsaved,
 )
+from awa_torch._storage.format.soups import SOUP_PREFIX
 from awa_torch._training.host import Host
 from awa_torch._training.options import Settings
 
@@ -60,7 +61,11 @@ class StoredRun:
 
     def _entries_of(self, which: str, timeline: Timeline) -> dict[str, Tensor]:
         file = timeline.last
-        if which != "final" and len(Result.read(self.run_dir).steps) > 1:
+        if which == "uniform" and self.run_dir.name.startswith(SOUP_PREFIX):
+            raise ValueError('A soup has only "adaptive" and, for its best run, "final".')
+        if which != "final" and (
+            self.run_dir.name.startswith(SOUP_PREFIX) or len(Result.read(self.run_dir).steps) > 1
+        ):
             path = timeline.folder / f"{which}.safetensors"
             try:
                 file = TensorFile.open(path).checked()
@@ -87,6 +92,8 @@ class StoredRun:
                 recording.close(paused=self.host.stops_short(recording.ledger.step))
             self._check_replicas()
         timeline = self.timeline()
+        if self.run_dir.name.startswith(SOUP_PREFIX):
+            raise ValueError(f"{self.run_dir} is a soup, which has no snapshots. Pass the run_dir of a run.")
         if timeline.manifest.emptied:
             raise ValueError(f"The snapshots in {self.run_dir} were deleted, so it cannot be finished again.")
         return timeline

@@ -230,7 +230,7 @@ def _details(searched: Outcome, scorer: Scorer, evaluator: Evaluator, chosen: Ri
 
 def _all_tie(outcome: Outcome, snapshots: Snapshots, evaluator: Evaluator) -> bool:
     """Two models may tie by chance, so it takes three."""
-    if not (evaluator.metric.own and outcome.tried):
+    if not (evaluator.metric.own and outcome.tried) or snapshots.wording.names:  # members have no last step
         return False
     means = map(snapshots.mix, (*outcome.tried, uniform_weights(snapshots)))
     models = {model.key: model for model in (snapshots.final, outcome.candidate, *means)}

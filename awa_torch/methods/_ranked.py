@@ -1,6 +1,9 @@
 """Methods that rank the snapshots on one shared set of examples, which forfeits any guarantee."""
 
+import math
+import operator
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 
 import torch
 
@@ -8,10 +11,27 @@ from awa_torch._checks import check_count
 from awa_torch.methods._base import Choice, Method, NothingUsableError, Scorer
 
 
-def _equal_weights(scorer: Scorer, members: list[int]) -> torch.Tensor:
+def equal_weights(scorer: Scorer, members: list[int]) -> torch.Tensor:
     weights = torch.zeros(len(scorer), dtype=torch.float64, device="cpu")
     weights[members] = 1 / len(members)
     return weights
+
+
+def greedy_members(
+    scorer: Scorer,
+    ranking: Sequence[int],
+    best_loss: float,
+    is_gain: Callable[[float, float], bool],
+    most_refusals: float = math.inf,
+) -> list[int]:
+    """Start from the best, and keep each next one if the mean's loss `is_gain` on the best so far."""
+    soup, refusals = [ranking[0]], 0
+    for member in ranking[1:]:
+        if is_gain(loss := scorer.loss(equal_weights(scorer, [*soup, member])), best_loss):
+            soup, best_loss, refusals = [*soup, member], loss, 0
+        elif (refusals := refusals + 1) >= most_refusals:
+            break
+    return soup
 
 
 class _Ranked(Method):
@@ -27,7 +47,7 @@ class _Ranked(Method):
             raise NothingUsableError("No snapshot had a finite loss.")
         left_out = len(scorer) - len(ranking)
         return Choice(
-            _equal_weights(scorer, self._members(scorer, ranking, float(losses[ranking[0]]))),
+            equal_weights(scorer, self._members(scorer, ranking, float(losses[ranking[0]]))),
             against=f"{self.name} ranks {scorer.wording.noun}s on one shared set of examples",
             as_scored=True,
             scores=1 - losses,
@@ -68,9 +88,4 @@ class GreedySoup(_Ranked):
         return (2 * len(scorer) - 1) * scorer.examples
 
     def _members(self, scorer: Scorer, ranking: list[int], best_loss: float) -> list[int]:
-        soup = ranking[:1]
-        for snapshot in ranking[1:]:
-            loss = scorer.loss(_equal_weights(scorer, [*soup, snapshot]))
-            if loss <= best_loss:
-                soup, best_loss = [*soup, snapshot], loss
-        return soup
+        return greedy_members(scorer, ranking, best_loss, operator.le)

@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 import lightning.pytorch as pl
+import torch
 
 from awa_lightning._live import savers_of_averages
 from awa_lightning._namespaces import lightning_classes, overrides
@@ -14,7 +15,7 @@ from awa_lightning._support import AVERAGE_PREFIX
 from awa_torch import Result
 from awa_torch._training import BestCheckpoint, Handover, warn
 
-_OURS = re.compile(r"-awa(-v\d+)?$")
+_OURS = re.compile(r"-awa(-v\d+)?$|result-soup$")
 
 
 def is_ours(path: object) -> bool:
@@ -136,6 +137,18 @@ def point_to_result(trainer: pl.Trainer, result: Result) -> None:
                 saver.best_model_path = path
                 if saver.monitor == result.measure and saver.best_model_score is not None:
                     saver.best_model_score = saver.best_model_score.new_tensor(result.losses["adaptive"])
+
+
+def point_to_soup(trainer: pl.Trainer, handover: Handover) -> list[str]:
+    """The Trainer may be a trial's, so no file is added to its folder."""
+    if (path := handover.result.checkpoint_path) is not None and handover.as_best is not False:
+        for saver in filter(lambda saver: not _writes_another_format(saver), _savers_of_best(trainer)):
+            value = handover.values.get(str(saver.monitor).removeprefix(AVERAGE_PREFIX))
+            saver.best_model_path, saver.best_model_score = (
+                str(path),
+                None if value is None else torch.tensor(value),
+            )
+    return []
 
 
 def _new_path(trainer: pl.Trainer, saver: Any, result: Result) -> str:

@@ -3,8 +3,8 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -175,17 +175,58 @@ class AdaptiveWeightedAveraging(Options, Callback):
             raise RuntimeError("Training is still going on. Call finish() once fit() has returned or raised.")
         settings = self._settings(loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
         found, trainer = self._which_run(run_dir), _trainer_for(model, trainer)
+        with self._run_on(model, trainer, settings, train_data, datamodule, found) as run:
+            self._result, self._run_dir = run.finish(rivals=rivals), found
+        return self._result
+
+    def soup(
+        self,
+        model: pl.LightningModule,
+        trainer: pl.Trainer | None = None,
+        *,
+        runs: object = None,
+        holdout: Iterable[Any] | None = None,
+        train_data: Iterable[Any] | None = None,
+        datamodule: pl.LightningDataModule | None = None,
+    ) -> Result:
+        """Put into `model` the mean of those runs that measures best. If this raises, it keeps its weights.
+
+        `runs` is a folder that holds runs at any depth, or a list of runs' folders, files, modules or state dicts.
+        By default it is every finished run in `dirpath`. The other arguments are as in `finish`.
+        """
+        if self._fit is not None:
+            raise RuntimeError("Training is still going on. Call soup() once fit() has returned.")
+        settings, trainer = self._settings(holdout=holdout), _trainer_for(model, trainer)
+        if runs is None and self.dirpath is None:
+            raise ValueError(
+                "Where are the runs? Pass runs=, or give the callback the dirpath that the trials had."
+            )
+        with self._run_on(model, trainer, settings, train_data, datamodule) as run:
+            self._result = run.soup(settings.folder(f"{trainer.default_root_dir}/awa"), runs)
+        self._run_dir, self._last_state = self._result.run_dir, {}
+        return self._result
+
+    @contextmanager
+    def _run_on(
+        self,
+        model: pl.LightningModule,
+        trainer: pl.Trainer,
+        settings: Settings,
+        train_data: Iterable[Any] | None,
+        datamodule: pl.LightningDataModule | None,
+        run_dir: Path | None = None,
+    ) -> Iterator[Run]:
+        """Outside a fit."""
         with using(datamodule, trainer):
             if datamodule is not None:
                 holdout = settings.holdout if settings.holdout is not None else loader_from(datamodule, "val")
                 train_data = train_data if train_data is not None else loader_from(datamodule, "train")
                 settings = Settings.of(settings, holdout=holdout)
-            host, own = TrainerHost(trainer, model, self.monitor, train_data), found == self._run_dir
+            host, own = TrainerHost(trainer, model, self.monitor, train_data), run_dir == self._run_dir
             host.can_resume_from_result = partial(self._mark_as_result, own)
-            run = Run(settings, host, found)
+            run = Run(settings, host, run_dir)
             run.unsaved_batches = self._unsaved_batches if own else {}
-            self._result, self._run_dir = run.finish(rivals=rivals), found
-        return self._result
+            yield run
 
     def averaged(self) -> AbstractContextManager[None]:
         """During `fit`, swap in the average so far, in which step t counts about as t^3.

@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DistributedSampler, RandomSampler
 
-from awa_lightning._best import best_checkpoint, hand_over, save_checkpoint
+from awa_lightning._best import best_checkpoint, hand_over, point_to_soup, save_checkpoint
 from awa_lightning._forward import BATCH_HOOKS, ModuleForward
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._live import savers_of_averages
@@ -107,6 +107,8 @@ class TrainerHost(Host):
     def plan_fit(self) -> None:
         """Add what is known only once a fit has its loaders."""
         trainer = self._trainer
+        if (version := getattr(trainer.logger, "version", None)) is not None:
+            self.name = f"version_{version}" if isinstance(version, int) else str(version)
         epochs = math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs or 0
         each = trainer.num_training_batches
         each = each if math.isinf(each) else math.ceil(each / trainer.accumulate_grad_batches)
@@ -240,7 +242,7 @@ class TrainerHost(Host):
         save_checkpoint(self._trainer, stem.with_suffix(".ckpt"), weights_only=True)
         return stem.with_suffix(".ckpt")
 
-    def _log(self, values: Mapping[str, float]) -> None:
+    def _log(self, values: Mapping[str, float], to_loggers: bool) -> None:
         """Sweeps rank their trials by the Trainer's last values, so those must be the result's."""
         trainer = self._trainer
         known = {
@@ -252,7 +254,7 @@ class TrainerHost(Host):
         trainer.progress_bar_metrics.update(
             {n: values[n] for n in known.keys() & trainer.progress_bar_metrics.keys()}
         )
-        for logger in trainer.loggers if loggable else ():
+        for logger in trainer.loggers if loggable and to_loggers else ():
             logger.log_metrics({name: values[name] for name in loggable}, step=trainer.global_step)
             logger.save()
 
@@ -261,5 +263,8 @@ class TrainerHost(Host):
             patches.set(
                 self._trainer.state, stage=None
             )  # or reading the metrics would ask a loop for its own
-            self._log(handover.values)
+            # The loggers may be a trial's, whose own score must stand.
+            self._log(handover.values, to_loggers=not handover.is_soup)
+        if handover.is_soup:
+            return point_to_soup(self._trainer, handover)
         return hand_over(self._trainer, handover, self.can_resume_from_result())

@@ -24,7 +24,7 @@ from awa_torch._training import (
 )
 from awa_torch.methods import Method
 from awa_transformers._evaluation import metrics_in
-from awa_transformers._host import TrainerHost, refuse_unsupported
+from awa_transformers._host import TrainerHost, prepare_for_soup, refuse_unsupported
 from awa_transformers._internals import LOAD_BEST, SAVE_CHECKPOINT, calling_trainer, check_internals
 from awa_transformers._live import LiveEvaluation, check_monitor
 
@@ -172,6 +172,19 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             host.validate(settings.holdout, 1, lambda: None)
             host = self._host()
         self.result, self.run_dir = Run(settings, host, found).finish(rivals=rivals), found
+        return self.result
+
+    def soup(self, *, runs: object = None, holdout: Iterable[Any] | None = None) -> Result:
+        """Put into the Trainer's model the mean of those runs that measures best. If this raises, it keeps its weights.
+
+        `runs` is a folder that holds runs at any depth, or a list of runs' folders, checkpoints, modules or state
+        dicts. By default it is every finished run in `dirpath`, such as the trials of `hyperparameter_search`.
+        """
+        self._stop_recording()
+        prepare_for_soup(self._known_trainer())
+        host = self._host()
+        self.result = Run(self._settings(host, holdout), host).soup(self._root, runs)
+        self.run_dir = self.result.run_dir
         return self.result
 
     def averaged(self) -> AbstractContextManager[None]:

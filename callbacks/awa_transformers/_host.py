@@ -12,7 +12,7 @@ from typing import Any
 from accelerate.utils import save_fsdp_model
 from torch import nn
 from torch.utils.data import IterableDataset
-from transformers import EarlyStoppingCallback, PreTrainedModel, Trainer
+from transformers import EarlyStoppingCallback, PreTrainedModel, Trainer, set_seed
 
 from awa_torch._training import (
     BestCheckpoint,
@@ -39,7 +39,7 @@ from awa_transformers._evaluation import (
     of_any_model,
     prefixed,
 )
-from awa_transformers._internals import LOAD_BEST, SAVE_CHECKPOINT
+from awa_transformers._internals import LOAD_BEST, SAVE_CHECKPOINT, trial_of
 from awa_transformers._live import goes_by_average
 from awa_transformers._reporting import Integrations
 
@@ -59,6 +59,23 @@ def refuse_unsupported(trainer: Trainer) -> None:
             f"AdaptiveWeightedAveraging does not work with {name}. Use DDP, FSDP or ZeRO; or leave it out, and run "
             "awa-average on the checkpoints."
         )
+
+
+def prepare_for_soup(trainer: Trainer) -> None:
+    """A search with Optuna drops the model after each trial, so it is built again as for the first."""
+    if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled:
+        raise ValueError(
+            "A soup cannot be made under FSDP or DeepSpeed. Run the command awa-average on the runs' folder, with "
+            "--evaluate-command."
+        )
+    if trainer.model is None:
+        with sandbox():
+            set_seed(trainer.args.seed)
+            trainer.model = trainer.call_model_init()
+    if trainer.model_wrapped is None or trainer.model not in trainer.model_wrapped.modules():
+        trainer.model_wrapped = trainer.model
+        if trainer.place_model_on_device and getattr(trainer.model, "hf_device_map", None) is None:
+            trainer.model.to(trainer.args.device)
 
 
 def _overrides(trainer: Trainer, *methods: str) -> bool:
@@ -87,6 +104,7 @@ class TrainerHost(Host):
         self.loggers = [integrations] if (integrations := Integrations(trainer)).exist else []
         self.ignore_keys: list[str] | None = None
         self.holds_best_checkpoint = False
+        self.name = trainer.state.trial_name or trial_of(trainer) or trainer.args.run_name
 
         self._dataset, datasets = metric_named(trainer, monitor)[1], trainer.eval_dataset
         self._validation: Any = None
@@ -219,6 +237,9 @@ class TrainerHost(Host):
             return None
         return {key: value for key, value in saved.state_dict().items() if key not in report["missing_keys"]}
 
+    def read_folder(self, path: str) -> dict[str, Any] | None:
+        return self.read_checkpoint(path)
+
     def loader_of(self, best: BestCheckpoint) -> Callable[[], None]:
         """The Trainer's own way, which knows adapters and its subclasses' formats."""
         trainer, folder = self._trainer, Path(best.path)
@@ -285,7 +306,9 @@ class TrainerHost(Host):
             Trainer.log(trainer, values)  # an override would add metrics of its own
         # A search for hyperparameters then evaluates the model that it is handed.
         vars(trainer)["objective"] = None
-        notes = []
+        notes: list[str] = []
+        if handover.is_soup:
+            return notes
         if handover.best and handover.is_best:
             handover.result_files.append(handover.best.path)
         names = {folder.name for folder in Path(args.output_dir or "").glob("checkpoint-*")}

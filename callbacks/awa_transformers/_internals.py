@@ -24,3 +24,9 @@ def calling_trainer(state: TrainerState) -> tuple[Trainer | None, Any]:
             if "ignore_keys_for_eval" in frame.f_locals:
                 return owner, frame.f_locals["ignore_keys_for_eval"]
     return found, None
+
+
+def trial_of(trainer: Trainer) -> str | None:
+    """Optuna's number of the trial that it trains. This only names a row, so it may be missing."""
+    number = getattr(getattr(trainer, "_trial", None), "number", None)
+    return None if number is None else f"trial {number}"

@@ -31,7 +31,7 @@ def alone(folder, method):
 
 def test_every_rank_ends_with_the_same_scores_draw_and_weights(ranks):
     first, second = ranks
-    for name in first.keys() - {"refusal"}:
+    for name in first.keys() - {"refusal", "soup"}:
         for key in ("state", "final", "losses"):
             assert_same_state(first[name][key], second[name][key])
         torch.testing.assert_close(
@@ -112,6 +112,17 @@ def test_validating_the_average_changes_nothing_and_resumes_from_its_checkpoint(
         assert_same_state(other["final"], plain["final"])
         assert other["logged"] == plain["logged"] != other["averaged"] == ranks[0]["live"]["averaged"]
     assert_same_state(resumed["state"], live["state"])
+
+
+def test_replicas_make_one_soup_and_a_sharded_model_is_pointed_to_the_command(ranks):
+    first, second = (rank["soup"] for rank in ranks)
+    if "refusal" in ranks[0]:
+        assert "awa-average" in first
+        return
+    assert_same_state(first["state"], second["state"])
+    assert_same_state(WAYS[0].load_from_checkpoint(first["checkpoint"]), first["state"])
+    *runs, soup = second["losses"].values()
+    assert (len(runs), soup < min(runs)) == (3, True)
 
 
 def test_a_spawned_fit_hands_back_its_result(tmp_path):

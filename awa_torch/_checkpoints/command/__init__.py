@@ -19,15 +19,16 @@ from awa_torch._checkpoints.command.evaluation import (
     FileEvaluation,
     import_function,
 )
-from awa_torch._checkpoints.command.inputs import Inputs, checked_inputs
-from awa_torch._checkpoints.files.mixing import Mixture
-from awa_torch._checkpoints.files.output import Output, local
+from awa_torch._checkpoints.command.inputs import Inputs
+from awa_torch._checkpoints.command.opening import open_inputs
+from awa_torch._checkpoints.command.soup import Members, make_soup
+from awa_torch._checkpoints.files.output import Output, input_path, local
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.files.writing import plan_output, write
 from awa_torch._checkpoints.finding.positions import parse_span
 from awa_torch._checkpoints.finding.selection import Request, Selection
 from awa_torch._checkpoints.scores import tables
-from awa_torch._messages import Caution
+from awa_torch._messages import Caution, printable
 from awa_torch._rules.strategies import select
 
 _BY_RANK = "No guarantee: the best were picked by their scores alone"
@@ -46,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         "otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("checkpoints", nargs="*", help="torch or safetensors files, their folders, or a run's")
+    add("checkpoints", nargs="*", help="torch or safetensors files, their folders, a run's or a sweep's")
     add("-o", "--output", help="a file, or for folders a folder")
     evidence(
         "--evaluate", metavar="MODULE:FUNCTION", help="path of a checkpoint -> its score; runs the search"
@@ -79,7 +80,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--baseline", help="uniform, tail, polynomial, ema, or weights such as 0.2,0.3,0.5; uses S_peel")
     add("--select", action="store_true", help="draw one checkpoint by the weights instead of averaging")
     add("--seed", type=int, default=0, help="for any random draw (default: 0)")
-    add("--as-typed", action="store_true", help="take the checkpoints to be oldest first as given")
+    runs = parser.add_mutually_exclusive_group().add_argument
+    runs(
+        "--as-typed", action="store_true", help="take the checkpoints to be one run's, oldest first as given"
+    )
+    runs("--soup", action="store_true", help="take them to be of several runs, though they lie together")
     add("--key", help="average only this state dict of a torch file, such as ema or state/model")
     add(
         "--copy",
@@ -122,7 +127,7 @@ def _evaluation(options: argparse.Namespace) -> FileEvaluation | None:
 
 def _request(options: argparse.Namespace, searches: bool) -> Request:
     return Request(
-        list(map(local, options.checkpoints)),
+        list(map(input_path, options.checkpoints)),
         key=options.key,
         steps=None if options.steps is None else parse_span(options.steps),
         last=options.last,
@@ -131,6 +136,7 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
         monitor=options.monitor,
         mode=options.mode,
         as_typed=options.as_typed,
+        soup=options.soup,
         dry_run=options.dry_run,
         needs_order=options.baseline not in (None, "uniform"),
         needs_scores=not searches and bool(options.best or options.monitor or options.mode),
@@ -140,7 +146,7 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
 
 
 def _weigh_and_write(options: argparse.Namespace, inputs: Inputs, output: Output | None) -> None:
-    selection, roles, unshared, cautions = inputs
+    selection, _, unshared, cautions = inputs
     weights, remark = _weights(options, selection)
     checkpoints, whole = selection.checkpoints, options.dry_run
     lines = [
@@ -155,9 +161,9 @@ def _weigh_and_write(options: argparse.Namespace, inputs: Inputs, output: Output
         lines.append(f"Selected {checkpoints[drawn].path}")
     if len(checkpoints) == 1:
         cautions.append(Caution("there is only one checkpoint, so the output is a copy of it."))
-    mixture = Mixture(checkpoints, weights.tolist(), roles)
+    mixture = inputs.mixture(weights.tolist())
     plan = plan_output(output.path if output else None, mixture.template, unshared)
-    report.say(*lines, *report.plan_lines(mixture.template, plan, unshared, whole), *cautions)
+    report.say(*lines, *report.plan_lines(mixture, plan, unshared, whole), *cautions)
     if output and not options.dry_run:
         write(output, mixture, plan, options.quiet)
         report.say(*report.treatment_lines(mixture), f"Wrote {output.path}")
@@ -167,8 +173,14 @@ def _run(options: argparse.Namespace) -> None:
     output = Output(local(options.output), options.force) if options.output else None
     method, evaluation = methods._resolve(options.method or "search"), _evaluation(options)
     request, roles = _request(options, evaluation is not None), Roles(options.copy, options.blend)
-    inputs = checked_inputs(request, roles, None if options.dry_run else output)
-    if evaluation is None:
+    inputs = open_inputs(request, roles, None if options.dry_run else output, options.method)
+    if isinstance(inputs, Members):
+        assert evaluation is not None
+        if output is None or options.dry_run:
+            report.say(*inputs.preview())
+        else:
+            report.say(*str(make_soup(inputs, output, evaluation, report.say, options.quiet)).splitlines())
+    elif evaluation is None:
         _weigh_and_write(options, inputs, output)
     elif output is None or options.dry_run:
         report.say(*search.preview(inputs, output.path if output else None, method))
@@ -214,6 +226,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         last_lines = error.last_lines if isinstance(error, EvaluationError) else []
         lines = [f"awa-average: {' '.join(str(error).split())}", *(f"  | {line}" for line in last_lines)]
-        print(*map(report.printable, lines), sep="\n", file=sys.stderr)
+        print(*map(printable, lines), sep="\n", file=sys.stderr)
         return 1
     return 0

@@ -4,14 +4,13 @@ import math
 import os
 import shutil
 import time
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from awa_torch._checkpoints.command.evaluation import EvaluationError, FileEvaluation
-from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.files.checkpoint import ChangedError, stamps_in
 from awa_torch._checkpoints.files.mixing import Mixture, UnsoundError
 from awa_torch._checkpoints.files.writing import plan_output, write_at
@@ -41,13 +40,15 @@ def _set_time(path: Path, seconds: float) -> None:
 class CandidateFiles:
     """Each has the name of the `target`, in a folder of its own beside it, since some loaders cache by path."""
 
-    def __init__(self, inputs: Inputs, target: Path, evaluation: FileEvaluation, final: Candidate) -> None:
-        self._unshared, self._target, self._evaluation, self._final = (
-            inputs.unshared,
-            target,
-            evaluation,
-            final,
-        )
+    def __init__(
+        self,
+        unshared: Collection[str],
+        target: Path,
+        evaluation: FileEvaluation,
+        final: Candidate | None = None,
+    ) -> None:
+        """A failure on the `final` one is an error."""
+        self._unshared, self._target, self._evaluation, self._final = unshared, target, evaluation, final
         self._numbers = count(1)
         self._best: _Written | None = None
         self._latest: Hashable = None
@@ -74,7 +75,7 @@ class CandidateFiles:
                 self._best = _Written(candidate.key, path, mixture, loss, stamps)
             return Validation.of([logged])
         except EvaluationError as error:
-            if candidate.key == self._final.key:
+            if self._final and candidate.key == self._final.key:
                 message = f"Evaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
                 raise EvaluationError(message, error.last_lines) from error.__cause__
             # Without the traceback, which holds on to the user's model.

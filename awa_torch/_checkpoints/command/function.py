@@ -8,8 +8,9 @@ from typing import Any, Literal
 from awa_torch import methods
 from awa_torch._checkpoints.command import report, search
 from awa_torch._checkpoints.command.evaluation import FileEvaluation
-from awa_torch._checkpoints.command.inputs import checked_inputs
-from awa_torch._checkpoints.files.output import Output, local
+from awa_torch._checkpoints.command.opening import open_inputs
+from awa_torch._checkpoints.command.soup import Members, make_soup
+from awa_torch._checkpoints.files.output import Output, input_path, local
 from awa_torch._checkpoints.files.roles import Roles
 from awa_torch._checkpoints.finding.positions import Span, parse_span
 from awa_torch._checkpoints.finding.selection import Request
@@ -40,11 +41,13 @@ def average_checkpoints(
     steps: tuple[int | None, int | None] | str | None = None,
     force: bool = False,
     verbose: bool = True,
+    soup: bool = False,
+    as_typed: bool = False,
 ) -> Result:
     """Write the best average of existing checkpoints by `evaluate` or, without that, their plain mean.
 
     Args:
-        checkpoints: A run's folder, or its checkpoints.
+        checkpoints: A run's folder or its checkpoints; or a sweep's folder or its runs, which make a soup.
         output: A file or, for checkpoints that are folders, a folder. It gets the form of the inputs.
         evaluate: Takes the path of a candidate, which has the output's form. Returns a number, an array of one
             for each example or episode, or a dict of those.
@@ -55,7 +58,11 @@ def average_checkpoints(
         steps: Use only the checkpoints from the first to the last of these training steps.
         force: Replace an existing output file, though never an input.
         verbose: Show a progress bar, and print every candidate's score and the report.
+        soup: The checkpoints are of several runs, though they lie together.
+        as_typed: They are one run's, oldest first as given, wherever they lie.
     """
+    if soup and as_typed:
+        raise ValueError("soup declares several runs, and as_typed one. Pass only one of them.")
     if evaluate is None and (monitor or mode or method):
         raise ValueError(
             "monitor, mode and method are about an evaluation. Pass evaluate=, or leave them out."
@@ -68,7 +75,7 @@ def average_checkpoints(
         check_count(last, "last")
     chooser = methods._resolve(method or "search")
     evaluation = None if evaluate is None else FileEvaluation.of(evaluate, monitor, mode)
-    paths = list(map(local, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
+    paths = list(map(input_path, [checkpoints] if isinstance(checkpoints, str | PathLike) else checkpoints))
     if not paths:
         raise ValueError("checkpoints is empty. Name a run's folder, or some of its checkpoints.")
     target = Output(local(output), force)
@@ -76,9 +83,14 @@ def average_checkpoints(
     say = report.say if verbose else lambda *lines: None
 
     with own_defaults():
-        request = Request(paths, steps=span, last=last, searches=evaluation is not None)
-        inputs = checked_inputs(request, Roles(), target)
-        if evaluation is None:
+        request = Request(
+            paths, steps=span, last=last, as_typed=as_typed, soup=soup, searches=evaluation is not None
+        )
+        inputs = open_inputs(request, Roles(), target, method)
+        if isinstance(inputs, Members):
+            assert evaluation is not None
+            result = make_soup(inputs, target, evaluation, say, not verbose)
+        elif evaluation is None:
             result = search.plain_mean(inputs, target, say, not verbose)
         else:
             result = search.search(inputs, target, evaluation, chooser, say, not verbose)

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 
+from awa_torch._checkpoints.files.adapters import JoinedAdapters
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.writing import OutputPlan
 from awa_torch._checkpoints.scores.values import Scores
-from awa_torch._messages import Caution
+from awa_torch._messages import Caution, printable
 from awa_torch._report.result import aligned
 
 _LINE, _MOST_ROWS = 70, 10
@@ -22,11 +23,6 @@ _TREATMENTS = {
     "infinite": "every checkpoint holds inf in the same places of {}, and so does the output.",
     "pruned": "The zeros of the newest were kept, as pruning left them: {}.",
 }
-
-
-def printable(line: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
 
 
 def say(*lines: str) -> None:
@@ -72,15 +68,20 @@ def weights_table(
 
 
 def plan_lines(
-    template: Checkpoint, plan: OutputPlan, unshared: Mapping[str, str], whole: bool = False
+    mixture: Mixture, plan: OutputPlan, unshared: Mapping[str, str], whole: bool = False
 ) -> list[str]:
+    template = mixture.template
     averaged = [template.titles[group] for group in plan.groups]
     lists = {"Averaged": averaged, f"Copied from {template.path}": plan.copied, "Left out": plan.left_out}
     lines = [f"{heading}: {_listed(names, whole)}." for heading, names in lists.items() if names]
     for group, reason in unshared.items():
         if group in template.titles:
             lines.append(Caution(f"{template.titles[group]} is not averaged. {reason}"))
-    if any(re.search(r"lora[._](A|down)", name) for name in template.entries):
+    if isinstance(mixture, JoinedAdapters):
+        lines.append(
+            f"The adapters are joined at rank {mixture.rank}, which is exactly the mean of their updates."
+        )
+    elif mixture.is_mean and any(re.search(r"lora[._](A|down)", name) for name in template.entries):
         lines.append("LoRA's A and B are averaged separately, which is not the average of their product BA.")
     return lines
 

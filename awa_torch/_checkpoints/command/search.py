@@ -1,7 +1,7 @@
 """The core's search and report, over checkpoints and with the user's evaluation of a file."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +13,13 @@ from awa_torch._checkpoints.command.candidates import CandidateFiles
 from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots
+from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.output import Output
 from awa_torch._checkpoints.files.writing import output_bytes, plan_output, write
 from awa_torch._evaluation.by_validation import ValidationEvaluator
 from awa_torch._evaluation.returned import metric_of
-from awa_torch._messages import Caution, the
+from awa_torch._messages import Caution, printable, the
 from awa_torch._report.assembly import models_to_compare, result_of
 from awa_torch._report.result import Result, aligned
 from awa_torch._report.table import Table
@@ -48,7 +49,7 @@ def _opening(inputs: Inputs, whole: bool = False) -> list[str]:
 
 def _plan_lines(inputs: Inputs, output: Path | None, mixture: Mixture) -> list[str]:
     plan = plan_output(output, mixture.template, inputs.unshared)
-    return report.plan_lines(mixture.template, plan, inputs.unshared)
+    return report.plan_lines(mixture, plan, inputs.unshared)
 
 
 def _first_candidates(snapshots: CheckpointSnapshots) -> list[str]:
@@ -64,9 +65,8 @@ def preview(inputs: Inputs, output: Path | None, method: Method) -> list[str]:
     return [*_opening(inputs, whole=True), *tried, *_plan_lines(inputs, output, snapshots.final.load())]
 
 
-def _largest_output(inputs: Inputs, output: Path) -> int:
-    templates = [*inputs.selection.checkpoints, *inputs.selection.rivals]
-    return max(output_bytes(c, plan_output(output, c, inputs.unshared)) for c in templates)
+def largest_output(templates: Iterable[Checkpoint], unshared: Collection[str], output: Path) -> int:
+    return max(output_bytes(c, plan_output(output, c, unshared)) for c in templates)
 
 
 def _scores_table(
@@ -79,7 +79,7 @@ def _scores_table(
         label = snapshots.labels[key]
         value = "failed" if validation.failure else f"{validation.value(name):.6g}"
         rows.append([value, f"{label}{'  (chosen)' if key == outcome.candidate.key else ''}"])
-    return aligned([list(map(report.printable, row)) for row in rows], ["right", "left"])
+    return aligned([list(map(printable, row)) for row in rows], ["right", "left"])
 
 
 def _dropped(snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator) -> Iterator[str]:
@@ -125,7 +125,8 @@ def search(
     seed: int = 0,
 ) -> Result:
     snapshots = CheckpointSnapshots(inputs)
-    spare = output.spare_bytes(2 * _largest_output(inputs, output.path))
+    templates = [*inputs.selection.checkpoints, *inputs.selection.rivals]
+    spare = output.spare_bytes(2 * largest_output(templates, inputs.unshared, output.path))
     say(*_opening(inputs))
     with (
         output.writing() as target,
@@ -133,7 +134,7 @@ def search(
     ):
         if not snapshots.store_means(target.with_name(f"{target.name}-means"), spare // 2):
             say(_NO_ROOM)
-        files = CandidateFiles(inputs, target, evaluation, snapshots.final)
+        files = CandidateFiles(inputs.unshared, target, evaluation, snapshots.final)
         # The newest may have diverged.
         trials = snapshots.final, snapshots.mix(snapshots.scorer.only(0))
         pick_metric = partial(metric_of, monitor=evaluation.monitor, mode=evaluation.mode)
@@ -159,7 +160,7 @@ def search(
 def plain_mean(inputs: Inputs, output: Output, say: Say, quiet: bool) -> Result:
     method, snapshots = Uniform(), CheckpointSnapshots(inputs)
     outcome = choose(snapshots, None, method)
-    mixture = outcome.candidate.load()
+    mixture = inputs.mixture(outcome.weights.tolist())
     say(*_opening(inputs))
     write(output, mixture, plan_output(output.path, mixture.template, inputs.unshared), quiet)
     notes = [

@@ -85,12 +85,16 @@ class Mixture:
         self._terms: Sequence[tuple[Term, float]] = terms_of(weights) if terms_of else used
         self._heaviest = max(reversed(used), key=lambda pair: pair[1])[0]
         self._roles = roles
-        self.template = self._checkpoints[-1]
+        self.template, self.is_mean = self._checkpoints[-1], len(used) > 1
         self._quantization = Quantization(self.template.entries)
         self._sizes = {name: entry.slot.elements for name, entry in self.template.entries.items()}
         self.work = sum(self._sizes.values()) * len(self._terms)
         self.on_progress: Callable[[int], object] = lambda elements: None
         self.treated: dict[str, list[str]] = defaultdict(list)
+
+    def rewritten(self, path: Path) -> str | None:
+        """The new text of a file in the template's folder, unless it is copied."""
+        return None
 
     def metadata_for(self, file: WeightFile) -> dict[str, str]:
         """That of one of the template's, without what identifies its tensors and so differs between the inputs."""
@@ -221,9 +225,7 @@ class Mixture:
         def wanted(names: Sequence[str]) -> list[str]:
             return [name for name in names[:2] if name in state and not self._roles.is_copied(name)]
 
-        norms = (
-            list(filter(wanted, spectral_norms(self.template.entries))) if len(self._checkpoints) > 1 else []
-        )
+        norms = list(filter(wanted, spectral_norms(self.template.entries))) if self.is_mean else []
         newest = dict(self.template.read([name for names in norms for name in names]))
         for left, right, weight in norms:
             mean = state[weight] if weight in state else self._mixed([weight])[weight]

@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-SNAPSHOT = re.compile(r"(checkpoint|ckpt|epoch|(global_)?step|iter(ation)?)s?[-_=]?\d", re.IGNORECASE)
+SNAPSHOT = re.compile(r"(checkpoint|ckpt|epoch|(global_)?step|iter(ation)?)s?[-_=+]?\d", re.IGNORECASE)
+HOLDS_CHECKPOINTS = re.compile(r"checkpoints?|ckpts?|weights", re.IGNORECASE)
 NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
 LABELLED = {
     # Such as step-100, or 100_steps.
@@ -18,6 +19,13 @@ LABELLED = {
 }
 ALIAS = re.compile(r"last|latest|final|best", re.IGNORECASE)
 BEST = re.compile(r"(?<![a-z])best|Best|BEST")
+
+
+def is_checkpoints_folder(folder: Path) -> bool:
+    """Whether its name and place are those of one checkpoint among a run's, rather than of a run."""
+    name, outer = folder.absolute().name, folder.absolute().parent.name
+    is_counted = SNAPSHOT.match(name) or (name.isdecimal() and HOLDS_CHECKPOINTS.fullmatch(outer))
+    return bool(is_counted or ALIAS.match(name) or name.endswith(".ckpt"))
 
 
 def labelled_in(name: str, unit: str) -> list[str]:

@@ -15,7 +15,7 @@ from xxhash import xxh32_hexdigest
 from awa_torch._checkpoints.files.archives import Archive
 from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
 from awa_torch._checkpoints.files.layout import SUFFIXES
-from awa_torch._storage import SCRATCH_PREFIX, is_url
+from awa_torch._storage import SCRATCH_PREFIX, is_url, local_dirpath, runs_under
 from awa_torch._storage.format.atomic import flush, stamp
 from awa_torch._storage.format.manifest import try_lock
 
@@ -27,6 +27,13 @@ def local(place: str | PathLike[str]) -> Path:
             f"{place}: must be on a local or mounted disk. Copy it with your storage's own tool."
         )
     return Path(os.path.expanduser(os.fspath(place).removeprefix("file://")))
+
+
+def input_path(place: str | PathLike[str]) -> Path:
+    """Runs of ours may also be at a URL, for which their staging folder stands."""
+    if is_url(place) and runs_under(staged := local_dirpath(place)):
+        return staged
+    return local(place)
 
 
 def is_folder(output: Path, newest: Checkpoint) -> bool:

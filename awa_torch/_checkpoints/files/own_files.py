@@ -12,7 +12,7 @@ from awa_torch._storage.files.formats import format_of
 METADATA = {"written_by": "awa-average"}
 _ENDING = b"written by awa-average"
 _BEST = re.compile(r"-awa(-v\d+)?\.\w+$")
-_RUN = re.compile(r"run-\d{8}-\d{6}-[0-9a-f]{8}")
+_RUN = re.compile(r"(run|soup)-\d{8}-\d{6}-[0-9a-f]{8}")
 
 
 def mark(path: Path) -> None:
@@ -37,7 +37,7 @@ def is_result(path: Path) -> bool:
     return False
 
 
-def _is_run(folder: Path) -> bool:
+def is_run(folder: Path) -> bool:
     with suppress(OSError):
         return bool(_RUN.fullmatch(folder.name)) or b'"awa-torch run"' in (folder / "run.json").read_bytes()
     return False
@@ -48,4 +48,4 @@ def holds_snapshots(path: Path) -> bool:
     if not path.is_dir():
         return False
     inside = [inner for inner in path.iterdir() if not inner.name.startswith(".")]
-    return _is_run(path) or (bool(inside) and all(map(_is_run, inside)))
+    return is_run(path) or (bool(inside) and all(map(is_run, inside)))

@@ -108,6 +108,8 @@ def _write_folder(folder: Path, mixture: Mixture, plan: OutputPlan) -> None:
     for path in plan.paths:
         if path.is_dir():
             shutil.copytree(path, target_of(path), copy_function=shutil.copyfile, dirs_exist_ok=True)
+        elif (text := mixture.rewritten(path)) is not None:
+            target_of(path).write_text(text, encoding="utf-8")
         else:
             shutil.copyfile(path, target_of(path))
     for file in plan.files:

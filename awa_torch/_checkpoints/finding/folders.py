@@ -111,6 +111,8 @@ def _in_run(folder: Path, reasons: dict[Path, str | None], alone: bool) -> Found
         sure = {*runs[0], *averages, *(thing for thing in things if ALIAS.search(thing.name))}
         uncounted = {t for t in things if t not in sure and is_named_after(t.name, runs[0][0].name)}
         return Found([thing for thing in saved if thing in sure or thing in uncounted], uncounted)
+    if alone and len(things) > 1 and len({ALIAS.sub("", thing.name) for thing in things}) == 1:
+        return Found(saved)  # such as best.pt and last.pt
     if alone and len(saved) > 1:
         raise ValueError(
             f"{folder}: {saved[0].name} and {saved[1].name} may be two checkpoints or parts of one. "

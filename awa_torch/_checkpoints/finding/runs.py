@@ -1,21 +1,25 @@
-"""Notice when the checkpoints in one folder are of two runs, whose mean would be no model at all."""
+"""Notice when checkpoints are of several runs, whose mean may be no model at all."""
 
-import math
-import statistics
+import os
+import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
+from awa_torch._checkpoints.files.names import HOLDS_CHECKPOINTS, is_checkpoints_folder
+from awa_torch._model.starts import (
+    are_unrelated,
+    can_show_start,
+    is_random_factor,
+    sample_of,
+    unrelated_matrix,
+)
 
-_SAMPLED_MATRICES, _SAMPLED_ELEMENTS, _FEWEST_ELEMENTS = 8, 2048, 256
-# Weights from two random starts correlate by chance alone: within 0.2 of 0, for the fewest elements.
-_UNRELATED = 0.2
+_SAMPLED_MATRICES = 8
+_TRIAL = re.compile(r"(?<![a-z])(?:trial|seed|fold|run|lr)[-_=]?([\d.e-]*\d)", re.IGNORECASE)
 
 Pair = tuple[Checkpoint, Checkpoint]
 
@@ -49,35 +53,64 @@ def _started_apart(checkpoints: Sequence[Checkpoint]) -> Iterator[Pair]:
     return (pair for pair in pairwise(started) if pair[0].record.started != pair[1].record.started)
 
 
-def _sample(checkpoint: Checkpoint, names: Sequence[str]) -> dict[str, Tensor]:
-    return {
-        name: value.detach().flatten()[:_SAMPLED_ELEMENTS].real.float().clone()
-        for name, value in checkpoint.read(names)
-    }
-
-
-def _correlation(one: dict[str, Tensor], other: dict[str, Tensor]) -> float:
-    """The median over the matrices. One that is constant, as a new adapter's may be, says nothing."""
-    each = [float(torch.corrcoef(torch.stack([one[name], other[name]]))[0, 1]) for name in one]
-    return statistics.median(list(filter(math.isfinite, each)) or [1.0])
-
-
-def _unrelated(checkpoints: Sequence[Checkpoint]) -> Iterator[Pair]:
-    matrices = [
+def _matrices(checkpoints: Sequence[Checkpoint]) -> list[str]:
+    return [
         name
         for name, entry in checkpoints[-1].entries.items()
-        if len(shape := entry.shape or ()) > 1
-        and math.prod(shape) >= _FEWEST_ELEMENTS
+        if can_show_start(entry.shape)
         and all(
-            name in c.entries and c.entries[name].shape == shape and c.entries[name].slot.is_averaged
+            name in c.entries and c.entries[name].shape == entry.shape and c.entries[name].slot.is_averaged
             for c in checkpoints
         )
     ]
+
+
+def _unrelated(checkpoints: Sequence[Checkpoint]) -> Iterator[Pair]:
+    matrices = _matrices(checkpoints)
     names = matrices[:: max(1, len(matrices) // _SAMPLED_MATRICES)]
-    samples = ((checkpoint, _sample(checkpoint, names)) for checkpoint in checkpoints)
+    samples = ((checkpoint, sample_of(checkpoint.read(names))) for checkpoint in checkpoints)
     for (earlier, one), (later, other) in pairwise(samples):
-        if _correlation(one, other) < _UNRELATED:
+        if are_unrelated(one, other):
             yield earlier, later
+
+
+def own_start(one: Checkpoint, other: Checkpoint, only_adapters: bool = False) -> str | None:
+    """The name of a matrix which shows that the two did not start from the same weights."""
+    names = [name for name in _matrices([one, other]) if is_random_factor(name) or not only_adapters]
+    return unrelated_matrix(sample_of(one.read(names)), sample_of(other.read(names)))
+
+
+def homes_of(paths: Collection[Path]) -> set[Path]:
+    """The folders of the runs that these checkpoints lie in. A folder may be a run's own."""
+
+    def home(folder: Path) -> Path:
+        is_inner = is_checkpoints_folder(folder) or HOLDS_CHECKPOINTS.fullmatch(folder.name)
+        return home(folder.parent) if is_inner else folder
+
+    places = [Path(os.path.abspath(path)) for path in paths]
+    return set(map(home, {place if place.is_dir() else place.parent for place in places}))
+
+
+def are_several_runs(checkpoints: Sequence[Checkpoint], paths: Collection[Path]) -> bool:
+    """Unless the `paths` lie in one run's folder, or the checkpoints record one history. A seed alone is none."""
+    steps = {
+        checkpoint.counters.get("global_step", checkpoint.counters.get("epoch")) for checkpoint in checkpoints
+    }
+    has_history = len(steps - {None}) == len(checkpoints) > 1 and all(
+        len(c.record.facts) > 1 for c in checkpoints
+    )
+    return len(homes_of(paths)) > 1 and not (has_history and not any(_conflicting_facts(checkpoints)))
+
+
+def check_not_trials(checkpoints: Sequence[Checkpoint]) -> None:
+    """Of files that lie together, and whose order a search would take for time."""
+    steps = {c.counters.get("global_step", c.counters.get("step")) for c in checkpoints}
+    trials = {tuple(_TRIAL.findall(checkpoint.path.name)) for checkpoint in checkpoints}
+    if len(checkpoints) > 1 and (len(trials) == len(checkpoints) or (len(steps) == 1 and None not in steps)):
+        raise ValueError(
+            f"{checkpoints[0].path} and {checkpoints[1].path} may be of two runs, by their names or their steps. "
+            "Pass --soup if they are, and --as-typed if they are one run's, oldest first."
+        )
 
 
 def _two_runs(checkpoints: Sequence[Checkpoint]) -> TwoRuns | None:

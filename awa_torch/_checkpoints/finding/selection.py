@@ -9,7 +9,7 @@ from awa_torch._checkpoints.files.names import BEST
 from awa_torch._checkpoints.finding.folders import Found, averages_among, expand
 from awa_torch._checkpoints.finding.ordering import Order, find_copies, in_order
 from awa_torch._checkpoints.finding.positions import Span, positions_of
-from awa_torch._checkpoints.finding.runs import find_two_runs
+from awa_torch._checkpoints.finding.runs import are_several_runs, check_not_trials, find_two_runs
 from awa_torch._checkpoints.finding.series import check_one_series
 from awa_torch._checkpoints.scores.matching import listed_paths
 from awa_torch._checkpoints.scores.recorded import monitored_by, recorded_scores
@@ -39,6 +39,7 @@ class Request:
     monitor: str | None = None
     mode: Mode | None = None
     as_typed: bool = False
+    soup: bool = False
     dry_run: bool = False
     needs_order: bool = False
     needs_scores: bool = False
@@ -61,6 +62,7 @@ class Selection:
     notes: list[str] = field(default_factory=list)
     left_out: dict[Path, str] = field(default_factory=dict)
     rivals: dict[Checkpoint, Checkpoint] = field(default_factory=dict)
+    is_several_runs: bool = False
 
     def keep(self, kept: Iterable[Checkpoint], why_not_others: str) -> None:
         before, self.checkpoints = self.checkpoints, list(kept)
@@ -160,7 +162,7 @@ def _put_in_order(selection: Selection, named: set[Path], request: Request) -> N
     fate = ", so it only competes" if request.searches else ""
     selection.keep(order.checkpoints, f"its place in the run is not known{fate}")
     selection.notes.append(f"Ordered oldest first, {order.reason}.")
-    selection.notes += [Caution(order.doubt)] if order.doubt else []
+    selection.notes += [Caution(order.doubt)] if order.doubt and not request.soup else []
 
 
 def _best_files(opened: list[Checkpoint], newest: Checkpoint) -> list[Checkpoint]:
@@ -242,8 +244,12 @@ def select_checkpoints(request: Request) -> Selection:
         _keep_within(request.steps, selection)
     distinct = selection.checkpoints
     were_named = all(checkpoint.path in named for checkpoint in distinct)
-    if not (were_named and (request.as_typed or has_own_weights or table)):
+    if not (were_named and (request.as_typed or request.soup or has_own_weights or table)):
         check_one_series(distinct, were_named)
+    if not request.as_typed:
+        selection.is_several_runs = request.soup or are_several_runs(distinct, [c.path for c in distinct])
+        if request.searches:
+            check_not_trials(distinct)
 
     _put_in_order(selection, named, request)
     ordered = selection.checkpoints
@@ -251,7 +257,8 @@ def select_checkpoints(request: Request) -> Selection:
         _check_count("--last", request.last, ordered)
         selection.keep(ordered[-request.last :], f"before the last {request.last}")
     kept = selection.checkpoints
-    selection.notes += _check_one_run(ordered, kept, all(checkpoint.path in named for checkpoint in kept))
+    if not request.soup:
+        selection.notes += _check_one_run(ordered, kept, all(checkpoint.path in named for checkpoint in kept))
 
     if request.searches:
         placed = set(ordered)
@@ -259,7 +266,7 @@ def select_checkpoints(request: Request) -> Selection:
         originals = {best: copies.get(best, best) for best in (*_best_files(opened, ordered[-1]), *unplaced)}
         once = {original: best for best, original in originals.items() if original in distinct}
         selection.rivals = {best: original for original, best in once.items()}
-    if table is None and request.needs_scores:
+    if table is None and request.needs_scores and not selection.is_several_runs:
         table = find_table(ordered[-1])
     if table or request.needs_scores:
         same = {checkpoint: [checkpoint] for checkpoint in kept}

@@ -68,7 +68,9 @@ class Lightning(Library):
             return run / "checkpoints"
         versions = [folder for folder in sorted(run.glob("version_*")) if (folder / "checkpoints").is_dir()]
         if len(versions) > 1:
-            raise ValueError(f"{run}: holds {len(versions)} runs. Name one, such as {versions[-1]}.")
+            raise ValueError(
+                f"{run}: holds {len(versions)} runs. Name one, such as {versions[-1]}, or make a soup."
+            )
         return versions[0] if versions else None
 
     def logs(self, checkpoint: Path) -> list[Path]:

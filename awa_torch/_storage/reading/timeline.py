@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -156,11 +156,15 @@ class Timeline:
 
     def whole(self, file: TensorFile) -> dict[str, Tensor]:
         """A stored model. Where the newest snapshot stands in for the final iterate, that snapshot."""
+        return dict(self.stream(file))
+
+    def stream(self, file: TensorFile) -> Iterator[tuple[str, Tensor]]:
+        """`whole`, a few entries at a time."""
         if not self._is_complete(file):
             raise OSError(" ".join([f"{file.path} lacks tensors that the base should hold.", *self.warnings]))
         stands_in = file is self.last and self.final is None
         terms = _terms(self.segments[-1:], [1.0]) if stands_in else [(file, 1.0)]
-        return dict(mix_files(terms, self.base, self.shapes(file), file))
+        return mix_files(terms, self.base, self.shapes(file), file)
 
     def completed(self, average: TensorFile) -> dict[str, Tensor]:
         """A stored running average, with the first values of the entries that only began to move after it."""

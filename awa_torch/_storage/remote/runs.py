@@ -6,12 +6,14 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
+from natsort import natsorted
 from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_delay, wait_fixed
 
 from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._storage.format.atomic import stamp
 from awa_torch._storage.format.manifest import AVERAGES, MANIFEST, RESULT, Manifest, shard_dir, shard_dirs
+from awa_torch._storage.format.soups import SOUP_PREFIX
 from awa_torch._storage.remote.addresses import address, is_staged, is_url, local_path
 from awa_torch._storage.remote.mirror import Mirror, TakenOverError
 from awa_torch._storage.remote.store import RemoteFolder
@@ -92,6 +94,19 @@ def find_run_dir(place: str | PathLike[str]) -> Path:
     if is_staged(run_dir := runs[0]):
         refresh(run_dir)
     return run_dir
+
+
+def runs_under(folder: Path) -> list[Path]:
+    """At any depth, itself included. A soup within it is no run."""
+    if is_staged(folder):
+        names = RemoteFolder(address(folder)).versions()
+        manifests = [folder / name for name in names if name.rpartition("/")[2] == MANIFEST]
+    else:
+        manifests = [path for path in folder.rglob(MANIFEST) if b'"awa-torch run"' in path.read_bytes()[:64]]
+    places = {
+        path.parent.parent if path.parent.name.startswith("shard-") else path.parent for path in manifests
+    }
+    return natsorted(place for place in places if place == folder or not place.name.startswith(SOUP_PREFIX))
 
 
 def fetch_to_resume(places: list[Path], ranks: Ranks) -> None:

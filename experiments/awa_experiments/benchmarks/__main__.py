@@ -17,6 +17,7 @@ from awa_experiments.benchmarks.loop_cost import plain_loop
 from awa_experiments.benchmarks.measuring import Setup
 from awa_experiments.benchmarks.memory import memory, scaling
 from awa_experiments.benchmarks.sharded_memory import sharded_memory
+from awa_experiments.benchmarks.soup_cost import soups
 from awa_experiments.benchmarks.step_cost import step_cost
 from awa_experiments.benchmarks.strategies import strategies
 from awa_experiments.benchmarks.training_cost import running_mean, training_time
@@ -41,6 +42,7 @@ _GROUPS = {
         scaling,
         checkpoints,
         folders,
+        soups,
     )
 }
 

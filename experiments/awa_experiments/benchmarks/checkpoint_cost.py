@@ -76,7 +76,7 @@ def _time(setup: Setup, suffix: str) -> Row:
 def _save_adapters(folder: Path, files: int, layers: int, scalar: str = "alpha") -> Path:
     folder.mkdir()
     for step in range(1, files + 1):
-        state = {}
+        state: dict[str, torch.Tensor] = {}
         for layer in range(layers):
             down, up = (f"layer_{layer}.lora_{side}.weight" for side in ("down", "up"))
             state |= {
