@@ -8,6 +8,7 @@ import math
 import threading
 import weakref
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import torch
 from torch.utils import backend_registration
@@ -50,6 +51,7 @@ class Meter:
     bytes_to_device: int = 0
     off_main_thread: int = 0
     has_float64: bool = True
+    can_pin: bool = True
     capacity: float = math.inf  # in bytes
     peak: int = 0  # followed only while there is a capacity, as that is slow
 
@@ -60,6 +62,7 @@ class Meter:
 meter = Meter()
 _generator = torch.Generator()
 _alive = weakref.WeakValueDictionary()
+_under_way = []  # copies into pinned memory that no event follows yet
 
 
 def bytes_in_use(*also):
@@ -130,6 +133,32 @@ def _with_own_generator(call):
     return result
 
 
+def _pin_memory(tensor):
+    if not meter.can_pin:
+        raise RuntimeError("There is no more pinned memory.")
+    (pinned := tensor.clone()).is_pinned = lambda: True
+    return pinned
+
+
+class _Event:
+    """What was copied without blocking has arrived only once this has been waited for. Until then it is NaN."""
+
+    def __init__(self):
+        self._copies, _under_way[:] = list(_under_way), []
+
+    def synchronize(self):
+        meter.synchronisations += threading.current_thread() is threading.main_thread()
+        while self._copies:
+            torch.Tensor.copy_(*self._copies.pop())
+
+
+def _copy_without_blocking(target, source):
+    assert (target.dtype, target.stride()) == (source.dtype, source.stride()), "it would need a temporary"
+    meter.bytes_to_host += source.nbytes
+    _under_way.append((target, source._values_on_host.clone()))
+    return target.fill_(math.nan)
+
+
 def _compute(operator, *args, **kwargs):
     _check_devices(operator, args, kwargs)
     inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, PretendTensor)]
@@ -138,6 +167,8 @@ def _compute(operator, *args, **kwargs):
     fetches = to_host and (copies or operator is aten._to_copy.default)
     meter.operations += 1
     meter.off_main_thread += threading.current_thread() is not threading.main_thread()
+    if fetches and copies and "is_pinned" in vars(args[0]) and any(args[2:]):
+        return _copy_without_blocking(*args[:2])
     meter.synchronisations += fetches or operator.overloadpacket in _WAITING
     meter.bytes_to_host += inputs[0].nbytes if fetches else 0
     meter.bytes_to_device += args[1].nbytes if copies and _is_host_tensor(args[1]) else 0
@@ -165,13 +196,11 @@ class _Module:
     get_rng_state = staticmethod(lambda device=None: _generator.get_state())
     set_rng_state = staticmethod(lambda state, device=None: _generator.set_state(state))
     get_amp_supported_dtype = staticmethod(lambda: [torch.float16, torch.bfloat16])
-    memory_reserved = staticmethod(lambda device=None: bytes_in_use())
-    max_memory_reserved = staticmethod(lambda device=None: max(meter.peak, bytes_in_use()))
-
-    @staticmethod
-    def mem_get_info(device=None):
-        total = int(min(meter.capacity, 1 << 50))
-        return total - bytes_in_use(), total
+    set_device = staticmethod(lambda device: None)
+    current_stream = staticmethod(lambda device=None: SimpleNamespace(record_event=_Event))
+    max_memory_allocated = max_memory_reserved = staticmethod(
+        lambda device=None: max(meter.peak, bytes_in_use())
+    )
 
 
 @functools.cache
@@ -181,6 +210,7 @@ def _register():
         False
     )  # a backward pass must not count as another thread's work
     torch.accelerator.empty_cache = lambda: None  # accelerate calls it, and it needs a real allocator
+    torch.Tensor.pin_memory = _pin_memory
     kernels = torch.library.Library("aten", "IMPL")
     for name in _FACTORIES:
         packet, _, overload = name.partition(".")

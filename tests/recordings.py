@@ -13,7 +13,6 @@ from awa_torch._model.state import ModelState
 from awa_torch._storage.format import atomic
 from awa_torch._storage.format.ledger import Ledger
 from awa_torch._storage.reading.timeline import Timeline
-from awa_torch._storage.recording.placement import Placement
 from awa_torch._storage.recording.recorder import Recording
 
 
@@ -54,9 +53,8 @@ class Tape:
         ledger = Ledger(options["kind"], options["every"], options["limit"], step, step)
         plan = options["plan"], options["may_stop"]
         ledger.plan(*plan)
-        ledger.sum_every = options.get("sum_every")
-        self.placement = Placement(self.state, Ranks(), options.get("sum_device"), step)
-        device = self.placement.first_device
+        ledger.sum_every = options.get("sum_every", 1)
+        device = torch.device(options.get("sum_device") or "cpu")
         self.recording = Recording(self.state, Ranks(), folder, ledger, device, saved, None, *plan)
 
     def put(self, step):
@@ -66,7 +64,6 @@ class Tape:
         for step in range(self.recording.ledger.step + 1, last + 1):
             self.put(step)
             self.recording.step(step)
-            self.recording.place(self.placement, [])
             if checkpoint_every and step % checkpoint_every == 0:
                 self.saved = self.recording.state_dict()
         return self

@@ -47,3 +47,29 @@ def train(folder, method, plan):
     fit(folder, ours, saver, *killer, model=Classifier(batchnorm=True), **options)
     (folder / "run").write_text(str(ours.run_dir))
     os._exit(0)
+
+
+def train_long(folder, total_steps, plan):
+    """A plain loop in which the spacing of the sums doubles four times."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("error", awa.AwaWarning)
+    model, path = torch.nn.Linear(4, 1), folder / "checkpoint.pt"
+    options = {"mode": "min", "total_steps": total_steps, "verbose": False}
+    averager = awa.Averager(model, folder, evaluate=lambda m: m.weight.square().sum().item(), **options)
+    saved = torch.load(path) if path.exists() else {"step": 0}
+    if saved["step"]:
+        model.load_state_dict(saved["model"])
+        averager.load_state_dict(saved["averager"])
+    for step in range(saved["step"] + 1, 2501):
+        for parameter in model.parameters():
+            parameter.data.copy_(torch.sin(step * torch.arange(1.0, 1 + parameter.numel())))
+        averager.step()
+        if step % 301 == 1:
+            averager.validate()
+        if step % 333 == 0:
+            state = {"step": step, "model": model.state_dict(), "averager": averager.state_dict()}
+            torch.save(state, path)
+        if step == plan:
+            die()
+    (folder / "run").write_text(str(averager.finish().run_dir))
+    os._exit(0)

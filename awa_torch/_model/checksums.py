@@ -1,13 +1,13 @@
 """Tell whether tensors differ without holding both: between ranks, or between a model's two modes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from awa_torch._model.derived import in_mode, reacts_to_mode
 from awa_torch._model.encoding import plain
-from awa_torch._model.fingerprints import Fingerprints, pieces
+from awa_torch._model.fingerprints import fingerprint, pieces, summarised
 from awa_torch._model.frozen import is_left_alone
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.ranks import Ranks
@@ -21,29 +21,19 @@ def _floating(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: t for name, t in tensors.items() if is_averaged(name, t) and not is_left_alone(t)}
 
 
-def _sum_and_norm(parts: Iterable[Tensor]) -> list[float]:
-    sums = [torch.stack([part.sum(), part.square().sum()]) for part in map(Tensor.float, parts)]
+def _size_sum_and_norm(tensor: Tensor) -> tuple[int, float, float]:
+    sums = [torch.stack([part.sum(), part.square().sum()]) for part in map(Tensor.float, pieces(tensor))]
     total, squares = torch.stack(sums).cpu().double().sum(0)
-    found: list[float] = torch.stack([total, squares.sqrt()]).float().nan_to_num().tolist()
-    return found
+    signed, norm = torch.stack([total, squares.sqrt()]).float().nan_to_num().tolist()
+    return tensor.numel(), signed, norm
 
 
 def _checksums(tensors: Mapping[str, Tensor]) -> Checksums:
-    """The size, sum and norm of each floating tensor."""
-    sums = {}
-    for name, tensor in _floating(tensors).items():
-        values = plain(tensor.detach())
-        try:
-            total, norm = _sum_and_norm(pieces(values))
-        except torch.OutOfMemoryError:
-            total, norm = _sum_and_norm(pieces(values.cpu()))
-        sums[name] = values.numel(), total, norm
-    return sums
+    return summarised({name: plain(t.detach()) for name, t in _floating(tensors).items()}, _size_sum_and_norm)
 
 
 def _fingerprints(tensors: Mapping[str, Tensor]) -> dict[str, tuple[object, ...]]:
-    fingerprints = Fingerprints()
-    return {name: (tensor.shape, *fingerprints.of(tensor).tolist()) for name, tensor in tensors.items()}
+    return summarised(tensors, lambda tensor: (tensor.shape, *fingerprint(tensor)))
 
 
 def fingerprints_of(state: ModelState) -> dict[str, tuple[object, ...]]:

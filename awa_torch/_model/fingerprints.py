@@ -1,9 +1,10 @@
-"""Recognise a tensor again without keeping it, or bringing it to the CPU."""
+"""Recognise a tensor again without keeping it."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,10 +14,15 @@ from awa_torch._model.encoding import plain
 _ROW = 1 << 14
 # Temporaries of this many rows stay in a processor's cache, or keep an accelerator busy.
 _ROWS_ON_CPU, _ROWS_ON_DEVICE = 4, 256
+# Less than this is soon brought to the CPU. More is read where it is, in room that a step of such a model has freed.
+_MOST_FETCHED_BYTES = 100_000_000
+
+Summary = TypeVar("Summary")
 
 
-def _multipliers(device: torch.device) -> Tensor:
-    mixed = torch.arange(1, _ROW + 1, dtype=torch.int32, device=device) * 0x2C1B3C6D
+@cache
+def _multipliers() -> Tensor:
+    mixed = torch.arange(1, _ROW + 1, dtype=torch.int32, device="cpu") * 0x2C1B3C6D
     return ((mixed ^ (mixed >> 15)) * 0x297A2D39) | 1
 
 
@@ -29,32 +35,32 @@ def _rows_at_once(device: torch.device) -> int:
     return _ROWS_ON_CPU if device.type == "cpu" else _ROWS_ON_DEVICE
 
 
-class Fingerprints:
-    """Sums of a tensor's bits times scrambled odd numbers, which come out the same on every device."""
+def summarised(tensors: Mapping[Any, Tensor], summary: Callable[[Tensor], Summary]) -> dict[Any, Summary]:
+    """The `summary` of each, however full their device is."""
+    in_place = sum(tensor.nbytes for tensor in tensors.values()) > _MOST_FETCHED_BYTES
 
-    def __init__(self) -> None:
-        self._multipliers: dict[torch.device, Tensor] = {}
+    def of(tensor: Tensor) -> Summary:
+        if in_place:
+            with suppress(torch.OutOfMemoryError):
+                return summary(tensor)
+        return summary(tensor.cpu())
 
-    def of(self, tensor: Tensor) -> Tensor:
-        with suppress(torch.OutOfMemoryError):
-            return self._of(tensor)
-        return self._of(tensor.cpu()).to(tensor.device)
+    return {name: of(tensor) for name, tensor in tensors.items()}
 
-    def _of(self, tensor: Tensor) -> Tensor:
-        device = tensor.device
-        if not tensor.numel():
-            return torch.zeros(0, dtype=torch.int32, device=device)
-        if device not in self._multipliers:
-            self._multipliers[device] = _multipliers(device)
-        multipliers = self._multipliers[device]
-        flat = tensor.contiguous().as_strided((tensor.numel(),), (1,))
-        bits = flat.view(torch.int16 if tensor.dtype.itemsize > 1 else torch.uint8)
-        rest = len(bits) % _ROW
-        rows = bits[: len(bits) - rest].view(len(bits) // _ROW, _ROW)
-        blocks = rows.split(_rows_at_once(device)) if len(rows) else ()
-        sums = [(block * multipliers).sum(1, dtype=torch.int32) for block in blocks]
-        sums.append((bits[len(bits) - rest :] * multipliers[:rest]).sum(0, keepdim=True, dtype=torch.int32))
-        return torch.cat(sums)
+
+def fingerprint(tensor: Tensor) -> tuple[int, ...]:
+    """Sums of its bits times scrambled odd numbers, which come out the same on every device."""
+    if not tensor.numel():
+        return ()
+    multipliers = _multipliers().to(tensor.device)
+    flat = tensor.contiguous().as_strided((tensor.numel(),), (1,))
+    bits = flat.view(torch.int16 if tensor.dtype.itemsize > 1 else torch.uint8)
+    rest = len(bits) % _ROW
+    rows = bits[: len(bits) - rest].view(len(bits) // _ROW, _ROW)
+    blocks = rows.split(_rows_at_once(tensor.device)) if len(rows) else ()
+    sums = [(block * multipliers).sum(1, dtype=torch.int32) for block in blocks]
+    sums.append((bits[len(bits) - rest :] * multipliers[:rest]).sum(0, keepdim=True, dtype=torch.int32))
+    return tuple(torch.cat(sums).tolist())
 
 
 def _parts(tensor: Any) -> Iterator[Tensor]:
@@ -69,10 +75,11 @@ def _parts(tensor: Any) -> Iterator[Tensor]:
 
 def digests(tensors: Mapping[str, Tensor]) -> dict[str, str | None]:
     """Fingerprints as short texts, for a file. None where the values are not there to be read."""
-    fingerprints = Fingerprints()
+    parts = {name: list(_parts(tensor)) for name, tensor in tensors.items() if not tensor.is_meta}
+    found = summarised({(n, place): part for n in parts for place, part in enumerate(parts[n])}, fingerprint)
 
-    def digest(tensor: Tensor) -> str:
-        parts = [[part.numel(), *fingerprints.of(part).tolist()] for part in _parts(tensor)]
-        return hashlib.sha256(str(parts).encode()).hexdigest()[:16]
+    def digest(name: str) -> str:
+        numbers = [[part.numel(), *found[name, place]] for place, part in enumerate(parts[name])]
+        return hashlib.sha256(str(numbers).encode()).hexdigest()[:16]
 
-    return {name: None if tensor.is_meta else digest(tensor) for name, tensor in tensors.items()}
+    return {name: digest(name) if name in parts else None for name in tensors}

@@ -234,4 +234,4 @@ class ModelState:
 
 def staged(tensor: Tensor) -> Tensor:
     """A copy of our own on the CPU, laid out for writing."""
-    return tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
+    return tensor.to("cpu", copy=True).contiguous()  # in one call, it would be rearranged on the device

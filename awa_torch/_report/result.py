@@ -21,7 +21,6 @@ from awa_torch._storage import (
     address,
     fetch_checkpoint,
     find_run_dir,
-    is_url,
     read_json,
     write_json,
 )
@@ -108,19 +107,23 @@ class Result:
     @classmethod
     def read(cls, run_dir: str | PathLike[str]) -> "Result":
         """The latest result stored in a run's folder. Given a URL, it also downloads the result's checkpoint."""
+        result = cls._without_checkpoint(run_dir)
+        if result.checkpoint_path:
+            fetch_checkpoint(result.run_dir, result.checkpoint_path.name)
+        return result
+
+    @classmethod
+    def _without_checkpoint(cls, run_dir: str | PathLike[str]) -> "Result":
         found = find_run_dir(run_dir)
         if not (found / RESULT).is_file():
             raise FileNotFoundError(f"The run in {address(found)} has no result yet. Call finish() on it.")
-        result = cls._from_record(read_json(found / RESULT, "result"), found)
-        if is_url(run_dir) and result.checkpoint_path:
-            fetch_checkpoint(found, result.checkpoint_path.name)
-        return result
+        return cls._from_record(read_json(found / RESULT, "result"), found)
 
     @classmethod
     def _earlier(cls, run_dir: Path) -> "Result | None":
         """For work that is about to replace it, and so can do without one that is damaged."""
         try:
-            return cls.read(run_dir)
+            return cls._without_checkpoint(run_dir)
         except NewerFormatError:
             raise
         except (OSError, ValueError, KeyError, TypeError):

@@ -1,13 +1,12 @@
 """A run on disk: `recording` writes it, `format` defines it, `reading` mixes it and `remote` mirrors it."""
 
 from awa_torch._storage.format.atomic import SCRATCH_PREFIX, atomically
-from awa_torch._storage.format.ledger import Ledger
+from awa_torch._storage.format.ledger import GROWING, Ledger
 from awa_torch._storage.format.manifest import RESULT, shard_dir
 from awa_torch._storage.format.tensors import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._storage.format.versions import NewerFormatError, read_json, write_json
 from awa_torch._storage.reading.timeline import Timeline
 from awa_torch._storage.recording.average_files import AverageFiles, best_average
-from awa_torch._storage.recording.placement import Placement, explain_out_of_memory
 from awa_torch._storage.recording.raw_weights import load_raw_weights
 from awa_torch._storage.recording.recorder import Recording
 from awa_torch._storage.recording.resume import fetch_run, finished_at, locate

@@ -123,7 +123,13 @@ def publish(run: StoredRun, finished: Finished) -> Finished:
         sending = (
             f"upload the run, which stays in {run.run_dir} until finish() is called again on this machine"
         )
-        attempt(sending, partial(deliver, run.run_dir, host.ranks))
+        place = attempt(sending, partial(deliver, run.run_dir, host.ranks))
+        if place is not None and place != run.run_dir:
+            problems.append(
+                f"Another job has resumed the run in {address(run.run_dir)}, so this result is only in {place}."
+            )
+            checkpoint = report.checkpoint_path and place / report.checkpoint_path.name
+            report = replace(report, run_dir=place, checkpoint_path=checkpoint)
         return replace(report, notes=[*result.notes, *problems])
 
     label = "".join(c if c.isalnum() else "_" for c in result.method)

@@ -39,6 +39,7 @@ class Plan:
     one_pass: bool | None = False  # None where that depends on the length of a stream
     stops_early: bool = False
     checkpoints_kept: float = math.inf
+    saves_in_background: bool = False  # a checkpoint exists only after `wait_for_checkpoints`
     has_closing_hooks: bool = False  # in which a model may swap weights in on purpose
 
     can_validate: bool = False  # the host has `validate` and `monitored_metric`
@@ -182,6 +183,9 @@ class Host:
     def savers(self) -> list[tuple[object, str]]:
         """The methods that write a checkpoint, each as its owner and its name."""
         return []
+
+    def wait_for_checkpoints(self) -> None:
+        """Return once those that have been saved exist."""
 
     def best_checkpoint(self) -> BestCheckpoint | None:
         return None

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from awa_torch._directions import is_better
@@ -51,18 +50,14 @@ class LiveAverage:
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        host: Host,
-        files: AverageFiles,
-        recording: Recording,
-        step: int,
-        device: torch.device,
+        self, settings: Settings, host: Host, files: AverageFiles, recording: Recording, step: int
     ) -> None:
         self._settings, self._host, self._state, self._ranks = settings, host, host.state, host.ranks
         self._files, self._recording, self._step = files, recording, step
         tracked = kinds.tracked(host.state, settings.state_rules or {})
-        self.average = RunningAverage(host.state, files, step, tracked, device)
+        self.average = RunningAverage(
+            host.state, files, step, tracked, settings.summing_device, recording.cpu_copy
+        )
         owners = {id(b): layer for layer in host.state.model.modules() for b in layer.buffers(recurse=False)}
         variables = host.state.variables()
         self._layers = {
@@ -85,10 +80,10 @@ class LiveAverage:
             warn(message)
         self._warned.add(topic)
 
-    def add(self, step: int, every: int) -> None:
+    def add(self, step: int) -> None:
         self._step = step
         try:
-            self.average.add(step, every)
+            self.average.add(step, self._recording.ledger.sum_every)
         except Exception as error:
             self._warn_once(
                 "add", f"The running average missed step {step} ({describe(error)}). Training goes on."

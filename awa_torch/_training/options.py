@@ -39,8 +39,7 @@ class Options:
         max_holdout_examples: The most held-out examples to use. By default all, or 10,000 of a stream.
         batchnorm_examples: Training examples on which BatchNorm statistics are recomputed; 0 averages them.
         state_rules: Patterns of state dict keys, each with "average" or "keep" (as training left it).
-        sum_device: Where the running sum of a search or a race is kept, such as "cpu". By default with the model,
-            if there is room.
+        sum_device: Where the running sum and the running average are kept. By default on the CPU.
         curves_every_n_steps: Also measure and log the losses during training, this often.
         verbose: Print the disk estimate and the table.
         monitor: A name that validation logs, to score by.
@@ -49,8 +48,8 @@ class Options:
             checkpoint is better by its own monitor.
         keep_snapshots: False deletes them once the result is safely written.
         validate_average: Validate the running average whenever the Trainer validates, and log its metrics.
-        sum_every_n_steps: Sum only every so-many-th iterate. By default each, or every 16th if the sum has no room on
-            the accelerator.
+        sum_every_n_steps: Sum only every so-many-th iterate. By default each of the first 256, and then 128 each
+            time that the run doubles in length.
     """
 
     def __init__(
@@ -163,9 +162,11 @@ class Settings(Options):
         for name in ("keep_snapshots", "validate_average"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        if self.sum_device is not None:
-            torch.device(self.sum_device)
-        _ = self.main, self.compared
+        _ = self.summing_device, self.main, self.compared
+
+    @property
+    def summing_device(self) -> torch.device:
+        return torch.device("cpu" if self.sum_device is None else self.sum_device)
 
     def folder(self, default: str) -> Path:
         """Where each run gets a folder of its own."""

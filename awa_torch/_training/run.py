@@ -20,13 +20,12 @@ from awa_torch._model.sandbox.swap import ChangedBaseError, Swap
 from awa_torch._report.logs import chart_together, log_curves, log_result
 from awa_torch._report.result import BEST, PAPER, Result
 from awa_torch._storage import (
+    GROWING,
     AverageFiles,
     Ledger,
-    Placement,
     Recording,
     address,
     check_disk,
-    explain_out_of_memory,
     fetch_run,
     find_run_dir,
     finished_at,
@@ -61,6 +60,7 @@ class Run:
         self.unsaved_batches: dict[str, Any] = {}
         self.live: LiveAverage | None = None
         self._files: AverageFiles | None = None
+        self._checkpointed_at: int | None = None
 
     def check(self, holdout_may_come_later: bool = False, validation_batch: Any = None) -> None:
         """Call it before `start`. It refuses now what would fail at the end."""
@@ -83,7 +83,7 @@ class Run:
             with suppress(ValueError):
                 kind = Ledger.from_dict(saved.get("ledger")).kind
         ledger = Ledger(kind, every, limit, origin=step, step=step)
-        ledger.sum_every = settings.sum_every_n_steps and int(settings.sum_every_n_steps)
+        ledger.sum_every = int(settings.sum_every_n_steps or GROWING)
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
         if saved is None:
@@ -97,24 +97,22 @@ class Run:
             source = found and shard_dir(found, host.ranks)
             if average.get("raw"):
                 load_raw_weights(source or Path(saved["run_dir"]), saved, host.state, host.ranks)
-        self._placement = Placement(host.state, host.ranks, settings.sum_device, step)
-        device = self._placement.first_device
         self.recording = Recording(
             host.state,
             host.ranks,
             dirpath,
             ledger,
-            device,
+            settings.summing_device,
             saved,
             plan.checkpoint,
             plan.last_step,
             plan.stops_early,
         )
-        self.run_dir = self.recording.run_dir
+        self.run_dir, self.recording.saves_in_background = self.recording.run_dir, plan.saves_in_background
         self.data_use.record_in(self.recording.ledger, self.recording.resumed)
         self._files = AverageFiles(self.recording.folder, host.ranks)
         if settings.validate_average:
-            self.live = LiveAverage(settings, host, self._files, self.recording, step, device)
+            self.live = LiveAverage(settings, host, self._files, self.recording, step)
             self.live.restore(
                 average if isinstance(average, Mapping) and "files" in average else None, source
             )
@@ -147,15 +145,9 @@ class Run:
             check_replicas(self.host.state, self.host.ranks)
         self.recording.step(step, self.data_use.batch)
         if self.live is not None:
-            self.live.add(step, self.recording.ledger.sum_every or 1)
-        self.recording.place(self._placement, [self.live.average] if self.live else [])
+            self.live.add(step)
         if every and step // every > previous // every:
             self._log_curves(self.recording)
-
-    def explain(self, error: BaseException) -> None:
-        """Tell the user if their training has run out of memory while we held some."""
-        copies = self.recording.copies if self.recording else []
-        explain_out_of_memory(error, [*copies, *([self.live.average] if self.live else [])])
 
     def _data_beside_training(self) -> Data:
         data = self.host.data()
@@ -191,12 +183,10 @@ class Run:
         if recording is None or files is None or self.steps_taken == recording.ledger.origin:
             return validate_as_it_is(host, self.settings.seed)
         if self.live is None:
-            step = self.steps_taken
-            placement = Placement(host.state, host.ranks, self.settings.sum_device, step)
             with self.averaged():
-                live = LiveAverage(self.settings, host, files, recording, step, placement.first_device)
+                live = LiveAverage(self.settings, host, files, recording, self.steps_taken)
             live.continue_from(recording.ledger.origin)
-            self.live, self._placement = live, placement
+            self.live = live
         return self.live.score()
 
     @contextmanager
@@ -229,9 +219,17 @@ class Run:
             state["raw"] = files.write("raw", self.steps_taken, swap.raw())
         return state
 
+    def _await_earlier_checkpoints(self, files: AverageFiles) -> None:
+        """Only then may we let go of what the ones before them need."""
+        if self._checkpointed_at != self.steps_taken:
+            self._checkpointed_at = self.steps_taken
+            self.host.wait_for_checkpoints()
+            files.checkpoints_written()
+
     def state_dict(self) -> dict[str, Any]:
         if self.recording is None or self._files is None:
             return {}
+        self._await_earlier_checkpoints(self._files)
         average, swap = self._state_of_average(self._files), self.host.swap
         # A checkpoint often follows validation.
         mode = nullcontext() if self.host.state.model.training else self.host.state.as_in_training()
@@ -244,9 +242,10 @@ class Run:
         """Save a checkpoint within this, on every rank. The averages that it names stay for as long as it does."""
         if self._files is None or not (self.live or (self.host.swap and self.host.swap.holds_candidate)):
             return nullcontext()
+        self._await_earlier_checkpoints(self._files)
         average = self._state_of_average(self._files)
         names = [average.get("raw"), *average.get("files", {}).values()]
-        return self._files.saving(str(checkpoint), list(filter(None, names)))
+        return self._files.saving(str(checkpoint), list(filter(None, names)), self._plan.saves_in_background)
 
     def store_final(self) -> None:
         """Others are about to replace the weights, and training may or may not go on from theirs."""

@@ -111,7 +111,7 @@ class Members:
         """A file may hold several sets of weights, such as an EMA."""
         place = _place(source)
         if place is not None and is_ours(place):
-            result = Result.read(source)
+            result = Result._without_checkpoint(source)
             return {name: self._member(partial(self._result_in, result), result)}
         read: Callable[[], Tensors] = partial(self._tensors_at, source)
         if not isinstance(source, str | PathLike):

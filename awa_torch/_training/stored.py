@@ -64,7 +64,8 @@ class StoredRun:
         if which == "uniform" and self.run_dir.name.startswith(SOUP_PREFIX):
             raise ValueError('A soup has only "adaptive" and, for its best run, "final".')
         if which != "final" and (
-            self.run_dir.name.startswith(SOUP_PREFIX) or len(Result.read(self.run_dir).steps) > 1
+            self.run_dir.name.startswith(SOUP_PREFIX)
+            or len(Result._without_checkpoint(self.run_dir).steps) > 1
         ):
             path = timeline.folder / f"{which}.safetensors"
             try:

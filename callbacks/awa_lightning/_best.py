@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import re
+from contextlib import suppress
 from typing import Any
 
 import lightning.pytorch as pl
@@ -42,12 +43,31 @@ def _writes_another_format(saver: Any) -> bool:
     return bool(saver.best_model_path) and not str(saver.best_model_path).endswith(saver.FILE_EXTENSION)
 
 
+def saves_in_background(trainer: pl.Trainer) -> bool:
+    return "AsyncCheckpointIO" in lightning_classes(trainer.strategy.checkpoint_io)
+
+
+def wait_for_checkpoints(trainer: pl.Trainer) -> None:
+    """The plugin starts a new thread at its next save, and keeps any error to raise it again."""
+    if saves_in_background(trainer):
+        with suppress(Exception):
+            trainer.strategy.checkpoint_io.teardown()
+
+
 def save_checkpoint(trainer: pl.Trainer, path: Any, weights_only: bool) -> None:
+    """The file exists when this returns. In the background, a failure of ours would also end the user's fit."""
+    plugin: Any = trainer.strategy.checkpoint_io
+    if bypasses := saves_in_background(trainer):
+        wait_for_checkpoints(trainer)
+        trainer.strategy.checkpoint_io = plugin.checkpoint_io
     try:
         trainer.save_checkpoint(path, weights_only=weights_only)
     except Exception:
         trainer.strategy.barrier()  # the one that save_checkpoint did not reach
         raise
+    finally:
+        if bypasses:
+            trainer.strategy.checkpoint_io = plugin
 
 
 def best_checkpoint(trainer: pl.Trainer) -> BestCheckpoint | None:

@@ -176,7 +176,8 @@ class AdaptiveWeightedAveraging(Options, Callback):
         settings = self._settings(loss_fn=loss_fn, method=method, combine=combine, holdout=holdout)
         found, trainer = self._which_run(run_dir), _trainer_for(model, trainer)
         with self._run_on(model, trainer, settings, train_data, datamodule, found) as run:
-            self._result, self._run_dir = run.finish(rivals=rivals), found
+            self._result = run.finish(rivals=rivals)
+            self._run_dir = self._result.run_dir
         return self._result
 
     def soup(
@@ -337,6 +338,9 @@ class AdaptiveWeightedAveraging(Options, Callback):
             trainer.strategy.on_train_end()
         if (fit := self._fit) is not None:
             self._result = fit.run.end()
+            self._run_dir = self._result.run_dir  # it has moved, if another job has taken over its URL
+            if trainer.local_rank == 0:
+                self._handoff.send(self._run_dir)
             self._release(fit)
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -370,7 +374,6 @@ class AdaptiveWeightedAveraging(Options, Callback):
             return
         vars(trainer.strategy).pop("on_train_end", None)
         try:
-            fit.run.explain(exception)
             fit.run.interrupt(fit.steps.count)
         finally:
             self._release(fit)

@@ -13,7 +13,14 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DistributedSampler, RandomSampler
 
-from awa_lightning._best import best_checkpoint, hand_over, point_to_soup, save_checkpoint
+from awa_lightning._best import (
+    best_checkpoint,
+    hand_over,
+    point_to_soup,
+    save_checkpoint,
+    saves_in_background,
+    wait_for_checkpoints,
+)
 from awa_lightning._forward import BATCH_HOOKS, ModuleForward
 from awa_lightning._internals import real_loop, runs_loaders_in_turn
 from awa_lightning._live import savers_of_averages
@@ -116,6 +123,7 @@ class TrainerHost(Host):
         self.plan = replace(
             self.plan,
             last_step=min(steps, each * epochs),
+            saves_in_background=saves_in_background(trainer),
             checkpoint=Path(trainer.ckpt_path) if trainer.ckpt_path else None,
             checkpoints_kept=sum(map(_files_kept_by, trainer.checkpoint_callbacks)),
             validates=self._validates,
@@ -217,7 +225,11 @@ class TrainerHost(Host):
     def savers(self) -> list[tuple[object, str]]:
         return [(self._trainer, "save_checkpoint")]
 
+    def wait_for_checkpoints(self) -> None:
+        wait_for_checkpoints(self._trainer)
+
     def best_checkpoint(self) -> BestCheckpoint | None:
+        self.wait_for_checkpoints()
         return best_checkpoint(self._trainer)
 
     @contextmanager

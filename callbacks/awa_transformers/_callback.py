@@ -47,14 +47,6 @@ def _close(run: Run) -> None:
     run.interrupt(run.steps_taken, keep_final=cast(TrainerHost, run.host).holds_best_checkpoint)
 
 
-def _explaining(run: Run, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    try:
-        return method(*args, **kwargs)
-    except Exception as error:
-        run.explain(error)
-        raise
-
-
 class AdaptiveWeightedAveraging(Options, TrainerCallback):
     """Snapshot the model as a Trainer trains it, and leave the result in it when `train()` ends.
 
@@ -171,7 +163,8 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             # A Trainer that has not trained hands the model to its engine at the first evaluation.
             host.validate(settings.holdout, 1, lambda: None)
             host = self._host()
-        self.result, self.run_dir = Run(settings, host, found).finish(rivals=rivals), found
+        self.result = Run(settings, host, found).finish(rivals=rivals)
+        self.run_dir = self.result.run_dir
         return self.result
 
     def soup(self, *, runs: object = None, holdout: Iterable[Any] | None = None) -> Result:
@@ -252,8 +245,6 @@ class AdaptiveWeightedAveraging(Options, TrainerCallback):
             host.holds_best_checkpoint = True
             load()
 
-        for name in ("training_step", "evaluation_loop"):
-            self._patches.set(trainer, **{name: partial(_explaining, run, getattr(trainer, name))})
         self._patches.set(trainer, **{LOAD_BEST: partial(load_best, getattr(trainer, LOAD_BEST))})
         if host.ranks.sharded:
             self._patches.set(

@@ -3,6 +3,7 @@
 AWA_TEST_DEVICE names the device: "pretend" (the default), "cuda" or "mps".
 """
 
+import gc
 import os
 
 import pytest
@@ -10,9 +11,17 @@ import torch
 
 import pretend_device
 
+os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1")
+
 _NAME = os.environ.get("AWA_TEST_DEVICE", pretend_device.NAME)
 # Before any backward pass, which fixes the devices that autograd knows.
 _DEVICE = pretend_device.install() if _NAME == pretend_device.NAME else torch.device(_NAME, 0)
+
+
+def pytest_collection_finish():
+    # These tests collect garbage before each measurement, and would walk every imported module each time.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

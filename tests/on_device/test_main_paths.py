@@ -19,8 +19,6 @@ WAYS = {
     "iterates": {},
     "one pass": {"one_pass": True, "holdout": None},
     "means": {"method": "race"},
-    "means summed on the host": {"method": "race", "sum_device": "cpu"},
-    "race": {"method": "race"},
     "select and compare": {"method": "bern", "combine": "select", "compare": ["ema", "greedy_soup"]},
 }
 
@@ -67,7 +65,7 @@ def test_a_resumed_plain_loop(tmp_path, device, way):
     assert_alike(*(resumed_run(tmp_path / d.type, d, WAYS[way]) for d in (device, CPU)))
 
 
-@pytest.mark.parametrize("way", ["iterates", "one pass", "means", "race"])
+@pytest.mark.parametrize("way", ["iterates", "one pass", "means"])
 def test_with_the_device_as_the_default(tmp_path, device, way):
     there = resumed_run(tmp_path / "there", device, WAYS[way], context=lambda: device)
     assert_alike(there, resumed_run(tmp_path / "here", CPU, WAYS[way]))

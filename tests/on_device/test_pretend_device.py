@@ -42,6 +42,18 @@ def test_it_counts(device, meter):
     assert meter.off_main_thread == 1
 
 
+def test_a_copy_without_blocking_arrives_with_its_event_and_in_the_order_of_the_stream(device, meter):
+    there, here = torch.ones(5, device=device), torch.zeros(5).pin_memory()
+    here.copy_(there, non_blocking=True)
+    event = torch.get_device_module(device).current_stream(device).record_event()
+    there.add_(1)
+    assert here.isnan().all()
+    assert meter.synchronisations == 0
+    event.synchronize()
+    assert here.eq(1).all()
+    assert meter.synchronisations == 1
+
+
 def test_it_has_its_own_random_numbers(device):
     before = torch.get_rng_state()
     assert not torch.equal(torch.rand(4, device=device), torch.rand(4, device=device))

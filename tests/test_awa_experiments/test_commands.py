@@ -17,7 +17,7 @@ from awa_experiments import datasets
 from awa_experiments.benchmarks.__main__ import main as benchmark
 from awa_experiments.lightning_cli import Digits
 from awa_experiments.paper.__main__ import main as reproduce
-from awa_experiments.studies import alpha, curves, ensemble, federated, rates
+from awa_experiments.studies import alpha, curves, ensemble, federated, rates, spacing
 from awa_experiments.studies.common import run_study
 
 
@@ -105,6 +105,15 @@ def test_rates_are_tuned_without_the_test_set(tmp_path, monkeypatch, capsys):
     )
     assert tuned < 1 < slow
     assert table_in(capsys.readouterr().out) == {"0.0001": [f"{slow:.4f}"], "0.03": [f"{tuned:.4f}"]}
+
+
+def test_the_study_of_spacing_sees_a_small_difference_once_steps_are_passed_over(tmp_path):
+    (config := tmp_path / "short.yaml").write_text(
+        "name: short\ntraining: {model: mlp, steps: 320, batch_size: 8}"
+    )
+    spacing.main([str(config), "--seeds", "0", "--output", str(tmp_path)])
+    (run,) = json.loads((tmp_path / "spacing.json").read_text())["runs"]
+    assert 0 < abs(run["excesses"]["the running average itself"]) < 5
 
 
 def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(capsys):

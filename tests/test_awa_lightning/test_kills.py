@@ -5,22 +5,23 @@ import os
 import random
 import signal
 
+import pytest
 import torch
 
 import awa_torch as awa
 from processes import PATIENCE_SECONDS
 from rigs import assert_same_result
 from toys import assert_same_state
-from victim import LIMITS, train
+from victim import LIMITS, train, train_long
 
 METHODS = list(LIMITS)
 
 
-def in_a_process(folder, method, plan=None):
+def in_a_process(folder, method, plan=None, target=train):
     # A fork server pays for the imports once; its children are ordinary processes.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["lightning.pytorch", "awa_lightning", "torch._dynamo"])
-    process = context.Process(target=train, args=(folder, method, plan))
+    process = context.Process(target=target, args=(folder, method, plan))
     process.start()
     process.join(PATIENCE_SECONDS)
     assert process.exitcode in (0, -signal.SIGKILL)
@@ -51,3 +52,15 @@ def test_killed_runs_resume_to_the_uninterrupted_result(tmp_path):
         assert_same_state(state, expected_state)
         runs += 1
     print(f"{kills} kills in {runs} runs")
+
+
+@pytest.mark.parametrize("total_steps", [2500, None])
+def test_a_run_whose_spacing_doubles_resumes_to_the_uninterrupted_result(tmp_path, total_steps):
+    outcomes = []
+    for name, kills in {"unbroken": [], "killed": [400, 1030, 1700, 2340]}.items():
+        (folder := tmp_path / name).mkdir()
+        for step in [*kills, None]:
+            assert in_a_process(folder, total_steps, step, train_long) == bool(step)
+        result = awa.Result.read((folder / "run").read_text())
+        outcomes.append((result.losses, result.weights, torch.load(result.checkpoint_path)))
+    torch.testing.assert_close(*outcomes, rtol=0, atol=0)

@@ -108,7 +108,7 @@ def sweep_of(runs: Sequence[Path]) -> Sweep:
     members, reasons, recorded = {}, {}, {}
     for run in runs:
         try:
-            if is_ours(run) and (name := Result.read(run).details.get("name")):
+            if is_ours(run) and (name := Result._without_checkpoint(run).details.get("name")):
                 recorded[run] = str(name)
             members[run] = run if is_ours(run) else _standing_for(run)
         except FileNotFoundError:

@@ -18,6 +18,19 @@ _MOST_DIVERGED = 32
 _LEAST_SUMMED = 4  # iterates between two snapshots
 _planned_edges = lru_cache(16)(PlannedEdges)
 
+# As `sum_every`, the spacing follows the steps so far. The mean of this many iterates is about as good as that of all.
+GROWING = 0
+_ENOUGH_ITERATES = 128
+
+
+def _power_of_two_within(number: int) -> int:
+    return 1 << max(number.bit_length() - 1, 0)
+
+
+def growing_spacing(steps: int) -> int:
+    """The iterates at its multiples are summed. As it is a power of two, all who sum them can share one copy."""
+    return _power_of_two_within(steps // _ENOUGH_ITERATES)
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -46,7 +59,7 @@ class Ledger:
     attempt: int = 0
     planned: int | None = None  # the last step, if the snapshots are placed by it
     may_stop: bool = False  # the run is set up to stop early
-    sum_every: int | None = None  # how many steps apart the summed iterates are, once that is settled
+    sum_every: int = 1  # how many steps apart the summed iterates are, or GROWING
     unsummed: int = 0  # the steps since one was
     base: str | None = None
     snapshots: list[Snapshot] = field(default_factory=list)
@@ -101,13 +114,20 @@ class Ledger:
         interval = self.interval
         return (step - self.origin) // interval > (previous - self.origin) // interval
 
-    def weigh(self, due: bool) -> int:
+    def _widest_spacing(self) -> int:
+        gap = edges.gap_at(self.step - self.origin) if (edges := self._edges) else self.interval
+        return gap // _LEAST_SUMMED
+
+    def weigh(self, previous: int, due: bool) -> int:
         """How many steps the present iterate stands for in the sum; 0 if it is passed over."""
-        weight, stride = self.unsummed + 1, self.sum_every or 1
-        if stride > 1:
-            gap = edges.gap_at(self.step - self.origin) if (edges := self._edges) else self.interval
-            stride = min(stride, gap // _LEAST_SUMMED)
-        self.unsummed = 0 if due or weight >= stride else weight
+        weight = self.unsummed + 1
+        if self.sum_every == GROWING:
+            widest = _power_of_two_within(self._widest_spacing())
+            spacing = min(growing_spacing(self.step - self.origin), widest)
+            is_summed = self.step // spacing > previous // spacing
+        else:
+            is_summed = weight >= min(self.sum_every, self._widest_spacing())
+        self.unsummed = 0 if due or is_summed else weight
         return 0 if self.unsummed else weight
 
     def thinned(self, snapshots: list[Snapshot]) -> list[Snapshot]:
@@ -190,6 +210,8 @@ class Ledger:
             fields = {**content, "facts": dict(content["facts"])}
             fields.update({key: Snapshot(**content[key]) if content.get(key) else None for key in _SINGLES})
             fields.update({key: [Snapshot(**record) for record in content.get(key, ())] for key in _LISTS})
+            if fields.get("sum_every") is None:
+                fields["sum_every"] = 1
             ledger = cls(**fields)
             ledger._check()
         except (TypeError, KeyError, ValueError) as error:
@@ -200,7 +222,7 @@ class Ledger:
         if strays := [name for name in self.files if not OUR_FILE.fullmatch(name)]:
             raise ValueError(f"{strays[0]!r} is not the name of a snapshot file")
         counts = [self.every, self.limit, self.origin, self.step, self.attempt, self.planned or 0]
-        counts += [self.sum_every or 0, self.unsummed]
+        counts += [self.sum_every, self.unsummed]
         counts += [n for record in self.records for n in (record.first, record.last, record.attempt)]
         if not all(type(count) is int and count >= 0 for count in (*counts, *self.diverged)):
             raise ValueError("a count is not a whole number")

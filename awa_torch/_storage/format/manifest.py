@@ -12,7 +12,7 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from awa_torch._model.ranks import Ranks
-from awa_torch._storage.format.atomic import flush
+from awa_torch._storage.format.atomic import SCRATCH_PREFIX, flush
 from awa_torch._storage.format.ledger import OUR_FILE, Ledger
 from awa_torch._storage.format.versions import parse_json, write_json
 
@@ -46,6 +46,15 @@ def try_lock(run_dir: Path) -> BaseFileLock | None:
     except NotImplementedError as error:
         raise OSError(str(error)) from error
     return lock
+
+
+def is_live(run_dir: Path) -> bool:
+    """Whether its lock proves that a process is recording the run. Callers take turns, as each holds it a moment."""
+    with suppress(OSError, NotImplementedError), FileLock(run_dir / f"{SCRATCH_PREFIX}probe"):
+        if (lock := try_lock(run_dir)) is None:
+            return not stale_lock_advice(run_dir)
+        lock.release()
+    return False
 
 
 def stale_lock_advice(run_dir: Path) -> str:

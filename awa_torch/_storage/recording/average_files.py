@@ -1,8 +1,8 @@
 """The running average's files. One goes once neither the present nor a checkpoint that still exists needs it."""
 
 import uuid
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torch import Tensor
@@ -108,8 +108,19 @@ class AverageFiles:
                 with atomically(self._best_path, flushed=False) as scratch:
                     link_or_copy(self._folder / Path(name).name, scratch)
 
-    def saving(self, checkpoint: str, names: Collection[str]) -> AbstractContextManager[None]:
-        return self._holds.saving(checkpoint, names) if self._ranks.writes else nullcontext()
+    @contextmanager
+    def saving(self, checkpoint: str, names: Collection[str], in_background: bool = False) -> Iterator[None]:
+        """A checkpoint that is written `in_background` exists only at the next call of `checkpoints_written`."""
+        if self._ranks.writes:
+            self._holds.saving(checkpoint, names)
+        yield
+        if self._ranks.writes:
+            self._holds.saved(checkpoint, names)
+        if not in_background:
+            self.checkpoints_written()
+
+    def checkpoints_written(self) -> None:
+        self._holds.written()
 
     def tidy(self, needed: Collection[str]) -> None:
         kept = {*needed, *self._holds.names()} if self._ranks.writes else set(needed)

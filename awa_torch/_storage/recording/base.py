@@ -8,11 +8,10 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
-from awa_torch._model.fingerprints import Fingerprints, digests
+from awa_torch._model.fingerprints import digests, fingerprint, summarised
 from awa_torch._model.mixing import Shapes, is_sound, mismatch, shapes_of
 from awa_torch._model.state import ModelState
 from awa_torch._storage.format.tensors import TensorFile, open_if_whole, write_tensors
-from awa_torch._storage.recording.changes import fetched
 
 
 class Base:
@@ -20,8 +19,8 @@ class Base:
 
     def __init__(self, folder: Path, state: ModelState) -> None:
         self._path, self._state = folder, state
-        self._folder, self._fingerprints = folder, Fingerprints()
-        self._still: dict[str, Tensor] = {}
+        self._folder = folder
+        self._still: dict[str, tuple[int, ...]] = {}  # the fingerprints of the entries that have not moved
         self.shapes: Shapes = {}
         self.parameters: set[str] = set()
         self.unstored: dict[str, str | None] = {}
@@ -75,7 +74,9 @@ class Base:
         unsound = write_tensors(self._path, stored, self.parameters, fingerprints=unstored)
         # Parameters that are not finite are stored with every snapshot, so that each is seen to have diverged.
         diverged = unsound.intersection(self.parameters)
-        self._still = {name: self._fingerprints.of(entries[name]) for name in entries if name not in diverged}
+        self._still = summarised(
+            {name: entries[name] for name in entries if name not in diverged}, fingerprint
+        )
         self._leave_unstored(unstored)
 
     def restore(self, base: str, entries: Mapping[str, Tensor], newest: Iterable[str]) -> None:
@@ -85,30 +86,25 @@ class Base:
         names = [name for name in entries if not any(name in file.shapes for file in later)]
         if (file := open_if_whole(self._folder, base, checked=True)) is None:
             if later:
-                self._still = {name: self._fingerprints.of(entries[name]) for name in names}
+                self._still = summarised({name: entries[name] for name in names}, fingerprint)
                 self.rebuild_if_lost(entries)
             return
         self._still = {
-            name: self._fingerprints.of(value).to(entries[name].device)
+            name: fingerprint(value)
             for name, value in file.read([name for name in names if name in file.shapes])
             if name not in self.parameters or is_sound(value, True)
         }
         # The model has been checked against the fingerprints.
-        self._still |= {
-            name: self._fingerprints.of(entries[name]) for name in names if name in file.fingerprints
-        }
+        self._still |= summarised(
+            {name: entries[name] for name in names if name in file.fingerprints}, fingerprint
+        )
         self._leave_unstored(file.fingerprints)
         self.compare(entries)
 
     def compare(self, entries: Mapping[str, Tensor]) -> list[str]:
         """Return the names that are seen to have moved for the first time."""
-        moved, differs = [], {}
-        for name, first in self._still.items():
-            if name in entries and (now := self._fingerprints.of(entries[name])).shape == first.shape:
-                differs[name] = (now != first.to(now.device)).any()
-            else:
-                moved.append(name)
-        moved += [name for name, found in fetched(differs).items() if found]
+        present = summarised({name: entries[name] for name in self._still if name in entries}, fingerprint)
+        moved = [name for name, first in self._still.items() if present.get(name) != first]
         self.note_moved(moved)
         return moved
 

@@ -1,4 +1,4 @@
-"""Record the means of a run: a sum beside the model, folded now and then into a mean on the CPU."""
+"""Record the means of a run: a running sum, folded now and then into a mean."""
 
 import math
 import statistics
@@ -15,13 +15,13 @@ from awa_torch._storage.format.ledger import Ledger, Snapshot
 from awa_torch._storage.format.tensors import TensorFile, open_if_whole, write_tensors
 from awa_torch._storage.recording.base import Base
 from awa_torch._storage.recording.changes import fetched
+from awa_torch._storage.recording.cpu_copy import CpuCopy
 from awa_torch._storage.recording.iterates import Entries, Iterates
-from awa_torch._storage.recording.placement import CPU, warn_of_moving
 from awa_torch._storage.recording.running_sum import RunningSum
 from awa_torch._storage.recording.writer import Job, Writer
 from awa_torch._storage.space import trim_base
 
-# Rounding error grows with the length of a float32 sum.
+# Rounding error grows with the number of terms in a float32 sum.
 _LONGEST_SUM = 1024
 # Masks of -inf or of the lowest float would overflow a sum.
 _LARGEST_SUMMED = 1e30
@@ -88,24 +88,23 @@ class Means(Iterates):
     """An error or an interrupt can leave the sum or the mean half updated. The next call then starts it anew."""
 
     def __init__(
-        self, ledger: Ledger, base: Base, writer: Writer, state: ModelState, device: torch.device | None
+        self,
+        ledger: Ledger,
+        base: Base,
+        writer: Writer,
+        state: ModelState,
+        device: torch.device,
+        cpu_copy: CpuCopy,
     ) -> None:
         super().__init__(ledger, base, writer)
         self._folder, self._state = writer.folder, state
-        self._sum, self._mean = RunningSum(state, device), _Mean()
+        self._empty_sum = partial(RunningSum, state, device, cpu_copy)
+        self._sum, self._mean = self._empty_sum(), _Mean()
         self._frozen: dict[str, nn.Parameter] = {}  # the parameters that are not summed
         self._sum_is_torn, self._mean_is_torn = True, False
 
-    @property
-    def tensors(self) -> dict[str, Tensor]:
-        return self._sum.sums
-
-    def move(self, device: torch.device | None) -> None:
-        with self._writer.guard():
-            self._sum.move(device)
-
     def reset(self) -> None:
-        self._sum, self._mean, self._frozen = RunningSum(self._state, self._sum.device), _Mean(), {}
+        self._sum, self._mean, self._frozen = self._empty_sum(), _Mean(), {}
         self._sum_is_torn, self._mean_is_torn = True, False
 
     def _new_sum(
@@ -113,7 +112,7 @@ class Means(Iterates):
     ) -> None:
         """Sum whatever trains or has been seen to move."""
         variables = self._state.variables()
-        self._sum = RunningSum(self._state, self._sum.device)
+        self._sum = self._empty_sum()
         floating = [name for name, entry in entries.items() if _can_sum(name, entry)]
         self._frozen = {name: variables[name] for name in floating if name in self._base.parameters}
         still = [n for n, value in self._frozen.items() if not (value.requires_grad or self._base.moves(n))]
@@ -123,6 +122,11 @@ class Means(Iterates):
         self._include([name for name in floating if name not in left_out], entries)
 
     def _mend(self) -> None:
+        try:
+            self._sum.wait()
+        except Exception:
+            self._sum, self._sum_is_torn = self._empty_sum(), True
+            raise
         if self._mean_is_torn:
             self._mean, self._mean_is_torn = _Mean(), False
         if self._sum_is_torn:
@@ -173,17 +177,11 @@ class Means(Iterates):
             self._catch_up(thawed, entries)
         self._sum.add(step, weight)
         self._sum_is_torn = False
-        return self._sum.count >= _LONGEST_SUM
+        return len(self._sum.weights) >= _LONGEST_SUM
 
     def _moving(self, entries: Entries) -> dict[str, Tensor]:
         """The sums, or else the present values, of the entries that have moved, even if only to come back."""
-        try:
-            strayed = self._strayed(entries)
-        except torch.OutOfMemoryError:
-            self._sum.move(CPU)
-            warn_of_moving("The running sum")
-            strayed = self._strayed(entries)
-        self._base.note_moved(strayed)
+        self._base.note_moved(self._strayed(entries))
         return {name: self._sum.sums.get(name, entry) for name, entry in self._base.moving(entries).items()}
 
     def _strayed(self, entries: Entries) -> list[str]:
@@ -191,7 +189,9 @@ class Means(Iterates):
         for name, value in self._sum.sums.items():
             if not self._base.moves(name):
                 mean = value / self._sum.count
-                strayed[name] = ~torch.isclose(mean, entries[name].to(mean), rtol=1e-4, atol=0).all()
+                strayed[name] = ~torch.isclose(
+                    mean, entries[name].to(mean.device).to(mean), rtol=1e-4, atol=0
+                ).all()
         return [name for name, found in fetched(strayed).items() if found]
 
     def _mean_file(self) -> tuple[Snapshot, Job]:

@@ -15,15 +15,15 @@ from awa_torch._messages import warn
 from awa_torch._model.folding import refolded
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._storage.format.ledger import Ledger
+from awa_torch._storage.format.ledger import GROWING, Ledger
 from awa_torch._storage.format.manifest import LOCK, MANIFEST, Manifest, shard_dir
 from awa_torch._storage.format.tensors import open_if_whole
 from awa_torch._storage.format.versions import stamped
 from awa_torch._storage.recording.base import Base
 from awa_torch._storage.recording.changes import WeightFingerprint, before_optimizer_steps
+from awa_torch._storage.recording.cpu_copy import CpuCopy
 from awa_torch._storage.recording.iterates import Entries, Iterates
 from awa_torch._storage.recording.means import Means
-from awa_torch._storage.recording.placement import Copy, Placement
 from awa_torch._storage.recording.resume import rewind
 from awa_torch._storage.recording.start import claim_folder, find_source
 from awa_torch._storage.recording.unsaved import note_if_unsaved
@@ -47,13 +47,15 @@ class Recording:
     Replicas leave the writing to the leader. With a sharded model each rank records its own shard.
     """
 
+    saves_in_background = False  # the host's checkpoints exist only once it begins one at a later step
+
     def __init__(
         self,
         state: ModelState,
         ranks: Ranks,
         dirpath: Path,
         ledger: Ledger,
-        sum_device: torch.device | None,
+        sum_device: torch.device,
         saved: Mapping[str, Any] | None = None,
         checkpoint: Path | None = None,
         last_step: float = math.inf,
@@ -68,6 +70,7 @@ class Recording:
         self._mutex = threading.RLock()
         self._busy_with: int | None = None
         self._owes_pin = False
+        self.cpu_copy = CpuCopy()
         with ExitStack() as locks:
             self.run_dir = claim_folder(source, dirpath, saved is not None, ranks, locks)
             self.folder, manifest = shard_dir(self.run_dir, ranks), Manifest(ledger)
@@ -75,30 +78,19 @@ class Recording:
                 settings = ledger.every, ledger.limit, last_step, may_stop
                 manifest = ranks.together(lambda: rewind(*source, self.folder, ranks, settings))
             self.ledger, self._pins = manifest.ledger, manifest.pins
-            self.ledger.sum_every = ledger.sum_every or self.ledger.sum_every
+            if ledger.sum_every != GROWING:  # otherwise a resumed run keeps its own
+                self.ledger.sum_every = ledger.sum_every
             self._writer, self._base = Writer(self.folder, ranks.writes), Base(self.folder, state)
             self.unsaved_batches = self._writer.unsaved_batches
             parts = self.ledger, self._base, self._writer
             sums = ledger.kind == "means" and ranks.writes
-            self._snapshots = Means(*parts, state, sum_device) if sums else Iterates(*parts)
+            self._snapshots = Means(*parts, state, sum_device, self.cpu_copy) if sums else Iterates(*parts)
             self._work(self._open)
             self._locks = locks.pop_all()
 
     @property
     def last_failure(self) -> str | None:
         return self._writer.last_failure
-
-    @property
-    def copies(self) -> list[Copy]:
-        """Its running sum, if it has one."""
-        return [self._snapshots] if isinstance(self._snapshots, Means) else []
-
-    def place(self, placement: Placement, others: list[Copy]) -> None:
-        """Call it after each step. Once, it is a collective."""
-        if placement.is_due(self.ledger.step):
-            self._exclusively(
-                self.ledger.step, _outside_autograd, placement.settle, self.ledger, [*self.copies, *others]
-            )
 
     @property
     def changed_since_last_step(self) -> bool:
@@ -162,6 +154,7 @@ class Recording:
                 with self._writer.guard():
                     self._work(note_if_unsaved, self.folder, self._manifest(), self._state, self._base)
             self._fingerprint, self._base.frozen = None, {}
+            self.cpu_copy.release()
             self._snapshots.close(self._manifest().files)
             self._writer.close()
 
@@ -239,7 +232,7 @@ class Recording:
     def _step(self, step: int, batch: Any) -> None:
         ledger, previous, self._batch = self.ledger, self.ledger.step, batch
         due = ledger.advance(step)
-        weight = ledger.weigh(due) if ledger.kind == "means" else 0
+        weight = ledger.weigh(previous, due) if ledger.kind == "means" else 0
         if due or weight or ledger.base is None or self._base.frozen:
             _outside_autograd(self._record, previous, due, weight)
         if self._fingerprint:
@@ -276,8 +269,8 @@ class Recording:
             self._snapshots.add(self.ledger.step, 1)
         jobs = self._snapshots.snapshot(entries, self._batch, due)
         if due:
-            # Training has moved on, so the newest checkpoint is on disk.
-            self._pins = self._pins[-1:]
+            if not self.saves_in_background:  # training has moved on, so the newest checkpoint is on disk
+                self._pins = self._pins[-1:]
             self._commit(jobs)
 
     def _pin(self) -> None:

@@ -5,6 +5,8 @@ instead, and the average waits in a file.
 """
 
 from collections.abc import Collection
+from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +15,9 @@ from torch import Tensor, nn
 from awa_torch._model.mixing import is_averaged, summing_dtype
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
+from awa_torch._storage.format.ledger import GROWING, growing_spacing
 from awa_torch._storage.recording.average_files import AverageFiles
-from awa_torch._storage.recording.placement import CPU, warn_of_moving
+from awa_torch._storage.recording.cpu_copy import CpuCopy
 
 _LEAST_ITERATES = 64
 
@@ -22,6 +25,11 @@ _LEAST_ITERATES = 64
 def share_up_to(done: Any, steps: int) -> Any:
     """The weight of the first `done` of so many steps."""
     return (done / steps) ** 4
+
+
+def _move_towards(means: list[Tensor], weights: list[Tensor], share: float) -> None:
+    for mean, weight in zip(means, weights, strict=True):
+        mean.lerp_(weight.to(mean.dtype), share)
 
 
 class RunningAverage:
@@ -37,41 +45,28 @@ class RunningAverage:
         files: AverageFiles,
         step: int,
         also: Collection[str],
-        device: torch.device | None,
+        device: torch.device,
+        cpu_copy: CpuCopy,
     ) -> None:
-        self._state, self._files, self._also, self._device = state, files, also, device
+        self._state, self._files, self._also = state, files, also
+        self._device, self._cpu_copy = device, cpu_copy
         self.origin = self.step = step
         self.file: str | None = None
-        self.means: dict[str, Tensor] = {}
+        self._means: dict[str, Tensor] = {}
+        self._adding: Future[None] | None = None
         self._holds_raw_weights = False
         self._include()
 
     @property
-    def tensors(self) -> dict[str, Tensor]:
-        return self.means
-
-    def move(self, device: torch.device | None) -> None:
-        self._device, entries = device, self._state.entries()
-        try:
-            for name in self.means.keys() & entries.keys():
-                self.means[name] = self.means[name].to(device or entries[name].device)
-        except torch.OutOfMemoryError:
-            self._retreat()
-
-    def _retreat(self) -> None:
-        self.move(CPU)
-        warn_of_moving("The running average")
-
-    def _include(self, names: Collection[str] = ()) -> None:
-        """Start the means that are missing, from the present weights."""
-        try:
-            self._start_means(names)
-        except torch.OutOfMemoryError:
-            self._retreat()
-            self._start_means(names)
+    def means(self) -> dict[str, Tensor]:
+        """An add that failed has left each of them an average, and the next add reports it."""
+        if self._adding is not None:
+            wait([self._adding])
+        return self._means
 
     @torch.inference_mode(False)  # or no later step could update them
-    def _start_means(self, names: Collection[str]) -> None:
+    def _include(self, names: Collection[str] = ()) -> None:
+        """Start the means that are missing, from the present weights."""
         variables, entries = self._state.variables(), self._state.entries()
         parameters = {name: v for name, v in variables.items() if isinstance(v, nn.Parameter)}
         for name, entry in entries.items():
@@ -81,9 +76,7 @@ class RunningAverage:
                 and name not in self.means
                 and is_averaged(name, entry)
             ):
-                self.means[name] = entry.detach().to(
-                    self._device or entry.device, summing_dtype(entry.dtype), copy=True
-                )
+                self.means[name] = entry.detach().to(self._device, summing_dtype(entry.dtype), copy=True)
         self._untracked = [parameter for name, parameter in parameters.items() if name not in self.means]
         self._read = self._state.reader(list(self.means))
 
@@ -94,11 +87,21 @@ class RunningAverage:
             self.means[name].copy_(mean)
         self.origin, self.step, self.file, self._holds_raw_weights = origin, stored.last, file, False
 
+    def _is_due(self, step: int, every: int) -> bool:
+        if every == GROWING:
+            spacing = growing_spacing(step - self.origin)
+            return step // spacing > self.step // spacing
+        return step - self.step >= max(min(every, (step - self.origin) // _LEAST_ITERATES), 1)
+
     @torch.no_grad()
     def add(self, step: int, every: int = 1) -> None:
         """With `every`, steps are passed over once the run is long enough for that to matter little."""
-        if step - self.step < max(min(every, (step - self.origin) // _LEAST_ITERATES), 1):
+        if not self._is_due(step, every):
             return
+        if (adding := self._adding) is not None:
+            wait([adding])
+            self._adding = None
+            adding.result()
         if self._holds_raw_weights and self.file is not None:
             try:
                 self.restore(self.file, self.origin)
@@ -108,24 +111,9 @@ class RunningAverage:
         if any(parameter.requires_grad for parameter in self._untracked):
             self._include()
         share = 1 - share_up_to(self.step - self.origin, step - self.origin)
-        alike: tuple[list[Tensor], list[Tensor]] = [], []
-        weights, unlike = dict(zip(self.means, self._read(), strict=True)), []
-        for name, weight in weights.items():
-            mean = self.means[name]
-            if (mean.dtype, mean.device) == (weight.dtype, weight.device):
-                alike[0].append(mean)
-                alike[1].append(weight)
-            else:
-                unlike.append(name)
-        if alike[0]:
-            torch._foreach_lerp_(*alike, share)
-        for name in unlike:
-            try:
-                weight = weights[name].to(self.means[name])
-            except torch.OutOfMemoryError:
-                self._retreat()
-                weight = weights[name].to(self.means[name])
-            self.means[name].lerp_(weight, share)
+        self._adding = self._cpu_copy.feed(
+            step, self.means, self._read(), partial(_move_towards, share=share)
+        )
         self.step, self.file = step, None
 
     def save(self) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 STAGING_VARIABLE = "AWA_STAGING_DIR"
+_SUPERSEDED = "superseded"
 
 
 def _staging_root() -> Path:
@@ -50,7 +51,13 @@ def local_path(place: str | os.PathLike[str]) -> Path:
 
 
 def is_staged(path: Path) -> bool:
-    return _staging_root() in path.parents
+    root = _staging_root()
+    return root in path.parents and root / _SUPERSEDED not in path.parents
+
+
+def superseded_path(run_dir: Path, attempt: int) -> Path:
+    """Where a job keeps its files once another has taken over its URL. It is an ordinary local run there."""
+    return _staging_root() / _SUPERSEDED / f"attempt-{attempt}" / run_dir.name
 
 
 def address(path: Path) -> str:

@@ -12,15 +12,18 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from awa_torch._messages import warn
 from awa_torch._storage.format.atomic import SCRATCH_PREFIX, stamp
 from awa_torch._storage.format.ledger import OUR_FILE
-from awa_torch._storage.format.manifest import AVERAGES, LOCK, MANIFEST, MODELS, RESULT, Manifest
+from awa_torch._storage.format.manifest import AVERAGES, LOCK, MANIFEST, MODELS, RESULT, Manifest, is_live
 from awa_torch._storage.format.versions import read_json, write_json
-from awa_torch._storage.remote.addresses import address
+from awa_torch._storage.remote.addresses import address, superseded_path
+from awa_torch._storage.remote.staging import USER_PREFIX, use_until_exit
 from awa_torch._storage.remote.store import RemoteFolder
 
 RECORD = ".awa-mirror.json"
-_NOT_MIRRORED = (SCRATCH_PREFIX, RECORD, "shard-")
+_NOT_MIRRORED = (SCRATCH_PREFIX, RECORD, USER_PREFIX, "shard-")
+_RESULTS = ("result-", *MODELS)
 
 
 class TakenOverError(OSError):
@@ -30,6 +33,11 @@ class TakenOverError(OSError):
 def _is_mirrored(name: str) -> bool:
     """Each shard has a mirror of its own."""
     return name != LOCK and not name.startswith(_NOT_MIRRORED) and f"/{SCRATCH_PREFIX}" not in name
+
+
+def _is_ours(name: str) -> bool:
+    """The user may have put files of their own into a run's folder."""
+    return bool(OUR_FILE.fullmatch(name)) or name.startswith((MANIFEST, RESULT, f"{AVERAGES}/", *_RESULTS))
 
 
 def _progress(manifest: bytes | None) -> tuple[int, int, bool]:
@@ -52,10 +60,16 @@ class Mirror:
     def _remote(self) -> RemoteFolder:
         return RemoteFolder(address(self._folder))
 
-    @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def hold(self) -> None:
+        """Keep the staging folder until this process ends."""
         self._folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self._folder / f"{RECORD}.lock"):
+        use_until_exit(self._folder, Mirror(self._folder).clear)
+
+    @contextmanager
+    def _turn(self, timeout: float = -1) -> Iterator[None]:
+        """Whoever has the turn is under the store's deadlines, so this wait ends too."""
+        self.hold()
+        with FileLock(self._folder / f"{RECORD}.lock", timeout):
             with suppress(OSError, ValueError, KeyError):
                 self._sent = read_json(self._folder / RECORD, "mirror")["files"]
             before = dict(self._sent)
@@ -71,11 +85,13 @@ class Mirror:
             return (self._folder / name).read_bytes()
         return None
 
+    def _names(self) -> list[str]:
+        paths = [Path(place, name) for place, _, names in os.walk(self._folder) for name in names]
+        return list(filter(_is_mirrored, (path.relative_to(self._folder).as_posix() for path in paths)))
+
     def _unsent(self) -> dict[str, str]:
         """The stamps of the files that are new or have changed."""
-        paths = [Path(place, name) for place, _, names in os.walk(self._folder) for name in names]
-        names = filter(_is_mirrored, (path.relative_to(self._folder).as_posix() for path in paths))
-        stamps = {name: stamp(self._folder / name) for name in names}
+        stamps = {name: stamp(self._folder / name) for name in self._names()}
         return {name: now for name, now in stamps.items() if now and now != self._sent.get(name, [None])[0]}
 
     def send(self, recording: bool = False) -> None:
@@ -134,9 +150,8 @@ class Mirror:
             versions = {name: v for name, v in self._remote.versions().items() if _is_mirrored(name)}
             unsent = self._unsent()
             if unsent and _progress(self._remote.read(MANIFEST)) > _progress(self._content(MANIFEST)):
-                for name in unsent:
-                    (self._folder / name).unlink()
-                unsent = {}
+                self._give_way(list(filter(_is_ours, unsent)))
+                unsent = self._unsent()
             for name in self._sent.keys() | versions.keys():
                 if self._sent.get(name, [None, None])[1] == versions.get(name) is not None:
                     continue
@@ -146,6 +161,39 @@ class Mirror:
                 if name in versions:
                     self._sent[name] = [None, versions[name]]
         self.fetch(lambda name: name in (MANIFEST, RESULT) or name.endswith(".txt"))
+
+    def _give_way(self, unsent: list[str]) -> None:
+        """Another job has taken the run further. This one's snapshots are of no use now, but its models may be."""
+        if not unsent:
+            return
+        run_dir = self._folder.parent if self._folder.name.startswith("shard-") else self._folder
+        if is_live(run_dir):
+            raise TakenOverError(
+                f"Another job has resumed the run in {address(run_dir)}, and the first still trains in {run_dir}. "
+                "Stop that one, or set AWA_STAGING_DIR to another folder."
+            )
+        if any(name.startswith(("final-", *_RESULTS)) for name in unsent):
+            aside = superseded_path(run_dir, self.attempt)
+            self._move_to(aside / self._folder.relative_to(run_dir))
+            warn(
+                f"Another job has resumed the run in {address(run_dir)}. This machine's models are in {aside}."
+            )
+        for name in unsent:
+            (self._folder / name).unlink(missing_ok=True)
+
+    @property
+    def attempt(self) -> int:
+        return _progress(self._content(MANIFEST))[0]
+
+    def _move_to(self, folder: Path) -> None:
+        for name in self._names():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (self._folder / name).replace(folder / name)
+        self._sent = {}
+
+    def move_to(self, folder: Path) -> None:
+        with self._turn():
+            self._move_to(folder)
 
     def fetch(self, wanted: Callable[[str], object] = bool) -> None:
         """Download those of the `wanted` files that are in the store and not here."""
@@ -161,3 +209,20 @@ class Mirror:
             for name in self._sent.keys() - self._unsent().keys():
                 if needless(name):
                     (self._folder / name).unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        """Remove the staging folder, if the store has all that we wrote there."""
+        with self._turn(timeout=1):
+            if any(map(_is_ours, self._unsent())):
+                return
+            for name in filter(_is_ours, self._names()):
+                (self._folder / name).unlink()
+            for path in (
+                *self._folder.glob(f"{RECORD}*"),
+                *self._folder.glob(f"{USER_PREFIX}*"),
+                self._folder / LOCK,
+            ):
+                path.unlink(missing_ok=True)
+        for place, _, _ in os.walk(self._folder, topdown=False):
+            with suppress(OSError):
+                os.rmdir(place)

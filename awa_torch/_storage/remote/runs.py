@@ -14,12 +14,12 @@ from awa_torch._model.ranks import Ranks
 from awa_torch._storage.format.atomic import stamp
 from awa_torch._storage.format.manifest import AVERAGES, MANIFEST, RESULT, Manifest, shard_dir, shard_dirs
 from awa_torch._storage.format.soups import SOUP_PREFIX
-from awa_torch._storage.remote.addresses import address, is_staged, is_url, local_path
+from awa_torch._storage.remote import deadlines
+from awa_torch._storage.remote.addresses import address, is_staged, is_url, local_path, superseded_path
 from awa_torch._storage.remote.mirror import Mirror, TakenOverError
 from awa_torch._storage.remote.store import RemoteFolder
 
-# How long the start and the end of a run wait for a store that is down.
-_PATIENCE_SECONDS, _PAUSE_SECONDS = 300.0, 5.0
+_PAUSE_SECONDS = 5.0
 _LASTING = (ImportError, PermissionError, TakenOverError)
 _SNAPSHOTS = ("step-", "mean-", "sum-", "batch-", f"{AVERAGES}/")
 _RESULTS = "result-"
@@ -33,7 +33,7 @@ def _patiently(work: Callable[[], object], run_dir: Path) -> None:
 
     def warn_once(state: RetryCallState) -> None:
         if state.attempt_number == 1:
-            warn(f"{problem(state)}. Trying again for up to {_PATIENCE_SECONDS:.0f} seconds.")
+            warn(f"{problem(state)}. Trying again for up to {deadlines.PATIENCE_SECONDS:.0f} seconds.")
 
     def give_up(state: RetryCallState) -> None:
         raise OSError(problem(state))
@@ -42,7 +42,7 @@ def _patiently(work: Callable[[], object], run_dir: Path) -> None:
         retry=retry_if_exception(
             lambda error: isinstance(error, Exception) and not isinstance(error, _LASTING)
         ),
-        stop=stop_after_delay(_PATIENCE_SECONDS),
+        stop=stop_after_delay(deadlines.PATIENCE_SECONDS),
         wait=wait_fixed(_PAUSE_SECONDS),
         before_sleep=warn_once,
         retry_error_callback=give_up,
@@ -75,6 +75,8 @@ def find_run_dir(place: str | PathLike[str]) -> Path:
     """Accept a run's folder or URL, or one that holds exactly one run."""
     path = local_path(place)
     if not is_url(place) and shard_dirs(path):
+        for folder in {path, *shard_dirs(path)} if is_staged(path) else ():
+            Mirror(folder).hold()
         return path
     parents = [path, path / "awa", path / "_awa"]
     if not is_staged(path):
@@ -148,16 +150,30 @@ def fetch_checkpoint(run_dir: Path, name: str) -> None:
         Mirror(run_dir).fetch(lambda file: file.partition("/")[0] == name)
 
 
-def deliver(run_dir: Path, ranks: Ranks) -> None:
-    """Send a finished run, and free the staging folder of its snapshots. A collective."""
+def deliver(run_dir: Path, ranks: Ranks) -> Path:
+    """Send a finished run, and free the staging folder of its snapshots. A collective.
+
+    Return where the run is now, which is another place if another job has taken over its URL.
+    """
     if not is_staged(run_dir):
-        return
+        return run_dir
     own, whole = Mirror(shard_dir(run_dir, ranks)), Mirror(run_dir)
 
-    def send_parts() -> None:
-        own.send()
-        whole.send()  # each rank writes its part of a sharded checkpoint
+    def is_superseded() -> bool:
+        try:
+            _patiently(own.send, run_dir)
+        except TakenOverError:
+            return True
+        return False
 
-    ranks.together(partial(_patiently, send_parts, run_dir))
+    if any(ranks.gather(ranks.together(is_superseded))):
+        aside = superseded_path(run_dir, ranks.gather(own.attempt)[0])
+        ranks.together(partial(own.move_to, shard_dir(aside, ranks)))
+        ranks.together(partial(whole.move_to, aside))
+        return aside
+    ranks.together(
+        partial(_patiently, whole.send, run_dir)
+    )  # each rank writes its part of a sharded checkpoint
     with suppress(OSError):
         own.evict(lambda name: name.startswith(_SNAPSHOTS))
+    return run_dir

@@ -72,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         {"machine": machine, "rows": [r._asdict() for r in rows]},
     )
     cells = [
-        [row.what, row.measured, f"{row.ratio:.{3 if row.target == 1.01 else 2}f}", row.verdict]
+        [row.what, row.measured, f"{row.ratio:.{3 if row.target in (0.1, 1.01, 1.02) else 2}f}", row.verdict]
         for row in rows
     ]
     print(f"\n{machine}\n\n{markdown_table([['What', 'Measured', 'Ratio', 'Target'], *cells])}")

@@ -33,14 +33,14 @@ class _Alternating(Learner):
 
 def step_cost(setup: Setup) -> Iterator[Row]:
     recipe = Training("cnn", setup.pick(4001, 13), 64, "adamw", 1e-3, accelerator="cpu")
-    for method, every in [("search", 1), ("search", 4), ("online_to_batch", 1)][: setup.pick(3, 1)]:
+    for method in ["search", "online_to_batch"][: setup.pick(2, 1)]:
         model, holdout = (
             _Alternating(recipe, random_table(2000, 1, 28, 28), 0),
             loader(random_table(64, 1, 28, 28)),
         )
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
             model.ours = AdaptiveWeightedAveraging(
-                method=method, holdout=holdout, dirpath=folder, verbose=False, sum_every_n_steps=every
+                method=method, holdout=holdout, dirpath=folder, verbose=False
             )
             model.times = [time.thread_time()]
             model.fit([model.ours])
@@ -49,7 +49,6 @@ def step_cost(setup: Setup) -> Iterator[Row]:
         plain = statistics.median((second + third) / 2 for _, second, third, _ in cycles)
         extras = [(first - second - third + last) / 2 for first, second, third, last in cycles]
         # Each block has steps that add to the sum, or the median would pass them over.
-        extra = statistics.median(map(statistics.mean, zip(*[iter(extras)] * min(every, 2), strict=False)))
-        summed = f", summing every {every} steps" if every > 1 else ""
-        what = f"A step of the small CNN with {method}{summed}, against one with an empty callback"
+        extra = statistics.median(map(statistics.mean, zip(*[iter(extras)] * setup.pick(4, 1), strict=False)))
+        what = f"A step of the small CNN with {method}, against one with an empty callback"
         yield Row(what, f"{duration(extra)} more than {duration(plain)}", 1 + extra / plain, 1.01)

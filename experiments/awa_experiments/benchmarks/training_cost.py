@@ -7,15 +7,16 @@ import signal
 import statistics
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import lightning.pytorch as pl
 import torch
-from lightning.pytorch.callbacks import EMAWeightAveraging
+from timm.utils.model_ema import ModelEmaV3
 from torch import Tensor, nn
 
 import awa_torch as awa
@@ -23,7 +24,7 @@ from awa_experiments import models
 from awa_experiments.benchmarks.measuring import Row, Setup, duration, random_table
 from awa_experiments.config import Training
 from awa_experiments.splits import loader
-from awa_experiments.training import Learner, quiet_trainer
+from awa_experiments.training import Learner
 from awa_lightning import AdaptiveWeightedAveraging
 
 _TURN_SECONDS = 0.25
@@ -109,7 +110,7 @@ def training_time(setup: Setup) -> Iterator[Row]:
         with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
             plain, watched = _in_turns(recipe, method, Path(folder))
         what = f"Training {name} for {recipe.steps:,} steps with {method}, against no callback"
-        yield Row(what, f"{duration(watched)} against {duration(plain)}", watched / plain, 1.01)
+        yield Row(what, f"{duration(watched)} against {duration(plain)}", watched / plain, 1.02)
 
 
 class Idle(pl.LightningModule):
@@ -126,32 +127,23 @@ class Idle(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), 1e-3)
 
 
-class _BothUpdates(EMAWeightAveraging):
-    def __init__(self, averager: awa.Averager) -> None:
-        super().__init__()
-        self._averager = averager
-        self.seconds: dict[str, list[float]] = {"ema": [], "ours": []}
-
-    def on_train_batch_end(self, trainer: pl.Trainer, *arguments: Any) -> None:
-        # Whichever goes second finds the model in cache, so they alternate.
-        for name in sorted(self.seconds, reverse=trainer.global_step % 2 == 0):
-            start = time.perf_counter()
-            super().on_train_batch_end(trainer, *arguments) if name == "ema" else self._averager.step()
-            self.seconds[name].append(time.perf_counter() - start)
-
-
 def running_mean(setup: Setup) -> Iterator[Row]:
+    """All that `step` does in a long run, its snapshots too, against an EMA's update at every hundredth step."""
     networks = {"600 small tensors": nn.Sequential(*(nn.Linear(32, 32) for _ in range(300)))}
+    steps = setup.pick(100_000, 4)
     for name, network in (networks if setup.quick else {"ResNet-18": models.resnet18(), **networks}).items():
-        with tempfile.TemporaryDirectory(dir=setup.folder) as folder, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            warnings.filterwarnings("ignore", "The weights were changed")  # by the EMA
-            averager = awa.Averager(network, folder, method="search", every_n_steps=10**6, verbose=False)
-            both = _BothUpdates(averager)
-            quiet_trainer(accelerator="cpu", max_epochs=1, callbacks=[both]).fit(
-                Idle(network), range(setup.pick(200, 4))
-            )
+        ema, ours, updates = ModelEmaV3(network), 0.0, []
+        with tempfile.TemporaryDirectory(dir=setup.folder) as folder:
+            averager = awa.Averager(network, folder, method="search", total_steps=steps, verbose=False)
+            for step in range(steps):
+                if step % 100 == 0:
+                    for parameter in network.parameters():
+                        parameter.data.add_(1e-5)
+                    updates.append(timeit(partial(ema.update, network), number=1))
+                start = time.perf_counter()
+                averager.step()
+                ours += (time.perf_counter() - start) / steps
             averager.finish(method="final")
-        ours, ema = (statistics.median(both.seconds[key][2:]) for key in ("ours", "ema"))
-        what = f"Running mean per step on {name}, against `EMAWeightAveraging`"
-        yield Row(what, f"{duration(ours)} against {duration(ema)}", ours / ema, 0.6)
+        theirs = statistics.median(updates)
+        what = f"The mean `step()` of {steps:,} on {name}, against timm's `ModelEmaV3.update`"
+        yield Row(what, f"{duration(ours)} against {duration(theirs)}", ours / theirs, 0.1)

@@ -166,21 +166,20 @@ def test_another_models_checkpoint_starts_afresh(tmp_path):
         assert Tape(tmp_path, saved=saved).run_to(5).stop().steps == [4, 5]
 
 
-@pytest.mark.parametrize(("error", "lost"), [(torch.OutOfMemoryError, 0), (RuntimeError, 1)])
-def test_a_sum_that_cannot_be_allocated_is_allocated_again(tmp_path, monkeypatch, error, lost):
+def test_a_sum_that_cannot_be_allocated_is_allocated_again(tmp_path, monkeypatch):
     calls, real = itertools.count(), torch.zeros_like
 
     def second_fails(*arguments, **options):
         if next(calls) == 1:
-            raise error("out of memory")
+            raise RuntimeError("out of memory")
         return real(*arguments, **options)
 
     monkeypatch.setattr(running_sum.torch, "zeros_like", second_fails)
     model = Wave()
     model.other = nn.Parameter(torch.ones(3))
-    with pytest.warns(awa.AwaWarning, match="does not fit|out of memory"):
+    with pytest.warns(awa.AwaWarning, match="out of memory"):
         tape = Tape(tmp_path, model=model, limit=4).run_to(20).stop()
-    assert sum(segment.size for segment in tape.timeline.segments) == 20 - lost
+    assert sum(segment.size for segment in tape.timeline.segments) == 19
     tape.assert_true_means()
 
 

@@ -3,8 +3,11 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 import threading
 import uuid
+from unittest.mock import Mock
 
 import fsspec
 import pytest
@@ -13,7 +16,9 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import awa_torch as awa
 from awa_torch._storage.format.manifest import Manifest
-from awa_torch._storage.remote import runs, uploader
+from awa_torch._storage.remote import deadlines, uploader
+from awa_torch._storage.remote.mirror import Mirror
+from awa_torch._storage.remote.store import RemoteFolder
 from toys import Clock, advance, record
 
 METHODS = pytest.mark.parametrize("method", ["bern", "race"])
@@ -81,7 +86,7 @@ def url(new_machine, monkeypatch):
     fsspec.register_implementation("bucket", Bucket, clobber=True)
     for name, value in {"is_down": False, "dangling": [], "downloads": [], "store": {}}.items():
         monkeypatch.setattr(Bucket, name, value)
-    monkeypatch.setattr(runs, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(deadlines, "PATIENCE_SECONDS", 0)
     Bucket.flowing.set()
     yield "bucket://runs/exp"
     assert not Bucket.dangling
@@ -160,6 +165,58 @@ def test_a_run_moves_between_machines_in_one_folder(url, new_machine, tmp_path, 
     assert {name for name in stored() if "-a" in name} == Manifest.read(averager.run_dir).files
 
 
+def test_a_write_that_lands_late_never_undoes_a_newer_one(url, monkeypatch, tmp_path):
+    monkeypatch.setattr(deadlines, "ANSWER_SECONDS", 0.2)
+    folder, older = RemoteFolder(url), tmp_path / "older"
+    older.write_bytes(b"older")
+    Bucket.flowing.clear()
+    for content in (older, b"newer"):
+        with pytest.raises(TimeoutError):
+            folder.write("file", content)
+    Bucket.flowing.set()
+    monkeypatch.setattr(deadlines, "ANSWER_SECONDS", 30)
+    folder.write("file", b"newer")
+    assert folder.read("file") == b"newer"
+
+
+def test_a_transfer_that_makes_progress_outlasts_the_deadline(monkeypatch):
+    def transfer(progress):
+        for _ in range(30):
+            threading.Event().wait(0.05)
+            progress.relative_update()
+
+    monkeypatch.setattr(deadlines, "NOTICE_SECONDS", 0.1)
+    with pytest.warns(awa.AwaWarning, match="Waiting for bucket://runs"):
+        (request := deadlines.Request(transfer)).wait("bucket://runs", 1)
+    assert request.outcome.done()
+
+
+def named(name, base=Exception, **attributes):
+    return type(name, (base,), attributes)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        named("HttpError", code=401)("Invalid Credentials"),
+        OSError("Forbidden: b/runs/o"),
+        named("DefaultCredentialsError")(),
+        named("ClientError", response={"Error": {"Code": "InvalidToken"}})(),
+    ],
+)
+def test_credentials_as_gcsfs_and_botocore_refuse_them_are_not_tried_again(
+    url, new_machine, monkeypatch, error
+):
+    saved = (first := record(Clock(), url, 4)).state_dict()
+    die(first)
+    new_machine()
+    monkeypatch.setattr(deadlines, "PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(Bucket, "ls", ls := Mock(side_effect=error))
+    with pytest.raises(PermissionError, match=r"credentials for bucket://runs/exp.* are missing or refused"):
+        resumed(url, saved)
+    assert ls.call_count == 1
+
+
 def test_a_stalled_upload_holds_up_a_checkpoint_and_no_step(url):
     averager, saved = record(model := Clock(), url, 1, max_snapshots=4), []
     Bucket.flowing.clear()
@@ -223,11 +280,55 @@ def test_a_job_that_another_has_taken_over_from_stops_uploading(url, new_machine
     die(resumed(url, saved, method="uniform")[1])
     new_machine("first")
     before = stored()
-    with pytest.warns(awa.AwaWarning, match="another job has resumed"):  # noqa: PT031
+    with pytest.warns(awa.AwaWarning, match="nother job has resumed"):  # noqa: PT031
         advance(first, model, [5, 6], squares)
-        first.finish()
+        with pytest.raises(OSError, match="the first still trains"):
+            awa.Result.read(url)
+        result = first.finish()
     assert stored() == before
     assert model.time.item() == pytest.approx(91 / 6)
+
+    (line,) = [line for line in str(result).splitlines() if line.startswith("Result:")]
+    assert str(result.run_dir) in line
+    assert url not in line
+    with pytest.raises(FileNotFoundError, match="no result yet"):
+        awa.Result.read(url)
+    assert torch.load(awa.Result.read(first.run_dir).checkpoint_path)["time"] == model.time
+    first.load("final")
+    assert model.time == 36
+
+
+@pytest.mark.filterwarnings("ignore:Could not upload")
+def test_models_that_were_never_sent_outlast_a_takeover_and_the_process(url, new_machine):
+    saved = (first := record(model := Clock(), url, 4, squares, method="uniform")).state_dict()
+    Bucket.is_down = True
+    advance(first, model, [5, 6], squares)
+    result = first.finish()
+    (notes := result.run_dir / "notes.md").write_text("the user's own")
+    Mirror(result.run_dir).clear()
+    assert result.checkpoint_path.exists()
+    Bucket.is_down = False
+    new_machine()
+    resumed(url, saved, method="uniform")[1].finish()
+    new_machine("first")
+    with pytest.warns(awa.AwaWarning, match="This machine's models are in") as caught:
+        assert awa.Result.read(url).steps[-1] == 4
+    aside = awa.Result.read(str(caught[0].message).rpartition(" ")[2].removesuffix("."))
+    assert torch.load(aside.checkpoint_path)["time"] == model.time
+    assert (aside.run_dir / notes.name).exists()
+
+
+def test_the_last_process_to_use_a_staging_folder_clears_it_of_our_files(url):
+    result = record(model := Clock(), url, 6, method="uniform").finish()
+    (notes := result.run_dir / "notes.md").write_text("the user's own")
+    read = [sys.executable, "-c", f"import awa_torch; awa_torch.Result.read({str(result.run_dir)!r})"]
+    subprocess.run(read, check=True)
+    assert result.checkpoint_path.exists()
+    for mark in result.run_dir.glob(".awa-user-*"):  # as if this process had ended
+        mark.unlink()
+    subprocess.run(read, check=True)
+    assert list(result.run_dir.iterdir()) == [notes]
+    assert torch.load(awa.Result.read(result.run_dir).checkpoint_path)["time"] == model.time
 
 
 def test_a_purged_staging_folder_deletes_nothing_in_the_store(url):

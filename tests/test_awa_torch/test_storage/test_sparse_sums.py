@@ -1,4 +1,4 @@
-"""With sum_every_n_steps, each summed iterate stands for the steps since the one before."""
+"""Where steps are passed over, each summed iterate stands for the steps since the one before."""
 
 import math
 from itertools import pairwise
@@ -9,7 +9,8 @@ from torch import nn
 
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
-from awa_torch._storage import AverageFiles, RunningAverage
+from awa_torch._storage import GROWING, AverageFiles, RunningAverage
+from awa_torch._storage.recording.cpu_copy import CpuCopy
 from recordings import Tape, Wave, wavy
 from toys import Clock, advance, record
 from training import uniform
@@ -27,18 +28,19 @@ def test_a_snapshot_is_the_mean_of_every_kth_iterate_and_of_its_last(tmp_path):
         torch.testing.assert_close(tape.window(place, place + 1), torch.stack([*map(wavy, steps)]).mean(0))
 
 
-@pytest.mark.parametrize("plan", [math.inf, 1500])
-def test_no_snapshot_has_under_four_iterates_unless_it_has_fewer_steps(tmp_path, plan):
-    ledger = Tape(tmp_path, plan=plan, sum_every=16).stop().recording.ledger
+@pytest.mark.parametrize("plan", [math.inf, 1500, 100_000])
+@pytest.mark.parametrize(("every", "most", "widest"), [(16, 500, 16), (GROWING, 620, 8)])
+def test_no_snapshot_has_under_four_iterates_unless_it_has_fewer_steps(tmp_path, plan, every, most, widest):
+    ledger = Tape(tmp_path, plan=plan, sum_every=every).stop().recording.ledger
     summed, edges = [], [0]
     for step in range(1, 1501):
         due = ledger.advance(step)
-        summed += [step] * bool(ledger.weigh(due))
+        summed += [step] * bool(ledger.weigh(step - 1, due))
         edges += [step] * due
     for start, stop in pairwise(edges):
         assert sum(start < step <= stop for step in summed) >= min(4, stop - start)
-    assert len(summed) < 500
-    assert max(later - earlier for earlier, later in pairwise(summed)) == 16
+    assert len(summed) < most
+    assert max(later - earlier for earlier, later in pairwise(summed)) == widest
 
 
 @pytest.mark.parametrize("checkpoint", [25, 27, 40])
@@ -51,9 +53,24 @@ def test_it_resumes_bit_for_bit_with_the_stored_spacing(tmp_path, checkpoint):
     model.late = nn.Parameter(torch.zeros(3))
     straight = Tape(tmp_path, model=model, sum_every=3, **options).run_to(70).stop()
     (broken := Tape(tmp_path, model=model, sum_every=3, **options).run_to(checkpoint, checkpoint)).crash()
-    resumed = Tape(tmp_path, model=model, saved=broken.saved, **options).run_to(70).stop()
+    resumed = Tape(tmp_path, model=model, saved=broken.saved, sum_every=GROWING, **options).run_to(70).stop()
     resumed.assert_same_as(straight)
     assert torch.equal(resumed.window(1, 2, "late"), straight.window(1, 2, "late"))
+
+
+def test_a_million_steps_take_under_two_thousand_copies_and_each_step_counts_once(tmp_path):
+    ledger, weights = Tape(tmp_path, plan=10**6, sum_every=GROWING).stop().recording.ledger, []
+    for step in range(1, 10**6 + 1):
+        weights.append(ledger.weigh(step - 1, ledger.advance(step)))
+    assert sum(weights) == 10**6
+    assert sum(map(bool, weights)) < 2000
+
+
+@pytest.mark.parametrize("stored", [None, 1, 16])
+def test_a_run_that_was_recorded_with_a_fixed_spacing_keeps_it(tmp_path, stored):
+    (tape := Tape(tmp_path, sum_every=stored or 1).run_to(3, 3)).crash()
+    tape.saved["ledger"]["sum_every"] = stored
+    assert Tape(tmp_path, saved=tape.saved, sum_every=GROWING).recording.ledger.sum_every == (stored or 1)
 
 
 def test_the_option_reaches_the_sum(tmp_path):
@@ -68,7 +85,7 @@ def test_the_option_reaches_the_sum(tmp_path):
 
 def test_a_sparse_running_average_is_near_the_dense_one_and_resumes_bit_for_bit(tmp_path):
     state, files = ModelState(model := Clock()), AverageFiles(tmp_path, Ranks())
-    dense, sparse = (RunningAverage(state, files, 0, (), None) for _ in range(2))
+    dense, sparse = (RunningAverage(state, files, 0, (), torch.device("cpu"), CpuCopy()) for _ in range(2))
     resumed = None
     for step in range(1, 601):
         model.time.data.fill_(step)
@@ -76,6 +93,8 @@ def test_a_sparse_running_average_is_near_the_dense_one_and_resumes_bit_for_bit(
         for average in filter(None, [sparse, resumed]):
             average.add(step, 4)
         if step >= 400 and resumed is None and sparse.step < step:
-            (resumed := RunningAverage(state, files, step, (), None)).restore(sparse.save(), 0)
+            (resumed := RunningAverage(state, files, step, (), torch.device("cpu"), CpuCopy())).restore(
+                sparse.save(), 0
+            )
     assert 0 < abs(sparse.means["time"] - dense.means["time"]) < 4
     assert resumed.means["time"] == sparse.means["time"]

@@ -49,7 +49,7 @@ def test_iterates_are_few_and_evenly_spread(tmp_path, limit, steps):
 @pytest.mark.parametrize(("limit", "steps"), [(2, 7), (5, 23), (8, 8), (8, 16), (8, 19), (8, 100), (2, 5000)])
 def test_means_stay_exact_through_thinning(tmp_path, limit, steps):
     method = ReadsEverySnapshot()
-    options = {"max_snapshots": limit, "method": method, "loss_fn": clock_reading}
+    options = {"max_snapshots": limit, "method": method, "loss_fn": clock_reading, "sum_every_n_steps": 1}
     record(Clock(), tmp_path, steps, lambda model, step: model.time.fill_(step**2), **options).finish()
     edges = [0, *method.scorer.steps]
     assert len(edges) - 1 <= limit

@@ -14,8 +14,7 @@ from torch import nn
 import awa_torch as awa
 import processes
 from awa_torch._model.ranks import Ranks
-from awa_torch._model.state import ModelState
-from awa_torch._storage import Ledger, Placement, Timeline
+from awa_torch._storage import Timeline
 from toys import assert_same_state, batches, mlp, state_of
 from training import uniform
 
@@ -147,17 +146,3 @@ def test_a_candidate_that_one_rank_cannot_read_fails_on_both(tmp_path, on_two_ra
     monkeypatch.setattr(Timeline, reader, read)
     on_two_ranks(work)
     assert_same_state(*models)
-
-
-@pytest.mark.filterwarnings("ignore:Training may need all of cuda")
-def test_one_full_accelerator_makes_every_rank_sum_alike(on_two_ranks):
-    def work(rank):
-        placement, ledger = (
-            Placement(ModelState(nn.Identity()), Ranks(rank, 2, True), None, 0),
-            Ledger("means", 1, 8, 0, 2),
-        )
-        placement._too_full_for = lambda _: ["cuda:1"] * rank
-        placement.settle(ledger, [SimpleNamespace(move=pytest.fail)])
-        return ledger.sum_every
-
-    assert on_two_ranks(work) == [16, 16]
