@@ -2,10 +2,12 @@
 
 import multiprocessing
 import os
+import subprocess
 import sys
 import warnings
 from datetime import timedelta
 from multiprocessing.connection import wait
+from pathlib import Path
 
 import pytest
 import sharded_loops
@@ -110,6 +112,34 @@ def test_transformers_with_a_best_checkpoint_and_from_disk(on_two_ranks, engine)
 )
 def test_transformers_with_other_settings(on_two_ranks, engine, lora, settings):
     on_two_ranks(_trainer, engines.check_training_and_result, engine, lora, settings)
+
+
+class Gpt2(engines.Rig):
+    def base(self):
+        torch.manual_seed(0)
+        config = hf.GPT2Config(vocab_size=21, n_positions=6, n_embd=12, n_layer=2, n_head=2, use_cache=False)
+        return hf.GPT2LMHeadModel(config)
+
+
+def _train_gpt2(folder):
+    made = Gpt2(folder, "fsdp2").trainer("out", {"method": awa.methods.Tail(0.5)})
+    made.train()
+    weights = engines.gathered(made.model)
+    if dist.get_rank() == 0:
+        torch.save((made.ours.result.summary, weights), folder / "result.pt")
+
+
+@FSDP
+def test_a_run_that_fsdp2_sharded_is_exported_in_one_process(on_two_ranks, tmp_path):
+    on_two_ranks(_train_gpt2)
+    summary, weights = torch.load(tmp_path / "result.pt")
+    (run,) = (tmp_path / "out").glob("_awa/run-*")
+    command = [Path(sys.executable).with_name("awa-average"), run, "--last", "50%", "-o", tmp_path / "half"]
+    done = subprocess.run([*command, "--like", tmp_path / "out/checkpoint-3"], capture_output=True, text=True)
+    assert summary in done.stdout, done.stdout + done.stderr
+    loaded = hf.GPT2LMHeadModel.from_pretrained(tmp_path / "half")
+    torch.testing.assert_close(dict(loaded.named_parameters()), weights)
+    print(done.stdout)
 
 
 def _refusals(folder):

@@ -4,6 +4,7 @@ import copy
 import io
 import os
 import re
+import warnings
 from functools import partial
 
 import peft
@@ -175,6 +176,26 @@ def logged(trainer, name):
     return [entry[name] for entry in trainer.state.log_history if name in entry]
 
 
+def export(rig, result, suffix="", **options):
+    """The result's window, made by each rank alone."""
+    dist.is_initialized() and dist.barrier()
+    first = int(re.search(r"mean of steps (\d+)", result.summary)[1])
+    output = rig.folder / f"export-{os.getpid()}{suffix}"
+    awa.average_checkpoints(result.run_dir, output, steps=(first, None), verbose=False, **options)
+    return output
+
+
+def check_export(rig, result, weights):
+    if rig.engine in ("fsdp1", "zero3"):
+        with pytest.raises(ValueError, match="FSDP1 or DeepSpeed ZeRO-3 sharded this run"):
+            export(rig, result, ".safetensors")
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the run did not store its frozen base")
+        exported = plainly(load_file(export(rig, result, ".safetensors")).items())
+    torch.testing.assert_close({name: exported[name].to(rig.dtype).float() for name in weights}, weights)
+
+
 def check_training_and_result(rig, resumes=True):
     plain, iterates = rig.trainer("plain", save_strategy="no"), []
     plain.add_callback(AtEachStep(lambda _: iterates.append(gathered(plain.model))))
@@ -206,6 +227,7 @@ def check_training_and_result(rig, resumes=True):
     if rig.engine.startswith("zero"):
         watched.model_wrapped.save_checkpoint(rig.folder / "engine")
         assert figure == rig.figure(masters_in(rig.folder / "engine"))
+    check_export(rig, result, end)
     watched.ours.load(watched.model, "final")
     same(gathered(watched.model), iterates[-1])
     if not resumes:

@@ -103,9 +103,9 @@ class RunSnapshots(Snapshots):
         final = self._final()
         state.load(final, ranks)
         varying = {name: final[name] for name in timeline.varying}
-        origin, end = timeline.segments[0].first - 1, timeline.segments[-1].last
-        progress = [((s.first + s.last) / 2 - origin) / (end - origin) for s in timeline.segments]
-        trained = Trained(state, ranks, rules or {}, varying, training.passes, progress, self._entries_at)
+        trained = Trained.of(
+            state, ranks, rules or {}, varying, training.passes, timeline.progress, self._entries_at
+        )
         self.treatment = Treatment(trained)
         unvarying = {*with_companions(varying, final, state), *self._rewritten} - varying.keys()
         self._for_iterates = {
@@ -132,7 +132,7 @@ class RunSnapshots(Snapshots):
         return self._mix(weights, self._averaged)
 
     def _mix(self, weights: Tensor, averaged: frozenset[str]) -> Candidate:
-        is_mean = not self._is_one_iterate(weights)
+        is_mean = not self._timeline.is_one_iterate(weights)
         key = tuple(weights.round(decimals=12).tolist()), averaged if is_mean else None
         return Candidate(key, partial(self._load, key, weights, averaged, is_mean))
 
@@ -146,7 +146,7 @@ class RunSnapshots(Snapshots):
     def settle_buffers(self, windows: Sequence[Tensor], loss: Callable[[Candidate], float]) -> list[str]:
         """Average the undecided buffers from now on, if those means together are the better for it. Returns notes."""
         undecided = frozenset(self._ranks.gather(self.treatment.undecided)[0])
-        means = [weights for weights in windows if undecided and not self._is_one_iterate(weights)]
+        means = [weights for weights in windows if undecided and not self._timeline.is_one_iterate(weights)]
         averaged = sum(loss(self._mix(weights, undecided)._replace(optional=True)) for weights in means)
         if not is_better(averaged, sum(loss(self.mix(weights)) for weights in means), "min"):
             return []
@@ -171,10 +171,6 @@ class RunSnapshots(Snapshots):
     def load_final(self) -> None:
         self._state.load(self._final(), self._ranks)
         self._holds_rival = False
-
-    def _is_one_iterate(self, weights: Tensor) -> bool:
-        used = weights.nonzero().flatten().tolist()
-        return len(used) == 1 and self._timeline.segments[used[0]].size == 1
 
     def _entries(self, weights: Tensor, averaged: frozenset[str], is_mean: bool) -> dict[str, Tensor]:
         entries = dict(self._timeline.mixture(weights))

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
@@ -81,3 +82,26 @@ def derive_again(model: nn.Module) -> None:
             setattr(module, hook.name, hook.compute_weight(module, do_power_iteration=False))
         else:
             hook(module, ())
+
+
+class Normalised(NamedTuple):
+    """A weight under a spectral norm."""
+
+    settings: Any  # what holds the number of iterations
+    layer: nn.Module
+    vectors: list[Tensor]
+    iterate: Callable[[], Any]
+
+
+def spectral_norms(model: nn.Module) -> Iterator[Normalised]:
+    for module, hook in weight_hooks(model):
+        if isinstance(hook, SpectralNorm):
+            vectors = [getattr(module, f"{hook.name}_{side}") for side in "uv"]
+            yield Normalised(
+                hook, module, vectors, partial(hook.compute_weight, module, do_power_iteration=True)
+            )
+    for chain in model.modules():
+        if isinstance(chain, parametrize.ParametrizationList):
+            for link in chain:
+                if "n_power_iterations" in vars(link):
+                    yield Normalised(link, chain, list(link.buffers()), chain)

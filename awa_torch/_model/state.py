@@ -31,6 +31,7 @@ class ModelState:
     """What the model's state dict holds, and any parameter that trains although it is left out of that."""
 
     saves_what_is_loaded = True  # a checkpoint holds nothing but what was last loaded
+    is_flat = False  # the weights are flat slices, which only their engine can put together
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model.module if isinstance(model, DistributedDataParallel) else model

@@ -128,7 +128,7 @@ def check_disk(
 
 def trim_base(folder: Path, ledger: Ledger, files: Collection[str]) -> None:
     """Once recording has stopped, the base need not keep an entry that all the other `files` have."""
-    names = {*files, BEST_AVERAGE} - {ledger.base}
+    names = {name for name in (*files, BEST_AVERAGE) if not name.startswith(("base", "state", "layout"))}
     others = [file for name in names if (file := open_if_whole(folder, name))]
     if others and (base := open_if_whole(folder, ledger.base)):
         sizes = {name: math.prod(shape) for name, shape in base.shapes.items()}

@@ -7,14 +7,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import TypeVar
 
 from torch import Tensor
+from xxhash import xxh3_64_hexdigest
 
 from awa_torch._evaluation.interfaces import UnmeasurableError
 from awa_torch._evaluation.soundness import UnsoundResultError
 from awa_torch._messages import describe, warn
-from awa_torch._model.checksums import check_replicas
+from awa_torch._model.checksums import check_replicas, fingerprints_of
 from awa_torch._model.kinds import protected
 from awa_torch._model.sandbox import isolated, sandbox
 from awa_torch._model.sandbox.defaults import own_defaults
@@ -29,6 +31,7 @@ from awa_torch._storage import (
     delete_snapshots,
     deliver,
     folder_size,
+    is_staged,
 )
 from awa_torch._training.contest import Contest, Finished, snapshots_of
 from awa_torch._training.host import Data, runner_of
@@ -79,7 +82,9 @@ def _with_remarks_on_the_end(
     run: StoredRun, timeline: Timeline, recording: Recording | None, finished: Finished
 ) -> Finished:
     notes, details, warnings = finished.result.notes, finished.result.details, finished.warnings
-    if timeline.manifest.ledger.stage != "finished":
+    # A store has no lock, so a run there that has not stored its end may be alive after its last step too.
+    ledger = timeline.manifest.ledger
+    if ledger.stage != "finished" or (is_staged(run.run_dir) and ledger.final is None):
         notes, details = [*notes, _PAUSED], details | {"paused": True}
     if recording is not None and any(run.host.ranks.gather(recording.changed_since_last_step)):
         notes = [*notes, _CHANGED]
@@ -99,6 +104,28 @@ def failed(run: StoredRun, step: int, error: Exception) -> Finished:
         f"Once that is mended, finish() tries again from the snapshots in {address(run.run_dir)}."
     )
     return _unchanged(run, step, message)
+
+
+def _checkpoint_name(run: StoredRun, result: Result) -> tuple[str, dict[str, str]]:
+    """One that no other model of this run has. Also the fingerprint of the model under each name so far."""
+    ranks = run.host.ranks
+    marks = ranks.gather(ranks.together(lambda: str(fingerprints_of(run.host.state))))
+    mark = xxh3_64_hexdigest("".join(marks if ranks.sharded else marks[:1]).encode())
+    label = "".join(c if c.isalnum() else "_" for c in result.method)
+    stem = f"result-{label}{'' if result.selected_step is None else '-select'}"
+
+    def choose() -> tuple[str, dict[str, str]]:
+        written: dict[str, str] = {}
+        if earlier := Result._earlier(run.run_dir):
+            unknown = [*run.run_dir.glob("result-*"), *filter(None, [earlier.checkpoint_path])]
+            written = dict.fromkeys((path.stem for path in unknown), "") | earlier.details.get(
+                "checkpoints_written", {}
+            )
+        names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
+        name = next(name for name in names if written.get(name, mark) == mark)
+        return name, written | {name: mark}
+
+    return ranks.from_leader(choose)
 
 
 def publish(run: StoredRun, finished: Finished) -> Finished:
@@ -132,9 +159,13 @@ def publish(run: StoredRun, finished: Finished) -> Finished:
             report = replace(report, run_dir=place, checkpoint_path=checkpoint)
         return replace(report, notes=[*result.notes, *problems])
 
-    label = "".join(c if c.isalnum() else "_" for c in result.method)
-    stem = run.run_dir / f"result-{label}{'' if result.selected_step is None else '-select'}"
-    path = attempt(f"write the result's checkpoint to {run.run_dir}", partial(host.save, stem))
+    path = None
+    if naming := attempt("name the result's checkpoint", partial(_checkpoint_name, run, result)):
+        name, written = naming
+        path = attempt(
+            f"write the result's checkpoint to {run.run_dir}", partial(host.save, run.run_dir / name)
+        )
+        result = replace(result, details=result.details | {"checkpoints_written": written})
     result = replace(result, checkpoint_path=path)
     if finished.hand_over is not None and not result.unchanged:
         handover = finished.hand_over(result)

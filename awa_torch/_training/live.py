@@ -171,7 +171,7 @@ class LiveAverage:
                 raw = {name: entry for name, entry in state.entries().items() if name in averaged}
                 rules, passes = self._settings.state_rules or {}, self._training_data(cleanup).passes
                 treatment = kinds.Treatment(
-                    Trained(state, self._ranks, rules, raw, passes, (), lambda *_: raw)
+                    Trained.of(state, self._ranks, rules, raw, passes, (), lambda *_: raw)
                 )
             own = {
                 name: entry.to(raw[name].device, copy=True) for name, entry in file.read(treatment.adjusted)

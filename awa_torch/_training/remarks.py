@@ -65,6 +65,11 @@ def notes_on(
         notes.append("All candidates tied: this metric cannot tell them apart.")
     elif table.all_tie and not outcome.choice.notes:
         notes.append("The models in the table tie on every example: this metric cannot tell them apart.")
+    notes += [
+        f"In the row {label}: {warning}"
+        for label, other in compared.items()
+        for warning in other.choice.warnings
+    ]
     if unpromised := [label for label, other in compared.items() if other.guarantee.kind == "none"]:
         notes.append(f"No guarantee comes with {', '.join(unpromised)}.")
     return notes

@@ -1,6 +1,7 @@
 """The one object that starts, steps, resumes, finishes and loads a run, for any host."""
 
 import gc
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -78,8 +79,11 @@ class Run:
         settings, host, plan = self.settings, self.host, self._plan
         every, limit = int(settings.every_n_steps or 1), int(settings.max_snapshots)
         step = step if isinstance(step, int) and step > 0 else 0  # it may come from a damaged state
-        kind: str = settings.main.snapshots
-        if settings.main._admits_rivals and isinstance(saved, Mapping):  # the search goes on with either kind
+        is_fixed = not settings.main.needs_examples
+        kind: str = "iterates" if is_fixed and settings.combine == "select" else settings.main.snapshots
+        if (settings.main._admits_rivals or is_fixed) and isinstance(
+            saved, Mapping
+        ):  # these go on with either kind
             with suppress(ValueError):
                 kind = Ledger.from_dict(saved.get("ledger")).kind
         ledger = Ledger(kind, every, limit, origin=step, step=step)
@@ -87,6 +91,8 @@ class Run:
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
         if saved is None:
+            if plan.last_step < math.inf:
+                settings.main._check_stretch(ledger.stretch_at(int(plan.last_step)))
             holders = plan.checkpoints_kept if settings.validate_average else None
             announcement = check_disk(dirpath, host.state, ledger, plan.last_step, host.ranks, holders)
         fetch_run(saved, dirpath, plan.checkpoint, host.ranks)
@@ -107,6 +113,7 @@ class Run:
             plan.checkpoint,
             plan.last_step,
             plan.stops_early,
+            settings.state_rules,
         )
         self.run_dir, self.recording.saves_in_background = self.recording.run_dir, plan.saves_in_background
         self.data_use.record_in(self.recording.ledger, self.recording.resumed)

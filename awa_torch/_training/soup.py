@@ -83,7 +83,9 @@ class _Loader:
             return {name: staged(entry) for name, entry in entries if name in names}
 
         varying = read(0, set(self._differing([best, *mixed])))
-        self.treatment = Treatment(Trained(self._state, self._ranks, self._rules, varying, passes, (), read))
+        self.treatment = Treatment(
+            Trained.of(self._state, self._ranks, self._rules, varying, passes, (), read)
+        )
         self._kept = {name: varying[name] for name in self.treatment.kept_in_means}
 
     def _mean(self, shares: Mapping[str, float]) -> dict[str, Tensor]:

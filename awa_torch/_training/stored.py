@@ -1,5 +1,6 @@
 """Open a run's folder for a model, and load its models back, without ever putting the weights at risk."""
 
+import gc
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,9 @@ from awa_torch._storage import (
     Recording,
     TensorFile,
     Timeline,
+    address,
     fetch_to_read,
+    is_live,
     shard_dir,
     store_if_unsaved,
 )
@@ -87,6 +90,8 @@ class StoredRun:
 
     def open(self, recording: Recording | None) -> Timeline:
         """For finishing, which ends the `recording`."""
+        if recording is None:
+            self._ranks.from_leader(self._check_stopped)
         settle_optimizers(self.host)
         if recording is not None:
             with self._state.as_in_training():
@@ -98,6 +103,15 @@ class StoredRun:
         if timeline.manifest.emptied:
             raise ValueError(f"The snapshots in {self.run_dir} were deleted, so it cannot be finished again.")
         return timeline
+
+    def _check_stopped(self) -> None:
+        if is_live(self.run_dir):
+            gc.collect()  # an Averager that nothing refers to any more may still hold the lock
+        if is_live(self.run_dir):
+            raise RuntimeError(
+                f"The run in {address(self.run_dir)} is still training, so only its own Averager or callback can "
+                "finish it. For an average of it so far, run awa-average on that folder."
+            )
 
     def _check_replicas(self) -> None:
         """Later, differing weights could as well be those of fresh models, so the finding is stored."""

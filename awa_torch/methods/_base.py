@@ -199,6 +199,10 @@ class Method(ABC):
     def choose(self, scorer: Scorer) -> Choice:
         """Weight the snapshots."""
 
+    def _check_stretch(self, steps: int) -> None:
+        """Raise if it cannot work with a last snapshot of so many steps."""
+        return
+
     def _work(self, scorer: Scorer) -> int:
         """The most (model, example) scorings that `choose` asks for. For a user's method this is a guess."""
         return len(scorer) * scorer.examples if self.needs_examples else 0

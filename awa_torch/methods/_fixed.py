@@ -1,9 +1,16 @@
 """Methods whose weights depend on the steps alone."""
 
+from itertools import pairwise
+
 import torch
 
 from awa_torch import baselines
+from awa_torch._messages import the
 from awa_torch.methods._base import Choice, Method, Scorer
+
+# Over a stretch of more than this many of its spans, an EMA is no longer near a flat mean or the last iterate.
+_MOST_SPANS = 2
+_MOST_BLURRED = 0.1  # of its mass
 
 
 class _Fixed(Method):
@@ -25,6 +32,7 @@ class Uniform(_Fixed):
     """Equal weight on every recorded iterate."""
 
     name = "uniform"
+    snapshots = "means"
     _is_in_every_table = True
 
     def choose(self, scorer: Scorer) -> Choice:
@@ -35,6 +43,7 @@ class Tail(_Fixed):
     """The mean of the last `fraction` of the recorded iterates, as in SWA and LAWA. No guarantee."""
 
     name = "tail"
+    snapshots = "means"
 
     def __init__(self, fraction: float = 0.25) -> None:
         baselines.tail(1, fraction)
@@ -54,12 +63,39 @@ class EMA(_Fixed):
     """
 
     name = "ema"
+    snapshots = "means"
 
     def __init__(self, decay: float = 0.999) -> None:
         baselines.ema(1, decay)
         self.decay = decay
 
+    def _blurs(self, steps: int) -> bool:
+        return steps > 1 and steps * (1 - self.decay) > _MOST_SPANS
+
+    def _limit(self, steps: int) -> str:
+        return (
+            f"An EMA with decay {self.decay} spans about {1 / (1 - self.decay):,.0f} steps, which snapshots "
+            f"{steps:,} steps apart cannot resolve"
+        )
+
+    def _check_stretch(self, steps: int) -> None:
+        if self._blurs(steps):
+            least = 1 - float(f"{1 / steps:.0e}")
+            raise ValueError(
+                f"{self._limit(steps)}. Pass a decay of {least:.12g} or more, raise max_snapshots, or use "
+                'method="tail".'
+            )
+
     def choose(self, scorer: Scorer) -> Choice:
         steps = torch.tensor(scorer.steps, dtype=torch.float64, device="cpu")
-        mass_up_to = torch.pow(self.decay, steps[-1] - steps)
-        return Choice(mass_up_to.diff(prepend=steps.new_zeros(1)), against="an EMA looks at no scores")
+        weights = torch.pow(self.decay, steps[-1] - steps).diff(prepend=steps.new_zeros(1))
+        gaps = [scorer.sizes[0], *(later - earlier for earlier, later in pairwise(scorer.steps))]
+        blurred = [place for place, gap in enumerate(gaps) if self._blurs(gap)]
+        warnings = []
+        if float(weights[blurred].sum()) > _MOST_BLURRED:
+            heaviest = max(blurred, key=lambda place: float(weights[place]))
+            warnings.append(
+                f"{self._limit(gaps[heaviest])}. So {float(weights[heaviest]):.0%} of its weight really goes to "
+                f"{the(scorer.describe(scorer.only(heaviest)))}."
+            )
+        return Choice(weights, against="an EMA looks at no scores", warnings=warnings)

@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
 
 import torch
@@ -19,6 +19,7 @@ from awa_torch._checkpoints.command.evaluation import (
     FileEvaluation,
     import_function,
 )
+from awa_torch._checkpoints.command.export import Export
 from awa_torch._checkpoints.command.inputs import Inputs
 from awa_torch._checkpoints.command.opening import open_inputs
 from awa_torch._checkpoints.command.soup import Members, make_soup
@@ -40,6 +41,15 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _count_or_share(text: str) -> int | float:
+    if not text.endswith("%"):
+        return _count(text)
+    with suppress(ValueError):
+        if 0 < (percent := float(text[:-1])) <= 100:
+            return percent / 100
+    raise argparse.ArgumentTypeError(f"give a share above 0% and up to 100%, not {text!r}")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="awa-average",
@@ -47,7 +57,11 @@ def _parser() -> argparse.ArgumentParser:
         "otherwise uniformly.",
     )
     add, evidence = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("checkpoints", nargs="*", help="torch or safetensors files, their folders, a run's or a sweep's")
+    add(
+        "checkpoints",
+        nargs="*",
+        help="torch or safetensors files, their folders, a run's or a sweep's, or a run of awa-torch",
+    )
     add("-o", "--output", help="a file, or for folders a folder")
     evidence(
         "--evaluate", metavar="MODULE:FUNCTION", help="path of a checkpoint -> its score; runs the search"
@@ -74,7 +88,17 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A:B",
         help="use only the checkpoints from step A to step B; either may be left off",
     )
-    add("--last", type=_count, metavar="K", help="use only the K newest checkpoints")
+    add(
+        "--last",
+        type=_count_or_share,
+        metavar="K",
+        help="use only the K newest checkpoints, or a share such as 10%%",
+    )
+    add(
+        "--like",
+        metavar="CHECKPOINT",
+        help="for a run of awa-torch: the checkpoint whose form the output takes",
+    )
     add("--best", type=_count, metavar="K", help="average the K best checkpoints equally")
     add("--method", metavar="NAME", help="how the evaluation chooses: search (the default), race or another")
     add("--baseline", help="uniform, tail, polynomial, ema, or weights such as 0.2,0.3,0.5; uses S_peel")
@@ -97,7 +121,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--dry-run",
         action="store_true",
-        help="print the weights, or a search's first candidates, and write nothing",
+        help="print the weights, a run's windows or a search's first candidates, and write nothing",
     )
     add("--force", action="store_true", help="replace an existing output file, though never an input")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -131,6 +155,7 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
         key=options.key,
         steps=None if options.steps is None else parse_span(options.steps),
         last=options.last,
+        like=options.like and local(options.like),
         best=options.best,
         scores=options.scores and local(options.scores),
         monitor=options.monitor,
@@ -142,6 +167,10 @@ def _request(options: argparse.Namespace, searches: bool) -> Request:
         needs_scores=not searches and bool(options.best or options.monitor or options.mode),
         searches=searches,
         given_weights=str(options.baseline).count(",") + 1,
+        for_checkpoints_only=any(
+            [options.best, options.scores, options.baseline, options.select, options.key and not options.like]
+        )
+        or (bool(options.monitor or options.mode) and not searches),
     )
 
 
@@ -174,7 +203,13 @@ def _run(options: argparse.Namespace) -> None:
     method, evaluation = methods._resolve(options.method or "search"), _evaluation(options)
     request, roles = _request(options, evaluation is not None), Roles(options.copy, options.blend)
     inputs = open_inputs(request, roles, None if options.dry_run else output, options.method)
-    if isinstance(inputs, Members):
+    if isinstance(inputs, Export):
+        if output is None or options.dry_run:
+            report.say(*inputs.preview(output.path if output else None, method if evaluation else None))
+        else:
+            result = inputs.write(output, evaluation, method, report.say, options.quiet, options.seed)
+            report.say(*str(result).splitlines())
+    elif isinstance(inputs, Members):
         assert evaluation is not None
         if output is None or options.dry_run:
             report.say(*inputs.preview())

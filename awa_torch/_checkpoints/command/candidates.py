@@ -4,11 +4,11 @@ import math
 import os
 import shutil
 import time
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from awa_torch._checkpoints.command.evaluation import EvaluationError, FileEvaluation
 from awa_torch._checkpoints.files.checkpoint import ChangedError, stamps_in
@@ -22,7 +22,7 @@ from awa_torch._evaluation.validation import Validation
 class _Written(NamedTuple):
     key: Hashable
     path: Path
-    mixture: Mixture
+    mixture: Any
     loss: float
     stamps: dict[Path, str | None]
 
@@ -37,30 +37,36 @@ def _set_time(path: Path, seconds: float) -> None:
         os.utime(file, (seconds, seconds))
 
 
+def write_mixture(unshared: Collection[str], mixture: Mixture, path: Path) -> None:
+    write_at(path, mixture, plan_output(path, mixture.template, unshared))
+
+
 class CandidateFiles:
     """Each has the name of the `target`, in a folder of its own beside it, since some loaders cache by path."""
 
     def __init__(
         self,
-        unshared: Collection[str],
+        write: Callable[[Any, Path], None],
         target: Path,
         evaluation: FileEvaluation,
         final: Candidate | None = None,
+        title: str = "",
     ) -> None:
-        """A failure on the `final` one is an error."""
-        self._unshared, self._target, self._evaluation, self._final = unshared, target, evaluation, final
+        """`write` takes what loading a candidate gives. A failure on the `final` one, of that `title`, is an error."""
+        self._write_mixture, self._target, self.evaluation = write, target, evaluation
+        self._final, self._title = final, title
         self._numbers = count(1)
         self._best: _Written | None = None
         self._latest: Hashable = None
 
-    def _write(self, candidate: Candidate, path: Path) -> Mixture:
-        mixture: Mixture = candidate.load()
+    def _write(self, candidate: Candidate, path: Path) -> Any:
+        mixture = candidate.load()
         path.parent.mkdir(exist_ok=True)
-        write_at(path, mixture, plan_output(path, mixture.template, self._unshared))
+        self._write_mixture(mixture, path)
         return mixture
 
     def validate(self, candidate: Candidate) -> Validation:
-        evaluation, name = self._evaluation, self._target.name
+        evaluation, name = self.evaluation, self._target.name
         path = self._target.with_name(f"{name}-{next(self._numbers)}") / name
         dropped: Path | None = path
         try:
@@ -76,7 +82,7 @@ class CandidateFiles:
             return Validation.of([logged])
         except EvaluationError as error:
             if self._final and candidate.key == self._final.key:
-                message = f"Evaluation failed on the newest checkpoint, {mixture.template.path}: {error}."
+                message = f"Evaluation failed on {self._title}: {error}."
                 raise EvaluationError(message, error.last_lines) from error.__cause__
             # Without the traceback, which holds on to the user's model.
             return Validation(failure=ValueError("; ".join([str(error), *error.last_lines[-1:]])))
@@ -94,11 +100,11 @@ class CandidateFiles:
             return
         if self._best and self._best.key == candidate.key and self._best.is_intact:
             with suppress(EvaluationError):
-                self._evaluation.metrics_of(self._best.path)
+                self.evaluation.metrics_of(self._best.path)
         else:
             self.validate(candidate)
 
-    def deliver(self, candidate: Candidate) -> Mixture:
+    def deliver(self, candidate: Candidate) -> Any:
         """Put it at the target. It is mixed again if it is not at hand, as when it won a tie."""
         if self._best:
             if self._best.key == candidate.key and self._best.is_intact:

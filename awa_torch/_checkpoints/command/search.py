@@ -5,14 +5,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
 from awa_torch._checkpoints.command import report
-from awa_torch._checkpoints.command.candidates import CandidateFiles
+from awa_torch._checkpoints.command.candidates import CandidateFiles, write_mixture
 from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import Inputs
-from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots
+from awa_torch._checkpoints.command.snapshots import CheckpointSnapshots, FileSnapshots
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.mixing import Mixture
 from awa_torch._checkpoints.files.output import Output
@@ -31,7 +32,7 @@ Say = Callable[..., object]  # takes lines
 
 _BATCHNORM = "BatchNorm statistics were averaged in each candidate, for want of data to recompute them on."
 _ALL_TIE = Caution(
-    "the evaluation gave every candidate the same score, so the output is the newest checkpoint. Check that "
+    "the evaluation gave every candidate the same score, so the output is the newest. Check that "
     "it loads the path that it is given."
 )
 _NO_ROOM = (
@@ -52,7 +53,9 @@ def _plan_lines(inputs: Inputs, output: Path | None, mixture: Mixture) -> list[s
     return report.plan_lines(mixture, plan, inputs.unshared)
 
 
-def _first_candidates(snapshots: CheckpointSnapshots) -> list[str]:
+def first_candidates(snapshots: FileSnapshots, method: Method) -> list[str]:
+    if not isinstance(method, Search):
+        return [f"The method is {method.name}."]
     first = [snapshots.mix(snapshots.scorer.mean_of(*edges)) for edges in first_windows(snapshots.scorer)]
     keys = dict.fromkeys(model.key for model in (*first, *(rival.candidate for rival in snapshots.rivals)))
     heading = "The search would evaluate these, and up to four more that depend on their scores:"
@@ -61,7 +64,7 @@ def _first_candidates(snapshots: CheckpointSnapshots) -> list[str]:
 
 def preview(inputs: Inputs, output: Path | None, method: Method) -> list[str]:
     snapshots = CheckpointSnapshots(inputs)
-    tried = _first_candidates(snapshots) if isinstance(method, Search) else [f"The method is {method.name}."]
+    tried = first_candidates(snapshots, method)
     return [*_opening(inputs, whole=True), *tried, *_plan_lines(inputs, output, snapshots.final.load())]
 
 
@@ -69,9 +72,7 @@ def largest_output(templates: Iterable[Checkpoint], unshared: Collection[str], o
     return max(output_bytes(c, plan_output(output, c, unshared)) for c in templates)
 
 
-def _scores_table(
-    snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator, outcome: Outcome
-) -> list[str]:
+def _scores_table(snapshots: FileSnapshots, evaluator: ValidationEvaluator, outcome: Outcome) -> list[str]:
     """Every candidate, in the order of its evaluation."""
     name = evaluator.metric.name
     rows = [[name, "candidate"]]
@@ -82,7 +83,7 @@ def _scores_table(
     return aligned([list(map(printable, row)) for row in rows], ["right", "left"])
 
 
-def _dropped(snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator) -> Iterator[str]:
+def _dropped(snapshots: FileSnapshots, evaluator: ValidationEvaluator) -> Iterator[str]:
     name = evaluator.metric.name
     causes: dict[str, list[str]] = {}
     for key, validation in evaluator.validations.items():
@@ -96,7 +97,7 @@ def _dropped(snapshots: CheckpointSnapshots, evaluator: ValidationEvaluator) -> 
 
 def _result(
     method: Method,
-    snapshots: CheckpointSnapshots,
+    snapshots: FileSnapshots,
     outcome: Outcome,
     table: Table,
     inputs: Inputs,
@@ -115,6 +116,36 @@ def _cautions(lines: list[str]) -> list[str]:
     return [line for line in lines if isinstance(line, Caution)]
 
 
+class Searched(NamedTuple):
+    outcome: Outcome
+    table: Table
+    cautions: list[str]
+    mixture: Any  # the one that was delivered
+
+
+def run_search(
+    snapshots: FileSnapshots, files: CandidateFiles, method: Method, say: Say, quiet: bool, seed: int
+) -> Searched:
+    """Leave the best candidate at the files' target."""
+    with tqdm(desc="searching", unit="model", leave=False, disable=quiet or None) as bar:
+        # The newest may have diverged.
+        trials = snapshots.final, snapshots.mix(snapshots.scorer.only(0))
+        pick_metric = partial(metric_of, monitor=files.evaluation.monitor, mode=files.evaluation.mode)
+        evaluator = ValidationEvaluator(files.validate, pick_metric, trials)
+        units = evaluator.units.count
+        bar.total = method._work(replace(snapshots.scorer, examples=units)) // units + len(snapshots.rivals)
+        bar.update(len(evaluator.validations))
+        evaluator.on_validation = bar.update
+        outcome = choose(snapshots, evaluator, method, snapshots.rivals, seed)
+        table = Table(evaluator, models_to_compare(snapshots, outcome, snapshots.rivals))
+        files.evaluate_last(outcome.candidate)
+        mixture = files.deliver(outcome.candidate)
+    say("", *_scores_table(snapshots, evaluator, outcome), "")
+    cautions = list(_dropped(snapshots, evaluator))
+    cautions += [Caution(warning) for warning in outcome.choice.warnings if not evaluator.failures]
+    return Searched(outcome, table, [*cautions, *([_ALL_TIE] if outcome.all_tie else [])], mixture)
+
+
 def search(
     inputs: Inputs,
     output: Output,
@@ -128,31 +159,18 @@ def search(
     templates = [*inputs.selection.checkpoints, *inputs.selection.rivals]
     spare = output.spare_bytes(2 * largest_output(templates, inputs.unshared, output.path))
     say(*_opening(inputs))
-    with (
-        output.writing() as target,
-        tqdm(desc="searching", unit="model", leave=False, disable=quiet or None) as bar,
-    ):
+    with output.writing() as target:
         if not snapshots.store_means(target.with_name(f"{target.name}-means"), spare // 2):
             say(_NO_ROOM)
-        files = CandidateFiles(inputs.unshared, target, evaluation, snapshots.final)
-        # The newest may have diverged.
-        trials = snapshots.final, snapshots.mix(snapshots.scorer.only(0))
-        pick_metric = partial(metric_of, monitor=evaluation.monitor, mode=evaluation.mode)
-        evaluator = ValidationEvaluator(files.validate, pick_metric, trials)
-        units = evaluator.units.count
-        bar.total = method._work(replace(snapshots.scorer, examples=units)) // units + len(snapshots.rivals)
-        bar.update(len(evaluator.validations))
-        evaluator.on_validation = bar.update
-        outcome = choose(snapshots, evaluator, method, snapshots.rivals, seed)
-        table = Table(evaluator, models_to_compare(snapshots, outcome, snapshots.rivals))
-        files.evaluate_last(outcome.candidate)
-        mixture = files.deliver(outcome.candidate)
+        title = f"the newest checkpoint, {inputs.selection.checkpoints[-1].path}"
+        files = CandidateFiles(
+            partial(write_mixture, inputs.unshared), target, evaluation, snapshots.final, title
+        )
+        outcome, table, cautions, mixture = run_search(snapshots, files, method, say, quiet, seed)
     has_statistics = mixture.treated.pop("statistics", None) and len(snapshots.steps) > 1
     done = [*_plan_lines(inputs, output.path, mixture), *report.treatment_lines(mixture)]
-    say("", *_scores_table(snapshots, evaluator, outcome), "", *done, "")
-    notes = _cautions([*_opening(inputs), *done, *_dropped(snapshots, evaluator)])
-    notes += [Caution(warning) for warning in outcome.choice.warnings if not evaluator.failures]
-    notes += [_ALL_TIE] if outcome.all_tie else []
+    say(*done, "")
+    notes = _cautions([*_opening(inputs), *done, *cautions])
     notes += [_BATCHNORM] if has_statistics else []
     return _result(method, snapshots, outcome, table, inputs, output.path, notes)
 

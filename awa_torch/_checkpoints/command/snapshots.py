@@ -1,6 +1,7 @@
-"""Checkpoints as the core's `Snapshots`. Loading a candidate gives its `Mixture`, which is yet to be written."""
+"""Files as the core's `Snapshots`. Loading a candidate gives its mixture, which is yet to be written."""
 
-from collections.abc import Hashable
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -23,24 +24,41 @@ def _key(weights: Tensor) -> tuple[float, ...]:
     return tuple(weights.round(decimals=12).tolist())
 
 
-class CheckpointSnapshots(Snapshots):
-    """
+class FileSnapshots(Snapshots):
+    """Set the steps before making it.
+
     Attributes:
         scorer: It scores nothing, but makes and describes weights.
         labels: What each candidate is, by its key.
     """
 
+    rivals: Sequence[Rival] = ()
+
+    def __init__(self) -> None:
+        self.scorer = scorer_for(Search(), self, None, 0)
+        self.labels: dict[Hashable, str] = {}
+        self.final = self.mix(self.scorer.only(len(self.steps) - 1))
+
+    @abstractmethod
+    def _mixture(self, weights: Tensor) -> object:
+        """What the writer of candidates takes."""
+
+    def mix(self, weights: Tensor) -> Candidate:
+        candidate = Candidate(_key(weights), partial(self._mixture, weights))
+        self.labels.setdefault(candidate.key, self.scorer.describe(weights))
+        return candidate
+
+
+class CheckpointSnapshots(FileSnapshots):
     def __init__(self, inputs: Inputs) -> None:
         self._checkpoints, self._roles = inputs.selection.checkpoints, inputs.roles
         unit, self.steps = numbering_of(self._checkpoints)
         self.wording, self.ends_with_final = Wording("checkpoint", unit), True
-        self.scorer = scorer_for(Search(), self, None, 0)
-        self.labels: dict[Hashable, str] = {}
+        super().__init__()
 
         newest = self._checkpoints[-1]
         groups = [group for group in newest.titles if group not in inputs.unshared]
         self._segments = Segments(self._checkpoints, groups, self._roles)
-        self.final = self.mix(self.scorer.only(len(self.steps) - 1))
         best_files = inputs.selection.rivals
         self.rivals = [self._rival(*pair, is_alone=len(best_files) == 1) for pair in best_files.items()]
 
@@ -49,10 +67,8 @@ class CheckpointSnapshots(Snapshots):
         edges = {edge for window in default_windows(self.scorer) for edge in window}
         return self._segments.cut_at(edges, folder, most_bytes)
 
-    def mix(self, weights: Tensor) -> Candidate:
-        candidate = Candidate(_key(weights), partial(self._segments.mixture, weights.tolist()))
-        self.labels.setdefault(candidate.key, self.scorer.describe(weights))
-        return candidate
+    def _mixture(self, weights: Tensor) -> Mixture:
+        return self._segments.mixture(weights.tolist())
 
     def _nearest(self, checkpoint: Checkpoint) -> int:
         """The place in the series that is most like its own; the last, if that is not known."""

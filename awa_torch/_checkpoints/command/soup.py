@@ -8,7 +8,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from awa_torch._checkpoints.command import report
-from awa_torch._checkpoints.command.candidates import CandidateFiles
+from awa_torch._checkpoints.command.candidates import CandidateFiles, write_mixture
 from awa_torch._checkpoints.command.evaluation import FileEvaluation
 from awa_torch._checkpoints.command.inputs import agreement, joins
 from awa_torch._checkpoints.command.search import Say, largest_output
@@ -102,7 +102,7 @@ def make_soup(members: Members, output: Output, evaluation: FileEvaluation, say:
             desc="soup", unit="model", total=2 * count, initial=1, leave=False, disable=quiet or None
         ) as bar,
     ):
-        files = CandidateFiles(members.unshared, target, evaluation)
+        files = CandidateFiles(partial(write_mixture, members.unshared), target, evaluation)
         pick_metric = partial(metric_of, monitor=evaluation.monitor, mode=evaluation.mode)
         try:
             evaluator = ValidationEvaluator(files.validate, pick_metric, runs.values())

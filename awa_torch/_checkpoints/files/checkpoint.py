@@ -22,7 +22,7 @@ from awa_torch._storage.format.atomic import stamp
 MAIN = ""  # the group of the model's own weights
 
 # What DistributedDataParallel, torch.compile, FSDP, activation checkpointing and Fabric add to names.
-_WRAPPERS = re.compile(
+WRAPPERS = re.compile(
     r"(?:^|(?<=\.))(module|_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module|_forward_module)\."
 )
 
@@ -172,7 +172,7 @@ class Checkpoint:
         first_names: dict[Any, str] = {}
         for group, entries in added.items():
             names = [str(entry.spot[1]) for entry in entries]
-            bare = [_WRAPPERS.sub("", name) for name in names]
+            bare = [WRAPPERS.sub("", name) for name in names]
             for name, entry in zip(bare if len(set(bare)) == len(bare) else names, entries, strict=True):
                 name = f"{group.lstrip('/')}: {name}" if group else name
                 identity = entry.slot.identity

@@ -33,6 +33,11 @@ def input_path(place: str | PathLike[str]) -> Path:
     """Runs of ours may also be at a URL, for which their staging folder stands."""
     if is_url(place) and runs_under(staged := local_dirpath(place)):
         return staged
+    if is_url(place):
+        raise ValueError(
+            f"{place}: holds no run of awa-torch, and checkpoints must be on a local or mounted disk. "
+            "Copy them with your storage's own tool."
+        )
     return local(place)
 
 

@@ -1,9 +1,10 @@
 """The formats that hold weights, each read a few entries at a time and written again with new values."""
 
+import json
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from awa_torch._model.mixing import is_averaged
 from awa_torch._storage.files.contents import Place, at, children, replaced, survey
 from awa_torch._storage.files.counters import counters
 from awa_torch._storage.files.pickles import NeedsCodeError, Sealed, blaming, load_torch, save_torch
+from awa_torch._storage.format.tensors import bytes_of, layout_of
 
 Spot = tuple[Place, Any]  # a set of weights, and a name in it
 
@@ -139,3 +141,19 @@ def write_safetensors(target: Path, state: Mapping[Any, Any], metadata: Mapping[
         )
         seen.add(value.data_ptr())
     save_file(tensors, target, {**(metadata or {"format": "pt"}), **METADATA})
+
+
+def stream_safetensors(
+    target: Path, outlines: Mapping[str, Tensor], values: Iterable[tuple[str, Tensor]]
+) -> None:
+    """Write each value as it comes. The `outlines` have their shapes and dtypes."""
+    layout = layout_of(outlines)
+    header = json.dumps({"__metadata__": {"format": "pt", **METADATA}, **layout}).encode()
+    header += b" " * (-len(header) % 8)
+    with target.open("wb") as file:
+        file.write(len(header).to_bytes(8, "little") + header)
+        for name, value in values:
+            if value.shape != outlines[name].shape:
+                raise ValueError(f"{name!r} changes its shape in the course of the run. Write a .pt.")
+            file.seek(8 + len(header) + layout[name]["data_offsets"][0])
+            file.writelines(bytes_of(value.contiguous()))

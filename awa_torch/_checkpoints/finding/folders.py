@@ -132,7 +132,7 @@ def expand(path: Path, alone: bool) -> Found:
     if holds_snapshots(path):
         raise ValueError(
             f"{path}: holds the snapshots of awa-torch, which are no whole checkpoints. "
-            "Average them with finish(run_dir=...), or name the folder of training's checkpoints."
+            "Name one run alone to export an average of it, or name the folder of training's checkpoints."
         )
     for library in LIBRARIES:
         if inner := library.checkpoints_in(path):

@@ -28,12 +28,14 @@ class Request:
         needs_scores: Without a table, the run's own log is to be found.
         searches: That needs the order too, and the run's best files as rivals.
         given_weights: How many weights the user gave, one for each checkpoint.
+        for_checkpoints_only: Some option has no meaning for one of our own runs.
     """
 
     paths: Sequence[Path]
     key: str | None = None
     steps: Span | None = None
-    last: int | None = None
+    last: int | float | None = None  # a float is a share
+    like: Path | None = None
     best: int | None = None
     scores: Path | None = None
     monitor: str | None = None
@@ -45,6 +47,7 @@ class Request:
     needs_scores: bool = False
     searches: bool = False
     given_weights: int | None = None
+    for_checkpoints_only: bool = False
 
 
 @dataclass
@@ -254,8 +257,9 @@ def select_checkpoints(request: Request) -> Selection:
     _put_in_order(selection, named, request)
     ordered = selection.checkpoints
     if request.last:
-        _check_count("--last", request.last, ordered)
-        selection.keep(ordered[-request.last :], f"before the last {request.last}")
+        count = request.last if isinstance(request.last, int) else max(round(request.last * len(ordered)), 1)
+        _check_count("--last", count, ordered)
+        selection.keep(ordered[-count:], f"before the last {count}")
     kept = selection.checkpoints
     if not request.soup:
         selection.notes += _check_one_run(ordered, kept, all(checkpoint.path in named for checkpoint in kept))

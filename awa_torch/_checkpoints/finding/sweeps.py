@@ -10,7 +10,7 @@ from pathlib import Path
 from awa_torch._checkpoints.files.checkpoint import Checkpoint
 from awa_torch._checkpoints.files.layout import is_model, listing
 from awa_torch._checkpoints.files.names import HOLDS_CHECKPOINTS, is_checkpoints_folder
-from awa_torch._checkpoints.files.own_files import is_run
+from awa_torch._checkpoints.files.own_files import holds_snapshots, is_run
 from awa_torch._checkpoints.finding.folders import NO_WEIGHTS, averages_among, expand, why_no_checkpoint
 from awa_torch._checkpoints.finding.runs import are_several_runs, homes_of
 from awa_torch._checkpoints.finding.selection import Request, select_checkpoints
@@ -64,11 +64,11 @@ def _saved_in(folder: Path) -> list[Path]:
 
 def runs_in(folder: Path) -> list[Path]:
     """The folder of each run at any depth. Runs of ours stand for their trials, as they hold the results."""
-    if not is_staged(folder) and (not folder.is_dir() or _is_one_run(folder)):
+    if is_staged(folder) or (holds_snapshots(folder) and not is_run(folder)):
+        return runs_under(folder)
+    if is_run(folder) or not folder.is_dir() or _is_one_run(folder):
         return [folder]
-    return runs_under(folder) or [
-        run for path in ([] if is_staged(folder) else _saved_in(folder)) for run in runs_in(path)
-    ]
+    return runs_under(folder) or [run for path in _saved_in(folder) for run in runs_in(path)]
 
 
 def _standing_for(run: Path) -> Path:

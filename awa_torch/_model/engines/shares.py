@@ -17,7 +17,7 @@ _WRAPPERS = re.compile(r"(_fsdp_wrapped_module|_checkpoint_wrapped_module|_orig_
 class Shares(ModelState):
     """The model's own state dict would gather or be empty, so its hooks and any extra state play no part."""
 
-    sharded = True
+    sharded = is_flat = True
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__(model)

@@ -3,7 +3,7 @@
 This is the only place that guesses what a user's tensors are for. The rest of the core sees a `Treatment`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -15,6 +15,7 @@ from awa_torch._model.kinds.buffers import Buffers
 from awa_torch._model.kinds.caches import Caches
 from awa_torch._model.kinds.constraints import Constraints
 from awa_torch._model.kinds.declared import Declared
+from awa_torch._model.kinds.description import Description
 from awa_torch._model.kinds.kind import Kind, StateRules, Trained
 from awa_torch._model.kinds.masks import Masks
 from awa_torch._model.kinds.merging import MergingAdapters
@@ -41,6 +42,16 @@ KINDS: list[type[Kind]] = [
 
 def tracked(state: ModelState, rules: StateRules) -> set[str]:
     return {name for kind in KINDS for name in kind.tracked(state, rules)}
+
+
+def looked_at(
+    description: Description, rules: StateRules, entries: Iterable[tuple[str, Tensor]]
+) -> Iterator[tuple[str, Tensor]]:
+    """Those of the final iterate's that a `Treatment` needs. Each is brought to the CPU, one at a time."""
+    for name, entry in entries:
+        local = entry.cpu()
+        if any(kind.looks_at(description, rules, name, local) for kind in KINDS):
+            yield name, entry
 
 
 @contextmanager

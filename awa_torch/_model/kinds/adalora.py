@@ -3,32 +3,30 @@
 from collections.abc import Collection
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from awa_torch._model.kinds.kind import Kind, Trained, note_on_kept
-
-
-def _rank_patterns(model: nn.Module) -> dict[str, list[bool]]:
-    """For the end of each `lora_E` key, which of its ranks are kept."""
-    configs = [c for module in model.modules() for c in vars(module).get("peft_config", {}).values()]
-    patterns = [getattr(config, "rank_pattern", None) or {} for config in configs]
-    return {key: kept for pattern in patterns for key, kept in pattern.items() if isinstance(kept, list)}
+from awa_torch._model.kinds.description import Description
+from awa_torch._model.kinds.kind import Kind, StateRules, Trained, note_on_kept
 
 
 class PrunedRanks(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
         self._pruned = {
             name: ~torch.tensor(kept, dtype=torch.bool, device="cpu")[:, None]
-            for key, kept in _rank_patterns(trained.state.model).items()
+            for key, kept in trained.description.rank_patterns.items()
             for name in names
             if f".{key}." in f".{name}." and len(kept) == len(trained.final[name]) and not all(kept)
         }
         self.adjusted = self._pruned.keys()
         self.looks_ahead = bool(self._pruned)
 
+    @staticmethod
+    def looks_at(description: Description, rules: StateRules, name: str, entry: Tensor) -> bool:
+        return any(f".{key}." in f".{name}." for key in description.rank_patterns)
+
     def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
-        for name, pruned in self._pruned.items():
-            entries[name] = entries[name].masked_fill(pruned.to(entries[name].device), 0)
+        for name in self._pruned.keys() & entries.keys():
+            entries[name] = entries[name].masked_fill(self._pruned[name].to(entries[name].device), 0)
 
     def notes(self) -> list[str]:
         return note_on_kept(["the ranks that AdaLoRA pruned"] if self._pruned else [])

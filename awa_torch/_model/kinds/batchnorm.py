@@ -1,43 +1,25 @@
 """Recompute normalisation statistics, which do not average the way weights do."""
 
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from awa_torch._model.kinds.declared import rule_of
+from awa_torch._model.kinds.description import Norm, norm_layers
 from awa_torch._model.kinds.kind import Kind, NoTrainingDataError, StateRules, Trained
 from awa_torch._model.state import ModelState, staged
 
 
-class _Norm(NamedTuple):
-    """A layer with running statistics, and the names of its entries."""
-
-    layer: Any
-    mean: str
-    variance: str
-    counter: str | None
-
-
-def _norms(state: ModelState) -> list[_Norm]:
-    names = {id(variable): name for name, variable in state.variables().items() if variable is not None}
-    found = []
-    for layer in state.model.modules():
-        if getattr(layer, "track_running_stats", False) and hasattr(layer, "momentum"):
-            keys = ("running_mean", "running_var", "num_batches_tracked")
-            mean, variance, counter = (names.get(id(getattr(layer, key, None))) for key in keys)
-            if mean and variance:
-                found.append(_Norm(layer, mean, variance, counter))
-    return found
-
-
-def _measure(norms: list[_Norm], run_passes: Callable[[], None], ranks: int) -> dict[str, tuple[Tensor, int]]:
+def _measure(
+    norms: dict[Any, Norm], run_passes: Callable[[], None], ranks: int
+) -> dict[str, tuple[Tensor, int]]:
     """This rank's statistics, each with its number of examples. Layers that are never reached are left out.
 
     Dropout stays off, as it will be at inference.
     """
-    seen = {norm.layer: 0 for norm in norms}
+    seen = dict.fromkeys(norms, 0)
     momenta = {layer: layer.momentum for layer in seen}
 
     def weigh_batch(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -58,7 +40,7 @@ def _measure(norms: list[_Norm], run_passes: Callable[[], None], ranks: int) -> 
             layer.momentum = momentum
     return {
         name: (staged(value), seen[layer])
-        for layer, mean, variance, _ in norms
+        for layer, (mean, variance, _) in norms.items()
         for name, value in ((mean, layer.running_mean), (variance, layer.running_var))
         if seen[layer]
     }
@@ -73,7 +55,7 @@ def _pooled(parts: list[dict[str, tuple[Tensor, int]]]) -> dict[str, Tensor]:
     return pooled
 
 
-def _stopped_counters(trained: Trained, norms: list[_Norm]) -> set[str]:
+def _stopped_counters(trained: Trained, norms: list[Norm]) -> set[str]:
     """Those of the layers that training froze on its way."""
     counters = [norm.counter for norm in norms if norm.counter and norm.counter in trained.final]
     count = len(trained.progress)
@@ -83,14 +65,15 @@ def _stopped_counters(trained: Trained, norms: list[_Norm]) -> set[str]:
 
 class BatchNorm(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
-        self._passes, self._ranks, every = trained.passes, trained.ranks, _norms(trained.state)
+        self._passes, self._ranks, every = trained.passes, trained.ranks, trained.description.norms
+        layers = norm_layers(state.model, state.variables()) if (state := trained.state) else ()
         norms = [
             n for n in every if not (rule_of(n.mean, trained.rules) or rule_of(n.variance, trained.rules))
         ]
         stopped = _stopped_counters(trained, norms)
         frozen = {name for norm in norms if norm.counter in stopped for name in (norm.mean, norm.variance)}
         moving, frozen = self._ranks.gather(({n.mean for n in norms if n.mean in names} - frozen, frozen))[0]
-        self._norms = [norm for norm in norms if norm.mean in moving]
+        self._norms = {layer: norm for layer, norm in layers if norm.mean in moving}
         self._problem: str | None = None
         counters = {norm.counter for norm in every if norm.counter and norm.counter in names}
         self.claimed = counters | {name for norm in norms for name in (norm.mean, norm.variance)}
@@ -100,7 +83,11 @@ class BatchNorm(Kind):
     @staticmethod
     def tracked(state: ModelState, rules: StateRules) -> Collection[str]:
         """Averaged statistics stand in where they cannot be recomputed."""
-        return [name for norm in _norms(state) for name in (norm.mean, norm.variance)]
+        return [
+            name
+            for _, norm in norm_layers(state.model, state.variables())
+            for name in (norm.mean, norm.variance)
+        ]
 
     def refit(self, rough: bool) -> dict[str, Tensor]:
         if not (self._norms and self._passes) or self._problem:

@@ -1,15 +1,14 @@
 """State that is no weight. It is averaged if it evidently follows the weights, and otherwise kept."""
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from itertools import combinations
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from awa_torch._model.encoding import is_dtensor, is_table
-from awa_torch._model.kinds.kind import Kind, Trained, is_metric, note_on_kept
-from awa_torch._model.layout import holder_of
+from awa_torch._model.encoding import is_table
+from awa_torch._model.kinds.description import Description
+from awa_torch._model.kinds.kind import Kind, StateRules, Trained, note_on_kept
 from awa_torch._model.mixing import is_averaged
 
 # A table's squared change late in a run, over its variance. Refilling it with other examples gives 2.
@@ -19,26 +18,14 @@ _MOST_GROWTH = 1.5
 
 
 def _is_weight(trained: Trained, name: str) -> bool:
-    variable = trained.layout.variables.get(name)
-    if not is_averaged(name, trained.final[name]):
-        return False
-    if trained.layout.holds(variable):
-        return isinstance(variable, nn.Parameter)
-    with suppress(AttributeError):
-        if variable is not None and hasattr(holder_of(trained.state.model, name), name.rpartition(".")[2]):
-            return False  # an attribute that its module adds to the state dict, as a metric does
-    # A part of a weight that has been folded since, or the state dict's own rendering of some weights.
-    return variable is None or bool(trained.layout.omitted)
+    facts = trained.description[name]
+    # One that is gone was a part of a weight that has been folded since.
+    is_weight = facts.is_parameter if facts.is_held else facts.is_rendered or not facts.exists
+    return is_weight and is_averaged(name, trained.final[name])
 
 
 def _is_whole(tensor: Tensor) -> bool:
     return torch.equal(tensor.float(), tensor.float().round())
-
-
-def _is_statistic(path: str, layer: nn.Module) -> bool:
-    """A running statistic of a normalisation layer, rather than one of the data alone."""
-    normalises = hasattr(layer, "track_running_stats") or bool(list(layer.parameters(recurse=False)))
-    return normalises and path.rpartition(".")[2].startswith("running_")
 
 
 def _drifts(final: Tensor, earlier: Sequence[Tensor]) -> bool:
@@ -73,8 +60,8 @@ def _sums(trained: Trained, weights: Collection[str]) -> set[str]:
     frozen = [
         name
         for name in weights
-        if isinstance(variable := trained.layout.variables.get(name), nn.Parameter)
-        if not variable.requires_grad and is_table(trained.final[name]) and not is_dtensor(variable)
+        if (facts := trained.description[name]).is_parameter
+        if not (facts.trains or facts.shard) and is_table(trained.final[name])
     ]
     # A teacher, or a layer that was frozen late, may grow steadily from zero.
     return _growing(trained, frozen, allow_steady=True)
@@ -90,32 +77,30 @@ def _drifting_tables(trained: Trained, tables: list[str]) -> set[str]:
 
 def _following(trained: Trained, names: Collection[str]) -> set[str]:
     """The buffers that evidently follow the weights."""
-    model, final, paths = trained.state.model, trained.final, trained.layout.paths
-    layers = {n: holder_of(model, paths[n]) for n in names if n in paths and is_averaged(n, final[n])}
-    statistics = {name for name, layer in layers.items() if _is_statistic(paths[name], layer)}
+    final, description = trained.final, trained.description
+    layers = {n: description[n].layer for n in names if description[n].is_held and is_averaged(n, final[n])}
+    statistics = {name for name in layers if description[name].is_statistic}
     smooth = [name for name in layers if name not in statistics and not _is_whole(final[name])]
     drifting = _drifting_tables(trained, [name for name in smooth if is_table(final[name])])
     # A codebook's counts go with it, and so do the biases in a copy of the weights.
-    owners, shapes = {layers[name] for name in drifting}, {p.shape for p in model.parameters()}
+    owners, shapes = {layers[name] for name in drifting}, description.parameter_shapes
     beside = {
         name
         for name in smooth
         if not is_table(final[name]) and layers[name] in owners
-        if final[name].shape in shapes or (final[name].numel() > 1 and not list(layers[name].children()))
+        if list(final[name].shape) in shapes or (final[name].numel() > 1 and description[name].in_leaf)
     }
     return statistics | drifting | beside
 
 
 def _undecided(trained: Trained, kept: Collection[str]) -> set[str]:
     """Of the buffers that do not evidently follow the weights, those that a mean would not evidently spoil."""
-    final, paths = trained.final, trained.layout.paths
-    vectors = [n for n in kept if n in paths and is_averaged(n, final[n]) and final[n].numel() > 1]
-    holders = {name: holder_of(trained.state.model, paths[name]) for name in vectors}
+    final, description = trained.final, trained.description
     smooth = {
         name
-        for name, holder in holders.items()
-        if final[name].isfinite().all() and not _is_whole(final[name])
-        if not (is_metric(holder) or hasattr(type(holder), "calculate_qparams"))
+        for name in kept
+        if description[name].is_held and is_averaged(name, final[name]) and final[name].numel() > 1
+        if final[name].isfinite().all() and not (_is_whole(final[name]) or description[name].in_observer)
     }
     return smooth - _growing(trained, smooth, allow_steady=True)
 
@@ -127,6 +112,11 @@ class Buffers(Kind):
         self.claimed = others | sums
         self.kept_in_means = self.claimed - _following(trained, others)
         self.undecided = _undecided(trained, others & self.kept_in_means) if trained.progress else ()
+
+    @staticmethod
+    def looks_at(description: Description, rules: StateRules, name: str, entry: Tensor) -> bool:
+        facts = description[name]
+        return not (facts.is_held and facts.trains and is_averaged(name, entry))
 
     def notes(self) -> list[str]:
         return note_on_kept(self.kept_in_means)

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from awa_torch._model.batches import leaves
 from awa_torch._model.derived import Drop, drop_at_loads
-from awa_torch._model.kinds.kind import Kind, Trained, is_metric
+from awa_torch._model.kinds.description import is_metric
+from awa_torch._model.kinds.kind import Kind, Trained
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
@@ -107,4 +108,5 @@ class Caches(Kind):
         self._state, self._ranks = trained.state, trained.ranks
 
     def probe(self, forward: Callable[[], Any]) -> None:
-        _find_caches(self._state, forward, self._ranks)
+        if self._state is not None:
+            _find_caches(self._state, forward, self._ranks)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from awa_torch._model.encoding import is_complex, is_dtensor, is_table
-from awa_torch._model.kinds.kind import Kind, Trained, listed
+from awa_torch._model.encoding import is_table
+from awa_torch._model.kinds.description import Description
+from awa_torch._model.kinds.kind import Kind, StateRules, Trained, listed
 from awa_torch._model.kinds.pruning import pruned_zeros
 from awa_torch._model.mixing import summing_dtype
 
@@ -135,25 +136,34 @@ def _constraint_of(final: Tensor) -> Constraint | None:
 
 class Constraints(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
-        variables = trained.layout.variables
+        description = trained.description
         self._read_final = partial(trained.read, len(trained.progress) - 1)
-        self._complex = {name for name in names if is_complex(variables.get(name))}
+        self._complex = {name for name in names if description[name].is_complex}
         found = {name: _constraint_of(self._weight(name, trained.final[name])) for name in names}
         self._constraints = {name: constraint for name, constraint in found.items() if constraint}
-        self._zeros = {name: pruned_zeros(trained, name) for name in self._constraints}
+        self._zeros = {
+            name: pruned_zeros(trained.final[name], description[name]) for name in self._constraints
+        }
         # A shard lacks the other ranks' rows, to which its own must be orthogonal too.
         self.kept_in_means = [
             name
             for name, constraint in self._constraints.items()
-            if constraint.spans_rows and is_dtensor(variables.get(name))
+            if constraint.spans_rows and description[name].shard
         ]
         self.adjusted = [name for name in self._constraints if name not in self.kept_in_means]
+
+    @staticmethod
+    def looks_at(description: Description, rules: StateRules, name: str, entry: Tensor) -> bool:
+        return (
+            _constraint_of(torch.view_as_complex(entry) if description[name].is_complex else entry)
+            is not None
+        )
 
     def _weight(self, name: str, entry: Tensor) -> Tensor:
         return torch.view_as_complex(entry) if name in self._complex else entry
 
     def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
-        for name in self.adjusted if is_mean else ():
+        for name in entries.keys() & self.adjusted if is_mean else ():
             constraint, weight = self._constraints[name], self._weight(name, entries[name])
             if constraint.holds(weight):
                 continue

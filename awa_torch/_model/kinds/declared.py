@@ -3,7 +3,10 @@
 from collections.abc import Collection, Mapping
 from fnmatch import fnmatchcase
 
+from torch import Tensor
+
 from awa_torch._checks import check_option
+from awa_torch._model.kinds.description import Description
 from awa_torch._model.kinds.kind import Kind, StateRules, Trained
 from awa_torch._model.mixing import is_averaged
 from awa_torch._model.state import ModelState
@@ -41,6 +44,10 @@ class Declared(Kind):
     def __init__(self, trained: Trained, names: Collection[str]) -> None:
         self.claimed = [name for name in names if rule_of(name, trained.rules)]
         self.kept_always = [name for name in names if rule_of(name, trained.rules) == "keep"]
+
+    @staticmethod
+    def looks_at(description: Description, rules: StateRules, name: str, entry: Tensor) -> bool:
+        return rule_of(name, rules) == "keep"
 
     @staticmethod
     def tracked(state: ModelState, rules: StateRules) -> Collection[str]:

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor, nn
 
-from awa_torch._model.layout import Layout
+from awa_torch._model.kinds.description import Description
 from awa_torch._model.ranks import Ranks
 from awa_torch._model.state import ModelState
 
@@ -26,13 +25,15 @@ class Trained:
     """What a kind may look at. It is as large as the model, so keep none of `final`.
 
     Attributes:
+        state: None where there is no model, and so nothing to refit.
         final: The entries that varied, as training left them.
         passes: None where the user has asked for none.
         progress: For each snapshot, the share of the run that was then done.
         read: `(number of a snapshot, names) -> those entries`. Without snapshots, it gives those of `final`.
     """
 
-    state: ModelState
+    description: Description
+    state: ModelState | None
     ranks: Ranks
     rules: StateRules
     final: Mapping[str, Tensor]
@@ -40,9 +41,11 @@ class Trained:
     progress: Sequence[float]
     read: Callable[[int, Collection[str]], Mapping[str, Tensor]]
 
-    @cached_property
-    def layout(self) -> Layout:
-        return self.state.layout().include(self.final)
+    @classmethod
+    def of(
+        cls, state: ModelState, ranks: Ranks, rules: StateRules, final: Mapping[str, Tensor], *rest: Any
+    ) -> "Trained":
+        return cls(Description.of(state, final), state, ranks, rules, final, *rest)
 
 
 class Kind:
@@ -74,6 +77,11 @@ class Kind:
         return ()
 
     @staticmethod
+    def looks_at(description: Description, rules: StateRules, name: str, entry: Tensor) -> bool:
+        """Whether it needs that entry of the final iterate. A weight that no kind looks at is simply averaged."""
+        return False
+
+    @staticmethod
     def protected(model: nn.Module) -> AbstractContextManager[Any]:
         """Undo, or prevent, what running the model in the midst of training does to its weights."""
         return nullcontext()
@@ -82,7 +90,7 @@ class Kind:
         """Learn from running the final iterate. `forward` uses the same examples each time."""
 
     def adjust(self, entries: dict[str, Tensor], is_mean: bool) -> None:
-        """Change a candidate's entries before they are loaded."""
+        """Change a candidate's entries, or some of them, before they are loaded."""
 
     def refit(self, rough: bool) -> dict[str, Tensor]:
         """Entries measured on the mean that the model holds. It may leave buffers changed."""
@@ -107,8 +115,3 @@ def note_on_kept(names: Collection[str]) -> list[str]:
         if names
         else []
     )
-
-
-def is_metric(module: nn.Module) -> bool:
-    """The class is asked, since an instance may pass any unknown name on to its config."""
-    return hasattr(type(module), "update") and hasattr(type(module), "compute")

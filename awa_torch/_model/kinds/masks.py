@@ -2,21 +2,16 @@
 
 from collections.abc import Collection
 
-from torch import nn
-
 from awa_torch._model.kinds.kind import Kind, Trained, note_on_kept
 
 
 def _is_mask(trained: Trained, name: str) -> bool:
-    variable, final = trained.layout.variables.get(name), trained.final[name]
-    if isinstance(variable, nn.Parameter):
-        is_candidate = not variable.requires_grad
-    else:
-        is_candidate = variable is None or trained.layout.holds(variable)
+    facts, final = trained.description[name], trained.final[name]
+    is_candidate = not facts.trains if facts.is_parameter else facts.is_held or not facts.exists
     if not (is_candidate and final.numel() > 1 and ((final == 0) | (final == 1)).all()):
         return False
     # A frozen weight may well be all zeros, or all ones.
-    return not isinstance(variable, nn.Parameter) or len(final.unique()) > 1
+    return not facts.is_parameter or len(final.unique()) > 1
 
 
 class Masks(Kind):

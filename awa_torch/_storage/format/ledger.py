@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from awa_torch._storage.format.schedule import PlannedEdges, suits_a_plan
 
-OUR_FILE = re.compile(r"(base|step|mean|sum|final|batch)-\d+(-\d+)?-a\d+\.(safetensors|pt)")
+OUR_FILE = re.compile(r"(base|step|mean|sum|final|batch|state|layout)-\d+(-\d+)?-a\d+\.(safetensors|pt)")
 
 _LISTS, _SINGLES = ("snapshots", "joints"), ("carry", "partial", "ending", "final")
 _MOST_DIVERGED = 32
@@ -101,7 +101,10 @@ class Ledger:
     @property
     def interval(self) -> int:
         """`every`, doubled until `limit` snapshots span the run so far."""
-        spans_needed = -(-(self.step - self.origin) // (self.every * self.limit))
+        return self._interval_at(self.step)
+
+    def _interval_at(self, step: int) -> int:
+        spans_needed = -(-(step - self.origin) // (self.every * self.limit))
         return self.every << max(spans_needed - 1, 0).bit_length()
 
     def advance(self, step: int) -> bool:
@@ -114,19 +117,18 @@ class Ledger:
         interval = self.interval
         return (step - self.origin) // interval > (previous - self.origin) // interval
 
-    def _widest_spacing(self) -> int:
-        gap = edges.gap_at(self.step - self.origin) if (edges := self._edges) else self.interval
-        return gap // _LEAST_SUMMED
+    def stretch_at(self, step: int) -> int:
+        """How far apart the snapshots are written at that step."""
+        return edges.gap_at(step - self.origin) if (edges := self._edges) else self._interval_at(step)
 
     def weigh(self, previous: int, due: bool) -> int:
         """How many steps the present iterate stands for in the sum; 0 if it is passed over."""
-        weight = self.unsummed + 1
+        weight, widest = self.unsummed + 1, self.stretch_at(self.step) // _LEAST_SUMMED
         if self.sum_every == GROWING:
-            widest = _power_of_two_within(self._widest_spacing())
-            spacing = min(growing_spacing(self.step - self.origin), widest)
+            spacing = min(growing_spacing(self.step - self.origin), _power_of_two_within(widest))
             is_summed = self.step // spacing > previous // spacing
         else:
-            is_summed = weight >= min(self.sum_every, self._widest_spacing())
+            is_summed = weight >= min(self.sum_every, widest)
         self.unsummed = 0 if due or is_summed else weight
         return 0 if self.unsummed else weight
 

@@ -12,7 +12,7 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from awa_torch._model.ranks import Ranks
-from awa_torch._storage.format.atomic import SCRATCH_PREFIX, flush
+from awa_torch._storage.format.atomic import flush
 from awa_torch._storage.format.ledger import OUR_FILE, Ledger
 from awa_torch._storage.format.versions import parse_json, write_json
 
@@ -49,8 +49,8 @@ def try_lock(run_dir: Path) -> BaseFileLock | None:
 
 
 def is_live(run_dir: Path) -> bool:
-    """Whether its lock proves that a process is recording the run. Callers take turns, as each holds it a moment."""
-    with suppress(OSError, NotImplementedError), FileLock(run_dir / f"{SCRATCH_PREFIX}probe"):
+    """Whether its lock proves that a process is recording the run. This holds the lock for a moment."""
+    with suppress(OSError):
         if (lock := try_lock(run_dir)) is None:
             return not stale_lock_advice(run_dir)
         lock.release()
@@ -72,6 +72,7 @@ class Manifest:
     ledger: Ledger
     pins: list[dict[str, Any]] = field(default_factory=list)
     emptied: bool = False
+    model_file: str | None = None  # describes the model, for an export
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -86,7 +87,11 @@ class Manifest:
         content = parse_json(text, "run", where)
         try:
             pins = [{**pin, "attempt": pin["attempt"], "step": pin["step"]} for pin in content["pins"]]
-            return cls(Ledger.from_dict(content["ledger"]), pins, content["emptied"])
+            model_file = content.get("model_file")
+            is_ours = isinstance(model_file, str) and OUR_FILE.fullmatch(model_file)
+            return cls(
+                Ledger.from_dict(content["ledger"]), pins, content["emptied"], model_file if is_ours else None
+            )
         except (KeyError, TypeError) as error:
             raise ValueError(f"{where} is damaged: {error!r}.") from error
 
@@ -98,7 +103,7 @@ class Manifest:
     def commit(self, folder: Path) -> None:
         """Write, and only then delete what is no longer named, so that a crash leaves a whole record."""
         content = {"ledger": self.ledger.to_dict(), "pins": self.pins, "emptied": self.emptied}
-        write_json(folder / MANIFEST, "run", content)
+        write_json(folder / MANIFEST, "run", content | {"model_file": self.model_file})
         if unnamed := our_files_but(folder, self.files):
             flush(folder)
             for path in unnamed:
@@ -106,7 +111,7 @@ class Manifest:
 
     @property
     def files(self) -> set[str]:
-        return self.ledger.files.union(*(pin["files"] for pin in self.pins))
+        return self.ledger.files.union(*(pin["files"] for pin in self.pins), filter(None, [self.model_file]))
 
 
 def our_files_but(folder: Path, kept: Collection[str]) -> list[Path]:

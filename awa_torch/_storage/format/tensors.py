@@ -55,16 +55,20 @@ def write_tensors(
         return _write(scratch, tensors, parameters, header)
 
 
-def _write(
-    path: Path, tensors: Mapping[str, Tensor], parameters: Collection[str] | None, header: Mapping[str, Any]
-) -> set[str]:
-    # The widest come first, so that every tensor is aligned.
-    names = sorted(tensors, key=lambda name: -tensors[name].dtype.itemsize)
+def layout_of(tensors: Mapping[str, Tensor]) -> dict[str, dict[str, Any]]:
+    """A header's entries, in the order of the data. The widest come first, so that every tensor is aligned."""
     layout, start = {}, 0
-    for name in names:
+    for name in sorted(tensors, key=lambda name: -tensors[name].dtype.itemsize):
         tensor = tensors[name]
         place = [start, start := start + tensor.nbytes]
         layout[name] = {"dtype": _dtype_code(tensor.dtype), "shape": tensor.shape, "data_offsets": place}
+    return layout
+
+
+def _write(
+    path: Path, tensors: Mapping[str, Tensor], parameters: Collection[str] | None, header: Mapping[str, Any]
+) -> set[str]:
+    layout = layout_of(tensors)
 
     def heading(finite: bool, checksum: str) -> bytes:
         ours = json.dumps({"checksum": checksum, **header, "finite": finite})
@@ -73,11 +77,11 @@ def _write(
     length, unsound, digest = -(-len(heading(False, _BLANK_CHECKSUM)) // 8) * 8, set(), xxhash.xxh3_64()
     with path.open("wb") as file:
         file.seek(8 + length)
-        for name in names:
+        for name in layout:
             tensor = tensors[name].detach().cpu().contiguous()
             if parameters is not None and not is_sound(tensor, name in parameters):
                 unsound.add(name)
-            for piece in _pieces(tensor):
+            for piece in bytes_of(tensor):
                 digest.update(piece)
                 file.write(piece)
         digest.update(heading(not unsound, _BLANK_CHECKSUM).ljust(length))
@@ -86,7 +90,8 @@ def _write(
     return unsound
 
 
-def _pieces(tensor: Tensor) -> Iterator[memoryview]:
+def bytes_of(tensor: Tensor) -> Iterator[memoryview]:
+    """Of a contiguous one, in pieces."""
     if tensor.numel():
         data = tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data
         yield from (data[start : start + _PIECE_BYTES] for start in range(0, len(data), _PIECE_BYTES))
@@ -126,6 +131,7 @@ class TensorFile:
     fingerprints: dict[str, str | None] = field(default_factory=dict)  # of the frozen base, in place of it
     trimmed: dict[str, list[int]] = field(default_factory=dict)  # shapes of entries that a base has given up
     checksum: str | None = None  # files of versions 1 to 3 have none
+    model: dict[str, Any] = field(default_factory=dict)  # what a state or layout file says of it
     kept: dict[str, Tensor] | None = None  # given a dict, entries stay in it between reads
 
     @classmethod
@@ -133,9 +139,13 @@ class TensorFile:
         with _opened(path, mapped=False) as file:
             names = file.keys()
             shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
-            header = json.loads((file.metadata() or {})["awa"])
-        header["sums"] = frozenset(header.get("sums", ()))
+            header = cls.parse_header(file.metadata() or {})
         return cls(path, shapes, **header, kept={} if kept else None)
+
+    @staticmethod
+    def parse_header(metadata: Mapping[str, str]) -> dict[str, Any]:
+        header = json.loads(metadata["awa"])
+        return {**header, "sums": frozenset(header.get("sums", ()))}
 
     @cached_property
     def _group_elements(self) -> int:

@@ -1,7 +1,8 @@
 """Weighted sums of a run's files."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ def mix_files(
     base: TensorFile | None,
     names: Collection[str],
     copied_from: TensorFile | None = None,
+    read: Callable[[Any, list[str]], Iterable[tuple[str, Tensor]]] = lambda file, names: file.read(names),
 ) -> Iterator[tuple[str, Tensor]]:
     """The weighted sum of files, entry by entry. Entries that a file leaves out come from `base`.
 
@@ -22,10 +24,10 @@ def mix_files(
     """
 
     def values(file: TensorFile, group: list[str]) -> Iterator[tuple[str, Tensor]]:
-        for name, value in file.read([name for name in group if name in file.shapes]):
+        for name, value in read(file, [name for name in group if name in file.shapes]):
             yield name, value / file.size if name in file.sums else value
         if base is not None:
-            yield from base.read([name for name in group if name not in file.shapes])
+            yield from read(base, [name for name in group if name not in file.shapes])
 
     source = copied_from or terms[0][0]
     latest = {name for file, _ in terms for name in file.latest}

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,12 @@ class Timeline:
         names: Collection[str],
         manifest: Manifest | None = None,
         final_only: bool = False,
+        open_file: Callable[[str], TensorFile] | None = None,
     ) -> None:
-        """With `final_only`, a run that has its final iterate spares the reading of its snapshots."""
+        """With `final_only`, a run that has its final iterate spares the reading of its snapshots.
+
+        `open_file` takes the name of a file, for a run that may be in use.
+        """
         self.folder, self._names = folder, names
         self.manifest = manifest or ranks.together(lambda: Manifest.read(folder))
         self.warnings: list[str] = []
@@ -40,8 +44,9 @@ class Timeline:
         self._problems: dict[str, str] = {}
         self._opened: dict[str, TensorFile] = {}
         self._mixtures: dict[tuple[float, ...], dict[str, Tensor]] = {}
-        paths = [folder / name for name in ledger.files]
-        self._small = sum(path.stat().st_size for path in paths if path.exists()) <= _SMALL_RUN_BYTES
+        sizes = (path.stat().st_size for name in ledger.files if (path := folder / name).exists())
+        self._small = open_file is None and sum(sizes) <= _SMALL_RUN_BYTES
+        self._open_file = open_file
         self.base = self._open(ledger.base) if ledger.base else None
         self.fingerprints = self.base.fingerprints if self.base else {}
         means = ledger.kind == "means"
@@ -98,7 +103,11 @@ class Timeline:
     def _open(self, name: str) -> TensorFile | None:
         try:
             if name not in self._opened:
-                self._opened[name] = TensorFile.open(self.folder / name, kept=self._small).checked()
+                self._opened[name] = (
+                    self._open_file(name)
+                    if self._open_file
+                    else TensorFile.open(self.folder / name, kept=self._small).checked()
+                )
             return self._opened[name]
         except FileNotFoundError:
             self._problems[name] = "is missing"
@@ -128,6 +137,16 @@ class Timeline:
 
     def __len__(self) -> int:
         return len(self.segments)
+
+    @property
+    def progress(self) -> list[float]:
+        """For each segment, the share of the run that was done at its middle."""
+        origin, end = self.segments[0].first - 1, self.segments[-1].last
+        return [((s.first + s.last) / 2 - origin) / (end - origin) for s in self.segments]
+
+    def is_one_iterate(self, weights: Tensor) -> bool:
+        used = weights.nonzero().flatten().tolist()
+        return len(used) == 1 and self.segments[used[0]].size == 1
 
     def _shares(self, weights: Tensor) -> list[float]:
         shares: list[float] = weights.tolist()

@@ -24,6 +24,7 @@ from awa_torch._storage.recording.changes import WeightFingerprint, before_optim
 from awa_torch._storage.recording.cpu_copy import CpuCopy
 from awa_torch._storage.recording.iterates import Entries, Iterates
 from awa_torch._storage.recording.means import Means
+from awa_torch._storage.recording.model_file import model_file_name, write_model_file
 from awa_torch._storage.recording.resume import rewind
 from awa_torch._storage.recording.start import claim_folder, find_source
 from awa_torch._storage.recording.unsaved import note_if_unsaved
@@ -60,6 +61,7 @@ class Recording:
         checkpoint: Path | None = None,
         last_step: float = math.inf,
         may_stop: bool = False,
+        rules: Mapping[str, str] | None = None,
     ) -> None:
         """`ledger` is for a fresh start, which is also what a `saved` state that cannot be used leads to."""
         ranks.together(state.check_recordable)
@@ -70,7 +72,8 @@ class Recording:
         self._mutex = threading.RLock()
         self._busy_with: int | None = None
         self._owes_pin = False
-        self.cpu_copy = CpuCopy()
+        self.cpu_copy, self._rules = CpuCopy(), rules or {}
+        self._model_file: str | None = None
         with ExitStack() as locks:
             self.run_dir = claim_folder(source, dirpath, saved is not None, ranks, locks)
             self.folder, manifest = shard_dir(self.run_dir, ranks), Manifest(ledger)
@@ -315,9 +318,14 @@ class Recording:
         return jobs
 
     def _manifest(self) -> Manifest:
-        return Manifest(self.ledger.copy(), list(self._pins))
+        return Manifest(self.ledger.copy(), list(self._pins), model_file=self._model_file)
 
     def _commit(self, jobs: list[Job], wait: bool = False) -> None:
+        if self.ledger.base and self._model_file != (name := model_file_name(self.ledger)):
+            self._model_file = None
+            with self._writer.guard():
+                write_model_file(self.folder / name, self._state, self._base, self._rules)
+                self._model_file = name
         self._writer.commit(jobs, self._manifest())
         if wait:
             self._writer.wait()

@@ -105,7 +105,7 @@ class Writer:
     def _write_manifest(self, manifest: Manifest) -> None:
         """New files reach the device before the manifest names them, and so before older ones are deleted."""
         ledger = manifest.ledger
-        for name in ledger.files - self._flushed:
+        for name in ledger.files.union(filter(None, [manifest.model_file])) - self._flushed:
             flush(self.folder / name)
         # These two can be written again under the same name.
         self._flushed = ledger.files - {record.file for record in (ledger.ending, ledger.final) if record}

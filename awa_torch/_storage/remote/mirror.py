@@ -167,7 +167,9 @@ class Mirror:
         if not unsent:
             return
         run_dir = self._folder.parent if self._folder.name.startswith("shard-") else self._folder
-        if is_live(run_dir):
+        with FileLock(run_dir / f"{RECORD}.probe"):  # or ranks would take each other's looks for training
+            is_training = is_live(run_dir)
+        if is_training:
             raise TakenOverError(
                 f"Another job has resumed the run in {address(run_dir)}, and the first still trains in {run_dir}. "
                 "Stop that one, or set AWA_STAGING_DIR to another folder."

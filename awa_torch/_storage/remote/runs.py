@@ -1,5 +1,6 @@
 """Find, fetch and deliver whole runs. For a run on a local or mounted disk, there is nothing to move."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -11,7 +12,7 @@ from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_de
 
 from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
-from awa_torch._storage.format.atomic import stamp
+from awa_torch._storage.format.atomic import SCRATCH_PREFIX, stamp
 from awa_torch._storage.format.manifest import AVERAGES, MANIFEST, RESULT, Manifest, shard_dir, shard_dirs
 from awa_torch._storage.format.soups import SOUP_PREFIX
 from awa_torch._storage.remote import deadlines
@@ -21,7 +22,7 @@ from awa_torch._storage.remote.store import RemoteFolder
 
 _PAUSE_SECONDS = 5.0
 _LASTING = (ImportError, PermissionError, TakenOverError)
-_SNAPSHOTS = ("step-", "mean-", "sum-", "batch-", f"{AVERAGES}/")
+_SNAPSHOTS = ("step-", "mean-", "sum-", "batch-", "state-", f"{AVERAGES}/")
 _RESULTS = "result-"
 
 
@@ -104,7 +105,9 @@ def runs_under(folder: Path) -> list[Path]:
         names = RemoteFolder(address(folder)).versions()
         manifests = [folder / name for name in names if name.rpartition("/")[2] == MANIFEST]
     else:
-        manifests = [path for path in folder.rglob(MANIFEST) if b'"awa-torch run"' in path.read_bytes()[:64]]
+        places_seen = (Path(place) for place, _, names in os.walk(folder) if MANIFEST in names)
+        found = (place / MANIFEST for place in places_seen if not place.name.startswith(SCRATCH_PREFIX))
+        manifests = [path for path in found if b'"awa-torch run"' in path.read_bytes()[:64]]
     places = {
         path.parent.parent if path.parent.name.startswith("shard-") else path.parent for path in manifests
     }

@@ -104,10 +104,15 @@ class RemoteFolder:
             if facts["type"] == "file" and {"", ".."}.isdisjoint(name.split("/"))
         }
 
-    def read(self, name: str) -> bytes | None:
+    def read(self, name: str, start: int = 0, end: int | None = None) -> bytes | None:
         self._files.invalidate_cache()
         try:
-            return bytes(ask(self.url, lambda: self._files.cat_file(f"{self._path}/{name}")))
+            return bytes(
+                ask(
+                    self.url,
+                    lambda: self._files.cat_file(f"{self._path}/{name}", start=start or None, end=end),
+                )
+            )
         except FileNotFoundError:
             return None
 
