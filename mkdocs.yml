@@ -34,6 +34,7 @@ nav:
       - early-stopping.md
       - interruptions.md
       - object-storage.md
+      - exports.md
       - sweeps.md
       - large-models.md
       - troubleshooting.md

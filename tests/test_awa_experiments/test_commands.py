@@ -144,7 +144,7 @@ def test_the_benchmarks_report_what_they_measured(tmp_path, capsys):
     benchmark(["--quick", "--output", str(tmp_path)])
     rows = {row["what"]: row for row in json.loads((tmp_path / "results.json").read_text())["rows"]}
     printed, timed = table_in(capsys.readouterr().out), 0
-    assert len(rows) == 45
+    assert len(rows) == 47
     assert list(printed) == list(rows)
     for what, row in rows.items():
         measured, ratio, verdict = printed[what]

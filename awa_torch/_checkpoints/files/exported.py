@@ -112,33 +112,51 @@ class Like:
         if MAIN not in like.titles:
             held = ", ".join(map(repr, like.titles.values()))
             raise ValueError(f"{like.path}: several state dicts ({held}). Choose one with --key.")
-        self._others = {
-            group: "It is not the run's model; --key names another." for group in like.titles if group != MAIN
-        }
+        self._sources, problem = self._matched(MAIN)
+        if problem:
+            raise needs_the_model(f"--like {like.path}", f"does not fit the run: {problem}")
+        self._check_base()
+        self._others = [group for group in like.titles if group != MAIN and not self._take_if_twin(group)]
+
+    def _matched(self, group: str) -> tuple[dict[str, str], str | None]:
+        """For each entry of that group the run's, and what does not fit."""
+        run, prefix = self._run, f"{group.lstrip('/')}: " if group else ""
+        names = {name.removeprefix(prefix) for name in self.like.names_in(group)}
         keys = {key: name for name, facts in run.description.entries.items() for key in facts.keys}
         bare = {WRAPPERS.sub("", key): name for key, name in keys.items()}
         keys = bare if len(bare) == len(keys) else keys  # as a Checkpoint names its entries
         sample = next((key for key, name in keys.items() if name in run.varying), next(iter(keys)))
         options = [
-            {renamed: name for key, name in keys.items() if (renamed := rename(key)) in like.entries}
-            for rename in _renamings(sample, like.names_in(MAIN), run.description.adapters)
+            {prefix + renamed: name for key, name in keys.items() if (renamed := rename(key)) in names}
+            for rename in _renamings(sample, names, run.description.adapters)
         ]
-        self._sources = min(options, key=lambda sources: (self._misfit(sources) is not None, -len(sources)))
-        if problem := self._misfit(self._sources):
-            raise needs_the_model(f"--like {like.path}", f"does not fit the run: {problem}")
-        self._check_base()
+        sources = min(options, key=lambda sources: (self._misfit(group, sources) is not None, -len(sources)))
+        return sources, self._misfit(group, sources)
 
-    def _misfit(self, sources: dict[Any, str]) -> str | None:
+    def _misfit(self, group: str, sources: dict[str, str]) -> str | None:
         run, like = self._run, self.like
         if lacking := run.varying.difference(sources.values()):
             return f"it has no place for {listed(lacking)}"
-        if unknown := set(like.names_in(MAIN)).difference(sources):
+        if unknown := set(like.names_in(group)).difference(sources):
             return f"the run's model has no {listed(unknown)}"
         for key, name in sources.items():
             shape = like.entries[key].shape
             if name in run.shapes and not run.description[name].is_bytes and shape != run.shapes[name]:
                 return f"{key!r} has the shape {shape} there, and {run.shapes[name]} in the run"
         return None
+
+    def _take_if_twin(self, group: str) -> bool:
+        """A trainer may save its model twice, and neither copy may keep the old weights."""
+        sources, problem = self._matched(group)
+        trained = next((name for name in self._run.shapes if self._run.description[name].trains), None)
+        if problem or trained not in self._run.varying:
+            return False
+        keys = [
+            next(key for key, name in side.items() if name == trained) for side in (self._sources, sources)
+        ]
+        if is_twin := torch.equal(*(value for _, value in self.like.read(keys))):
+            self._sources |= sources
+        return is_twin
 
     def _check_base(self) -> None:
         """A fingerprint is of the bits, so a base that was saved in another dtype, or in shards, cannot be checked."""
@@ -162,7 +180,12 @@ class Like:
     def lines(self, output: Path | None) -> list[str]:
         plan = plan_output(output, self.like, self._others)
         lists = {f"Copied from {self.like.path}": plan.copied, "Left out": plan.left_out}
-        stale = [Caution(f"{self.like.titles[g]} is not averaged. {why}") for g, why in self._others.items()]
+        stale = [
+            Caution(
+                f"{self.like.titles[group]} is not averaged. To put the average there, name it with --key."
+            )
+            for group in self._others
+        ]
         return [*(f"{heading}: {listed(names)}." for heading, names in lists.items() if names), *stale]
 
     def _values(self, weights: Tensor, keys: Collection[str]) -> dict[str, Any]:

@@ -181,7 +181,8 @@ class WatchedRun:
             raise refuse(f"a spectral norm must be fitted to each average by its module ({listed(vectors)})")
         if hidden := [name for name in stored if not description[name].keys]:
             raise refuse(f"the model's state dict does not show {listed(hidden)}, which the run stored")
-        if lacking := description.entries.keys() - stored - self.timeline.fingerprints.keys():
+        held = {name for name, facts in description.entries.items() if facts.exists}
+        if lacking := held.difference(stored, self.timeline.fingerprints):
             raise refuse(f"the run did not store {listed(lacking)}")
 
     def _parts(self, name: str) -> list[_Shard]:

@@ -34,7 +34,7 @@ class Timeline:
     ) -> None:
         """With `final_only`, a run that has its final iterate spares the reading of its snapshots.
 
-        `open_file` takes the name of a file, for a run that may be in use.
+        `open_file` is for an export, which reads a run that may be in use, and offers every edge that is stored.
         """
         self.folder, self._names = folder, names
         self.manifest = manifest or ranks.together(lambda: Manifest.read(folder))
@@ -72,8 +72,9 @@ class Timeline:
         spans = ranks.gather({(segment.last, segment.size) for segment in segments})
         segments = [s for s in segments if all((s.last, s.size) in found for found in spans)]
         ending = Segment.of(final, ledger.final.batch) if final and ledger.final else None
+        limit = len(segments) + 1 if open_file else ledger.limit
         self.segments = ending_in(
-            segments, ending if self.ends_with_final else None, not self._final_apart, ledger.limit
+            segments, ending if self.ends_with_final else None, not self._final_apart, limit
         )
         self.last = self.final or (self.segments[-1].file if self.segments else None)
         self.varying = list(dict.fromkeys(name for file in files.values() for name in file.shapes))

@@ -12,6 +12,7 @@ import torch
 import awa_torch as awa
 from awa_experiments.benchmarks.checkpoint_cost import checkpoints, folders
 from awa_experiments.benchmarks.disk_cost import disk
+from awa_experiments.benchmarks.export_cost import exports
 from awa_experiments.benchmarks.finishing_cost import averaging, choice
 from awa_experiments.benchmarks.loop_cost import plain_loop
 from awa_experiments.benchmarks.measuring import Setup
@@ -43,6 +44,7 @@ _GROUPS = {
         checkpoints,
         folders,
         soups,
+        exports,
     )
 }
 

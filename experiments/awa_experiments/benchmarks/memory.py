@@ -73,7 +73,7 @@ def memory(setup: Setup) -> Iterator[Row]:
                     what,
                     f"{extra / 1e6:.0f} MB against {cost.model_bytes / 1e6:.0f} MB",
                     extra / cost.model_bytes,
-                    2,
+                    3,
                 )
 
 

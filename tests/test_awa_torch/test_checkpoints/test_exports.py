@@ -189,9 +189,10 @@ def test_a_dry_run_lists_the_windows_and_a_far_one_is_a_caution(tmp_path, capsys
     run = record(Clock(), tmp_path, 64, method="uniform", max_snapshots=4).finish().run_dir
     assert main([str(run), "--last", "10%", "--dry-run"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert [line.split() for line in lines[3:7]] == [
+    assert [line.split() for line in lines[3:8]] == [
         ["1", "16", "100.0%"],
-        ["17", "48", "75.0%"],
+        ["17", "32", "75.0%"],
+        ["33", "48", "50.0%"],
         ["49", "63", "25.0%"],
         ["64", "64", "1.6%"],
     ]
@@ -219,6 +220,19 @@ def test_like_a_lightning_checkpoint(tmp_path):
     exported(ours.run_dir, output := tmp_path / "half.ckpt", like=like, steps=(start, None))
     loaded = Classifier.load_from_checkpoint(output, batchnorm=True)
     torch.testing.assert_close(loaded.state_dict(), model.state_dict())
+
+
+def test_a_second_copy_of_the_model_gets_the_average_too_and_another_model_is_named(tmp_path):
+    model, other = Net(), Net().state_dict()
+    twin = {name: value.clone() for name, value in model.state_dict().items()}
+    torch.save(
+        {"state_dict": model.state_dict(), "twin": twin, "teacher": other}, like := tmp_path / "like.pt"
+    )
+    run = train(model, tmp_path / "runs").finish().run_dir
+    with pytest.warns(awa.AwaWarning, match="teacher is not averaged"):
+        output = exported(run, tmp_path / "out.pt", like=like)
+    expected = {"state_dict": model.state_dict(), "twin": model.state_dict(), "teacher": other}
+    torch.testing.assert_close(output, expected)
 
 
 def gpt2():
