@@ -24,6 +24,8 @@ from regressors import WAYS, lines
 from rigs import METHODS, Classifier, callback, fit
 from toys import batches, blobs
 
+RESUMED = ["online_to_batch", "search"]  # one for each kind of snapshot
+
 
 class Sharded(Classifier):
     def configure_model(self):
@@ -143,8 +145,7 @@ def main(strategy, folder):
         run(
             method, callback(method=method, loss_fn=Numbered()), val=numbered(), use_distributed_sampler=False
         )
-        if strategy == "ddp_spawn":
-            break
+    for method in [] if strategy == "ddp_spawn" else RESUMED:
         saver = ModelCheckpoint(folder / f"{method}-checkpoints")
         run(
             f"{method}-half",

@@ -87,7 +87,7 @@ class Run:
             with suppress(ValueError):
                 kind = Ledger.from_dict(saved.get("ledger")).kind
         ledger = Ledger(kind, every, limit, origin=step, step=step)
-        ledger.sum_every = int(settings.sum_every_n_steps or GROWING)
+        ledger.sum_every = int(settings.sum_every_n_steps or settings.main._sum_every or GROWING)
         ledger.plan(plan.last_step, plan.stops_early)
         announcement = "awa: resumed."
         if saved is None:

@@ -193,6 +193,7 @@ class Method(ABC):
     _can_score_on_training = False  # it can do without held-out data
     _maps_any_loss = False  # a loss that may be unbounded is mapped into [0, 1], and not refused
     _is_in_every_table = False
+    _sum_every: int | None = None  # how often it needs an iterate, if not ever less often
     _remedy_if_worse = 'method="search" lets the final iterate compete, in finish() too'
 
     @abstractmethod

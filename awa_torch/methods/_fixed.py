@@ -11,6 +11,7 @@ from awa_torch.methods._base import Choice, Method, Scorer
 # Over a stretch of more than this many of its spans, an EMA is no longer near a flat mean or the last iterate.
 _MOST_SPANS = 2
 _MOST_BLURRED = 0.1  # of its mass
+_ITERATES_IN_A_SPAN = 64
 
 
 class _Fixed(Method):
@@ -68,6 +69,11 @@ class EMA(_Fixed):
     def __init__(self, decay: float = 0.999) -> None:
         baselines.ema(1, decay)
         self.decay = decay
+
+    @property
+    def _sum_every(self) -> int:  # type: ignore[override]
+        """Its span does not grow with the run, so neither may the spacing."""
+        return max(int(1 / max(1 - self.decay, 1e-9) / _ITERATES_IN_A_SPAN), 1)
 
     def _blurs(self, steps: int) -> bool:
         return steps > 1 and steps * (1 - self.decay) > _MOST_SPANS

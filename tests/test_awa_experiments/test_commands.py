@@ -24,7 +24,7 @@ from awa_experiments.studies.common import run_study
 def table_in(text):
     """The other cells of each row of a Markdown table, by its first."""
     lines = [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")]
-    return {first.strip(): [cell.strip() for cell in rest] for first, *rest in lines[2:]}
+    return {first.strip(): [cell.strip() for cell in rest] for first, *rest in lines[1:]}
 
 
 def is_drawn_on(path):

@@ -65,7 +65,7 @@ def test_the_result_matches_one_process_and_scoring_is_shared(ranks, method, tmp
         assert len(shares[1]) > 0.7 * len(shares[0])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", two_ranks.RESUMED)
 def test_resuming_and_curves_change_nothing(ranks, method):
     resumed, straight = ranks[0][f"{method}-resumed"], ranks[0][f"{method}-straight"]
     assert resumed["steps"] == straight["steps"]

@@ -195,8 +195,9 @@ def test_a_method_that_scores_nothing_never_fails_over_a_loss(tmp_path, loss_fn)
     model, trajectory = type("Way", (Regressor,), {"validation_step": silent})(), Trajectory()
     result, _ = run(tmp_path, model, trajectory, options={"method": "uniform", "loss_fn": loss_fn})
     torch.testing.assert_close(
-        model.state_dict(), awa.average(map(trajectory.states.get, result.steps), result.weights)
+        model.state_dict(), awa.average(map(trajectory.states.get, range(1, 13)), [1 / 12] * 12)
     )
+    assert result.steps[-1] == 12
     assert math.isnan(result.losses["adaptive"])
     assert "could not be measured" in str(result)
 

@@ -72,5 +72,5 @@ def test_a_job_resumes_from_a_url_on_another_machine(tmp_path, monkeypatch):
         ours = attach(made, method="uniform", dirpath=url)
         made.train(resume_from_checkpoint=resume)
         models.append(made.model)
-    assert ours.result.steps == [2, 4, 6]
+    assert ours.result.steps == [2, 4, 5, 6]
     assert_same_state(*models)

@@ -262,7 +262,7 @@ def test_a_checkpoint_from_before_the_callback_resumes_and_a_saved_result_goes_o
     ours = attach(made, method="uniform")
     made.add_callback(trajectory := Trajectory())
     made.train(resume_from_checkpoint=True)
-    assert ours.result.steps == [10, 12, 14, 16]
+    assert ours.result.steps == [10, 14, 15, 16]
     made.save_model()
     made.save_state()
     state = json.loads((tmp_path / "trainer_state.json").read_text())["stateful_callbacks"]["awa_torch"]

@@ -13,7 +13,16 @@ from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_de
 from awa_torch._messages import describe, warn
 from awa_torch._model.ranks import Ranks
 from awa_torch._storage.format.atomic import SCRATCH_PREFIX, stamp
-from awa_torch._storage.format.manifest import AVERAGES, MANIFEST, RESULT, Manifest, shard_dir, shard_dirs
+from awa_torch._storage.format.manifest import (
+    AVERAGES,
+    BEST_AVERAGE,
+    MANIFEST,
+    MODELS,
+    RESULT,
+    Manifest,
+    shard_dir,
+    shard_dirs,
+)
 from awa_torch._storage.format.soups import SOUP_PREFIX
 from awa_torch._storage.remote import deadlines
 from awa_torch._storage.remote.addresses import address, is_staged, is_url, local_path, superseded_path
@@ -140,9 +149,11 @@ def fetch_to_read(run_dir: Path, ranks: Ranks, final_only: bool) -> None:
     def fetch() -> None:
         if not (folder / MANIFEST).exists():  # the staging folder has been cleared
             _patiently(partial(refresh, run_dir), run_dir)
-        manifest = Manifest.read(folder)
-        needless = (_RESULTS, *_SNAPSHOTS) if final_only and manifest.ledger.final else (_RESULTS,)
-        _patiently(partial(mirror.fetch, lambda name: not name.startswith(needless)), run_dir)
+        ledger = Manifest.read(folder).ledger
+        needless = _SNAPSHOTS if final_only and ledger.final else ()
+        # The store may still have files that the run has dropped, and it may be down.
+        wanted = {name for name in (*ledger.files, *MODELS, BEST_AVERAGE) if not name.startswith(needless)}
+        _patiently(partial(mirror.fetch, wanted.__contains__), run_dir)
 
     ranks.together(fetch)
 

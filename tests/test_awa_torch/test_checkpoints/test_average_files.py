@@ -416,8 +416,8 @@ def test_snapshots_are_no_part_of_a_model():
     assert "Left out: _awa." in run("seed1", "seed3", "-o", "mean")
     assert os.listdir("mean") == ["model.safetensors"]
     next(Path("seed1/_awa").iterdir()).rename("renamed")
-    for folder in ("seed3/_awa", "renamed"):
-        assert "finish(run_dir=...)" in refusal(folder)
+    for number, folder in enumerate(("seed3/_awa", "renamed")):
+        assert "mean of steps 1 to 3" in run(folder, "-o", f"{number}.pt")
 
 
 def fast_tokenizer(*added, vocabulary=(("a", -1.0), ("b", -2.0))):

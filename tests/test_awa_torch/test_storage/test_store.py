@@ -36,7 +36,7 @@ def snapshot_files(averager):
 @pytest.mark.parametrize("limit", [2, 5, 8])
 @pytest.mark.parametrize("steps", [2, 5, 8, 9, 16, 17, 19, 41, 100])
 def test_iterates_are_few_and_evenly_spread(tmp_path, limit, steps):
-    averager = record(Clock(), tmp_path, steps, max_snapshots=limit, method="uniform")
+    averager = record(Clock(), tmp_path, steps, max_snapshots=limit, method="final")
     kept = averager.finish().steps
     assert min(steps, (limit + 1) // 2) <= len(kept) <= limit
     assert kept[-1] == steps

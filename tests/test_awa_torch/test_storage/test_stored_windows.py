@@ -21,11 +21,16 @@ from toys import record
 
 @pytest.fixture
 def writes(monkeypatch):
-    """For each tensor file written, how many its folder holds with it."""
+    """For each copy of the weights that is written, how many its folder holds with it."""
     held, real = [], tensor_files.atomically
 
     def counted(path, **options):
-        held.append(len({path, *path.parent.glob("*.safetensors")}))
+        copies = {
+            f
+            for f in (path, *path.parent.glob("*.safetensors"))
+            if not f.name.startswith(("state", "layout"))
+        }
+        held.extend([len(copies)] if path in copies else [])
         return real(path, **options)
 
     monkeypatch.setattr(tensor_files, "atomically", counted)
@@ -158,6 +163,11 @@ def test_a_planned_run_resumes_twice_from_a_checkpoint_whose_edges_were_thinned(
     Tape(tmp_path, saved=saved, plan=200).run_to(51).crash()
     resumed = Tape(tmp_path, saved=saved, plan=200).run_to(200).stop()
     resumed.assert_same_as(Tape(tmp_path, plan=200).run_to(200).stop())
+
+
+def test_the_record_of_the_model_repeats_no_ordinary_weight(tmp_path):
+    (file,) = Tape(tmp_path).run_to(4, 4).recording.folder.glob("state-*")
+    assert not tensor_files.TensorFile.open(file).shapes
 
 
 def test_an_extended_run_follows_its_new_plan(tmp_path):
