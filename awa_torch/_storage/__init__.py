@@ -2,7 +2,7 @@
 
 from awa_torch._storage.format.atomic import SCRATCH_PREFIX, atomically
 from awa_torch._storage.format.ledger import GROWING, Ledger
-from awa_torch._storage.format.manifest import RESULT, is_live, shard_dir
+from awa_torch._storage.format.manifest import NOT_REPLICAS, RESULT, is_live, shard_dir
 from awa_torch._storage.format.tensors import READ_ERRORS, TensorFile, write_tensors
 from awa_torch._storage.format.versions import NewerFormatError, read_json, write_json
 from awa_torch._storage.reading.timeline import Timeline

@@ -13,6 +13,7 @@ from awa_torch._model.checksums import check_replicas
 from awa_torch._model.sandbox.swap import Swap, settle_optimizers
 from awa_torch._report.result import ROWS, Result
 from awa_torch._storage import (
+    NOT_REPLICAS,
     READ_ERRORS,
     Recording,
     TensorFile,
@@ -27,9 +28,6 @@ from awa_torch._storage.format.soups import SOUP_PREFIX
 from awa_torch._training.host import Host
 from awa_torch._training.options import Settings
 
-# Holds the reason, in the folder of a run whose ranks ended with different weights.
-_NOT_REPLICAS = "ranks-differ.txt"
-
 
 class StoredRun:
     """With several ranks every method is a collective."""
@@ -41,7 +39,7 @@ class StoredRun:
     def timeline(self, final_only: bool = False) -> Timeline:
         fetch_to_read(self.run_dir, self._ranks, final_only)
         # This also waits until the writers are done.
-        if self._ranks.size > 1 and any(self._ranks.gather((self.run_dir / _NOT_REPLICAS).exists())):
+        if self._ranks.size > 1 and any(self._ranks.gather((self.run_dir / NOT_REPLICAS).exists())):
             raise ValueError(
                 f"The ranks of this run held different weights, and {self.run_dir} has only rank 0's."
             )
@@ -118,7 +116,7 @@ class StoredRun:
         try:
             check_replicas(self._state, self._ranks)
         except ValueError as error:
-            self._ranks.from_leader(partial((self.run_dir / _NOT_REPLICAS).write_text, str(error)))
+            self._ranks.from_leader(partial((self.run_dir / NOT_REPLICAS).write_text, str(error)))
             raise
 
     def swap(self, timeline: Timeline, recording: Recording | None) -> Swap:

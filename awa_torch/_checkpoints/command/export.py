@@ -1,12 +1,11 @@
 """An average of one of our own runs, whether it is training, paused or finished."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, NoReturn
 
-from tenacity import Retrying, retry_if_exception_type, stop_after_attempt
+from tenacity import RetryCallState, retry, retry_if_exception_type, stop_after_attempt
 from torch import Tensor
 
 from awa_torch._checkpoints.command import search
@@ -28,11 +27,24 @@ from awa_torch._storage.reading.segments import Segment
 from awa_torch.methods import Method, Uniform
 from awa_torch.methods._choose import choose
 
-T = TypeVar("T")
-
 _ATTEMPTS = 20
 _FAR = 0.25  # of the length that was asked for
 _BATCHNORM = "BatchNorm statistics are averaged, for want of data to recompute them on."
+
+
+def _give_up(state: RetryCallState) -> NoReturn:
+    name = state.outcome and state.outcome.exception()
+    raise ValueError(
+        f"A file of the run is missing, or it drops its snapshots faster than they can be read ({name})."
+    )
+
+
+# Starts again whenever the run drops a snapshot before it has been read.
+_patiently = retry(
+    retry=retry_if_exception_type(DroppedError),
+    stop=stop_after_attempt(_ATTEMPTS),
+    retry_error_callback=_give_up,
+)
 
 
 def _asked(request: Request, segments: Sequence[Segment], where: str) -> tuple[int, int]:
@@ -78,11 +90,8 @@ class _Window(FileSnapshots):
                 )
             places = places[-request.last :]
             first = timeline.segments[places[0]].first
-        self._places, self._count, segments = (
-            places,
-            len(timeline),
-            [timeline.segments[place] for place in places],
-        )
+        self._places, self._count = places, len(timeline)
+        segments = timeline.segments[places.start : places.stop]
         self.first_steps, self.steps = [s.first for s in segments], [s.last for s in segments]
         self.sizes = [segment.size for segment in segments]
         self.ends_with_final = timeline.ends_with_final and places.stop == len(timeline)
@@ -130,22 +139,10 @@ class Export(NamedTuple):
             form.check(output)
         return _Opened(run, _Window(run, request), form)
 
-    def _patiently(self, work: Callable[[], T]) -> T:
-        """Start again whenever the run drops a snapshot before it has been read."""
-        try:
-            retrying = Retrying(
-                retry=retry_if_exception_type(DroppedError), stop=stop_after_attempt(_ATTEMPTS), reraise=True
-            )
-            return retrying(work)
-        except DroppedError as error:
-            raise ValueError(
-                f"{self.run_dir.name}: a file of the run is missing, or it drops its snapshots faster than they "
-                f"can be read ({error})."
-            ) from error
-
+    @_patiently
     def preview(self, output: Path | None, method: Method | None) -> list[str]:
         """`method` is None without an evaluation."""
-        opened = self._patiently(partial(self._open, None))
+        opened = self._open(None)
         segments, window = opened.run.timeline.segments, opened.window
         start, end = segments[0].first, segments[-1].last
         rows = [
@@ -162,6 +159,7 @@ class Export(NamedTuple):
         heading = "A window goes from any of these first steps to any last step:"
         return [opened.opening(), heading, *table, *plan, *opened.form.lines(output), *window.cautions]
 
+    @_patiently
     def write(
         self,
         output: Output,
@@ -170,17 +168,6 @@ class Export(NamedTuple):
         say: search.Say,
         quiet: bool,
         seed: int = 0,
-    ) -> Result:
-        return self._patiently(partial(self._write, output, evaluation, method, say, quiet, seed))
-
-    def _write(
-        self,
-        output: Output,
-        evaluation: FileEvaluation | None,
-        method: Method,
-        say: search.Say,
-        quiet: bool,
-        seed: int,
     ) -> Result:
         run, window, form = opened = self._open(output)
         output.spare_bytes((2 if evaluation else 1) * form.size(output.path))

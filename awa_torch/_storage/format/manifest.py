@@ -19,6 +19,7 @@ from awa_torch._storage.format.versions import parse_json, write_json
 MANIFEST = "run.json"
 RESULT = "result.json"
 LOCK = "lock"
+NOT_REPLICAS = "ranks-differ.txt"  # holds the reason, if the ranks ended with different weights
 MODELS = ("uniform.safetensors", "adaptive.safetensors")  # of the latest finish
 AVERAGES = "averages"  # the folder of the running average's files
 BEST_AVERAGE = f"{AVERAGES}/best.safetensors"

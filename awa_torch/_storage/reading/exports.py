@@ -20,7 +20,7 @@ from awa_torch._model.kinds.description import Description, Facts
 from awa_torch._model.kinds.kind import Trained, listed
 from awa_torch._model.mixing import in_groups
 from awa_torch._model.ranks import Ranks
-from awa_torch._storage.format.manifest import Manifest
+from awa_torch._storage.format.manifest import NOT_REPLICAS, Manifest
 from awa_torch._storage.reading.mixtures import mix_files
 from awa_torch._storage.reading.onlooker import DroppedError, Folder, WatchedFile
 from awa_torch._storage.reading.timeline import Timeline
@@ -45,10 +45,8 @@ def _in_common(manifests: Sequence[Manifest]) -> list[Manifest]:
 
     for manifest in manifests:
         ledger = manifest.ledger.copy()
-        ledger.snapshots, ledger.joints = (
-            [*filter(is_shared, ledger.snapshots)],
-            [*filter(is_shared, ledger.joints)],
-        )
+        ledger.snapshots = list(filter(is_shared, ledger.snapshots))
+        ledger.joints = list(filter(is_shared, ledger.joints))
         for single in ("carry", "partial", "ending", "final"):
             if not is_shared(getattr(ledger, single)):
                 setattr(ledger, single, None)
@@ -101,17 +99,8 @@ class _Shard:
         names = [name for name in self.timeline.varying if name in self._latest.shapes]
         special = looked_at(self.description, self._rules, self._latest.read(names))
         final = dict(self._latest.read([name for name, _ in special]))
-        facts = (
-            self.description,
-            None,
-            Ranks(),
-            self._rules,
-            final,
-            None,
-            self.timeline.progress,
-            self._entries_at,
-        )
-        return Treatment(Trained(*facts))
+        history = self.timeline.progress, self._entries_at
+        return Treatment(Trained(self.description, None, Ranks(), self._rules, final, None, *history))
 
     def entries(self, weights: Tensor, names: Collection[str]) -> dict[str, Tensor]:
         treatment, is_mean = self.treatment, not self.timeline.is_one_iterate(weights)
@@ -161,7 +150,9 @@ class WatchedRun:
     def _folders_of(root: Folder) -> list[Folder]:
         if _SHARD.fullmatch(root.path.name):
             raise ValueError(f"{root.address}: is only one shard. Name the folder that holds it.")
-        shards = natsorted(filter(_SHARD.fullmatch, root.children()))
+        if NOT_REPLICAS in (children := root.children()):
+            raise ValueError(f"{root.address}: its ranks held different weights, and it has only rank 0's.")
+        shards = natsorted(filter(_SHARD.fullmatch, children))
         if shards and len(shards) != (count := int(shards[0].rpartition("-")[2])):
             raise ValueError(f"{root.address}: has {len(shards)} of its {count} shards.")
         return [Folder(root.path / name) for name in shards] or [root]
@@ -172,10 +163,8 @@ class WatchedRun:
             raise refuse(
                 "FSDP1 or DeepSpeed ZeRO-3 sharded this run into flat slices, which only they can join"
             )
-        if (
-            len({tuple((s.first, s.last, s.size) for s in shard.timeline.segments) for shard in self._shards})
-            > 1
-        ):
+        spans = {tuple((s.first, s.last, s.size) for s in shard.timeline.segments) for shard in self._shards}
+        if len(spans) > 1:
             raise refuse("its shards have different snapshots")
         if vectors := self.varying.intersection(description.singular_vectors):
             raise refuse(f"a spectral norm must be fitted to each average by its module ({listed(vectors)})")
@@ -232,7 +221,5 @@ class WatchedRun:
                 if (own := [name for name in group if shard in parts[name]])
             }
             for name in group:
-                yield (
-                    name,
-                    self._decoded(name, self.description[name], [found[s].pop(name) for s in parts[name]]),
-                )
+                own_parts = [found[shard].pop(name) for shard in parts[name]]
+                yield name, self._decoded(name, self.description[name], own_parts)

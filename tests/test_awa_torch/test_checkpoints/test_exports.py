@@ -148,6 +148,22 @@ def test_an_export_from_a_url_fetches_only_the_files_of_its_window(tmp_path, mon
     assert held == {"stat", "mean", "sum-"}
 
 
+def test_a_snapshot_that_is_dropped_midway_starts_the_export_again(tmp_path, monkeypatch):
+    averager, hold = (
+        record(model := Clock(), tmp_path, 16, method="uniform", max_snapshots=4),
+        WatchedFile.hold,
+    )
+
+    def train_on_first(file):
+        advance(averager, model, range(int(model.time) + 1, 65))
+        averager.state_dict()
+        return hold(file)
+
+    averager.state_dict()
+    monkeypatch.setattr(WatchedFile, "hold", train_on_first)
+    assert exported(averager.run_dir, tmp_path / "out.pt", last=0.5)["time"] == 48.5
+
+
 def refusal(capsys, *arguments):
     assert main(list(map(str, arguments))) == 1
     return capsys.readouterr().err
@@ -181,8 +197,12 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(tmp_path, cap
     averager.finish()
     flip_a_bit(max(run.glob("mean-*")))
     assert "does not match its checksum" in refused(run)
+    next(run.glob("layout-*")).unlink()
+    assert "A file of the run is missing" in refused(run)
     awa.delete_snapshots(run)
     assert "its snapshots were deleted" in refused(run)
+    (run / "ranks-differ.txt").touch()
+    assert "only rank 0's" in refused(run)
 
 
 def test_a_dry_run_lists_the_windows_and_a_far_one_is_a_caution(tmp_path, capsys):
