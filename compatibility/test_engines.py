@@ -122,7 +122,7 @@ class Gpt2(engines.Rig):
 
 
 def _train_gpt2(folder):
-    made = Gpt2(folder, "fsdp2").trainer("out", {"method": awa.methods.Tail(0.5)})
+    made = Gpt2(folder, "fsdp2").trainer("out", {"method": awa.methods.Tail(0.75)})
     made.train()
     weights = engines.gathered(made.model)
     if dist.get_rank() == 0:
@@ -134,12 +134,12 @@ def test_a_run_that_fsdp2_sharded_is_exported_in_one_process(on_two_ranks, tmp_p
     on_two_ranks(_train_gpt2)
     summary, weights = torch.load(tmp_path / "result.pt")
     (run,) = (tmp_path / "out").glob("_awa/run-*")
-    command = [Path(sys.executable).with_name("awa-average"), run, "--last", "50%", "-o", tmp_path / "half"]
+    command = [Path(sys.executable).with_name("awa-average"), run, "--last", "75%", "-o", tmp_path / "tail"]
     done = subprocess.run([*command, "--like", tmp_path / "out/checkpoint-3"], capture_output=True, text=True)
     assert summary in done.stdout, done.stdout + done.stderr
-    loaded = hf.GPT2LMHeadModel.from_pretrained(tmp_path / "half")
+    loaded = hf.GPT2LMHeadModel.from_pretrained(tmp_path / "tail")
     torch.testing.assert_close(dict(loaded.named_parameters()), weights)
-    print(done.stdout)
+    assert "is not averaged" not in done.stdout
 
 
 def _refusals(folder):

@@ -155,8 +155,9 @@ def test_a_snapshot_that_is_dropped_midway_starts_the_export_again(tmp_path, mon
     )
 
     def train_on_first(file):
-        advance(averager, model, range(int(model.time) + 1, 65))
-        averager.state_dict()
+        for last in (32, 48, 64):
+            advance(averager, model, range(int(model.time) + 1, last + 1))
+            averager.state_dict()
         return hold(file)
 
     averager.state_dict()
