@@ -16,6 +16,7 @@ from awa_experiments.head_to_head.__main__ import main as write_page
 from awa_experiments.head_to_head.checkpoints import compare_checkpoints
 from awa_experiments.head_to_head.scoring import Figures, Memory, Scoreboard
 from awa_experiments.splits import loader, split
+from awa_experiments.studies import soups
 from awa_lightning import AdaptiveWeightedAveraging
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "head_to_head"
@@ -142,6 +143,14 @@ def test_fine_tuning_a_language_model_with_lora():
     recipe = ["--training.pretrained=model", "--training.steps=12", "--training.learning_rate=0.02"]
     losses = fine_tuned("lora", "--data.holdout=10", *recipe)["by_loss"]
     assert losses["search"] < losses["online-to-batch"]
+
+    training = {"model": "distilgpt2_lora", "pretrained": "model", "steps": 6, "optimizer": "adamw"}
+    data = {"name": "passages", "folder": ".", "holdout": 10, "test": 10}
+    config = {"name": "sweep", "method": "search", "peers": {"enabled": True}}
+    Path("sweep.yaml").write_text(json.dumps(config | {"data": data, "training": training}))
+    soups.main(["sweep.yaml", "--seeds", "0", "--trials", "2", "--output", "."])
+    (sweep,) = json.loads(Path("soups-sweep.json").read_text())["runs"]
+    assert 0 < sweep["loss"]["soup"] <= 1.01 * sweep["loss"]["best trial"]
 
 
 def test_fine_tuning_a_model_of_timms():
