@@ -70,7 +70,7 @@ def _limit(ledger: Ledger, end: int, last: int) -> str:
         return f"The run's snapshots reach only step {end:,}."
     if ledger.planned:
         return (
-            "A run of known length keeps 12 edges, which are closest together near its end. One that is recorded "
+            "A run of known length keeps 12 snapshots, which are closest together near its end. One that is recorded "
             "with max_snapshots above 32 keeps up to that many, evenly spread."
         )
     return f"The run's snapshots are {ledger.interval:,} steps apart. A larger max_snapshots records more."
