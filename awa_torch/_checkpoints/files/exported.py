@@ -148,13 +148,13 @@ class Like:
     def _take_if_twin(self, group: str) -> bool:
         """A trainer may save its model twice, and neither copy may keep the old weights."""
         sources, problem = self._matched(group)
-        trained = next((name for name in self._run.shapes if self._run.description[name].trains), None)
-        if problem or trained not in self._run.varying:
+        if problem:
             return False
-        keys = [
-            next(key for key, name in side.items() if name == trained) for side in (self._sources, sources)
-        ]
-        if is_twin := torch.equal(*(value for _, value in self.like.read(keys))):
+        ours, theirs = ({name: key for key, name in side.items()} for side in (self._sources, sources))
+        # Another model may share some layers, so every weight that trained has to agree.
+        trained = [name for name in self._run.varying if self._run.description[name].trains]
+        pairs = ([value for _, value in self.like.read([ours[name], theirs[name]])] for name in trained)
+        if is_twin := bool(trained) and all(torch.equal(*pair) for pair in pairs):
             self._sources |= sources
         return is_twin
 

@@ -245,6 +245,7 @@ def test_like_a_lightning_checkpoint(tmp_path):
 
 def test_a_second_copy_of_the_model_gets_the_average_too_and_another_model_is_named(tmp_path):
     model, other = Net(), Net().state_dict()
+    other["first.weight"] = model.first.weight.detach().clone()  # they share a layer
     twin = {name: value.clone() for name, value in model.state_dict().items()}
     torch.save(
         {"state_dict": model.state_dict(), "twin": twin, "teacher": other}, like := tmp_path / "like.pt"
