@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from awa_torch._checkpoints.files.checkpoint import MAIN, Checkpoint
+from awa_torch._checkpoints.files.layout import SUFFIXES
 from awa_torch._checkpoints.finding.sweeps import Sweep, is_ours, runs_in, sweep_of
 from awa_torch._messages import describe
 from awa_torch._model.fingerprints import digests
@@ -45,13 +46,7 @@ def _place(item: object) -> Path | None:
     """Of what is a path on disk, or a run of ours."""
     if isinstance(item, Result):
         return item.run_dir if is_ours(item.run_dir) else item.checkpoint_path
-    is_remote_file = is_url(item) and Path(str(item)).suffix in (
-        ".pt",
-        ".pth",
-        ".ckpt",
-        ".bin",
-        ".safetensors",
-    )
+    is_remote_file = is_url(item) and str(item).endswith(SUFFIXES)
     return local_dirpath(item) if isinstance(item, str | PathLike) and not is_remote_file else None
 
 
