@@ -13,7 +13,7 @@ from humanize import naturalsize
 from tabulate import tabulate
 from torch import Tensor
 
-from awa_torch._directions import Mode
+from awa_torch._directions import Mode, leaning
 from awa_torch._messages import printable, the
 from awa_torch._storage import (
     RESULT,
@@ -223,7 +223,9 @@ def _difference(value: float, other: float) -> str:
 def _rows(result: Result) -> list[list[str]]:
     logged: dict[str, dict[str, float]] = result.details.get("figures", {})
     reference, members = result._reference, result.details.get("soup", {}).get("members", ())
-    others = [name for name in logged.get(reference, {}) if name != result.measure][:_MOST_OTHER_METRICS]
+    names = [name for name in logged.get(reference, {}) if name != result.measure]
+    # Scores such as an accuracy come before counts and other statistics.
+    others = sorted(names, key=lambda name: leaning(name) is None)[:_MOST_OTHER_METRICS]
     rows = [["model", heading_of(result), *others, f"difference from {'the best' if members else 'final'}"]]
     for name, value in result.losses.items():
         difference = "" if name == reference else _difference(value, result.losses[reference])

@@ -62,6 +62,12 @@ def test_what_it_says_of_noise(result, mode, difference, error, is_clear, said):
     assert str(changed).splitlines()[1].partition("at the last step")[2] == said
 
 
+def test_scores_get_a_column_before_other_statistics(result):
+    logged = dict.fromkeys(["num_tokens", "entropy", "margin", "grad_norm", "eval_accuracy"], 1.0)
+    header = str(replace(result, details={"figures": {"final": logged}})).splitlines()[3]
+    assert header.split()[2:6] == ["eval_accuracy", "num_tokens", "entropy", "margin"]
+
+
 def test_it_gives_the_papers_scores_and_weights(result):
     cells = {
         label: re.findall(rf"^{label} +(.*)", str(result), re.MULTILINE)
