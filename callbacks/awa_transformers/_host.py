@@ -111,7 +111,7 @@ class TrainerHost(Host):
         with sandbox():  # preparing a loader can draw a seed
             if datasets is not None:
                 self._validation = unwrapped(trainer.get_eval_dataloader(self._dataset))
-            elif getattr(trainer, "evaluator", _overrides(trainer, "evaluate")):
+            elif getattr(trainer, "evaluator", None):
                 self._validation = []  # its evaluation has data of its own
             if training is None and trainer.train_dataset is not None:
                 training = trainer.get_train_dataloader()

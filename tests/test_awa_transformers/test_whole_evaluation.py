@@ -49,6 +49,24 @@ def test_an_override_of_evaluate_is_the_judge_and_no_callback_hears_it(tmp_path)
     assert ours.result.losses["adaptive"] == pytest.approx(made.evaluate()["eval_exact_match"])
 
 
+def test_an_override_that_needs_a_data_set_is_refused_without_one_before_training(tmp_path):
+    made = trainer(tmp_path, "classifier", {"eval_dataset": None}, Overriding)
+    attach(made, monitor="exact_match")
+    with pytest.raises(ValueError, match="give the Trainer an eval_dataset"):
+        made.train()
+    assert made.state.global_step == 0
+
+
+def test_an_override_with_data_of_its_own_needs_only_an_empty_data_set(tmp_path):
+    class OwnData(hf.Trainer):
+        def evaluate(self, *args, **kwargs):
+            return super().evaluate(texts(51, 1, "classifier"))
+
+    made, ours = trained(tmp_path, {"eval_dataset": []}, OwnData)
+    assert ours.result.losses["adaptive"] == pytest.approx(made.evaluate()["eval_loss"])
+    assert ours.result.losses["uniform"] != ours.result.losses["final"]
+
+
 def test_a_policy_is_scored_by_its_reward(tmp_path):
     policy = type("Policy", (Overriding,), {"reward_funcs": ()})
     made, ours = trained(tmp_path, cls=policy)
