@@ -77,7 +77,7 @@ class Observing(Classifier):
         return self.net(inputs + 1e-3 * self.calls)
 
 
-@pytest.mark.parametrize("curves", [None, 5])
+@pytest.mark.parametrize("curves", [None, 10])
 @pytest.mark.parametrize(("method", "epochs"), [("online_to_batch", 1), *((method, 3) for method in METHODS)])
 def test_training_is_bit_identical_with_and_without_the_callback(tmp_path, method, epochs, curves):
     def run(*callbacks):

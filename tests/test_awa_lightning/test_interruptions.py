@@ -12,21 +12,11 @@ from lightning.pytorch.tuner import Tuner
 
 import awa_torch as awa
 from awa_torch._storage.format import tensors as tensor_files
-from rigs import (
-    METHODS,
-    Classifier,
-    RaiseAt,
-    Trajectory,
-    assert_same_result,
-    callback,
-    fit,
-    trainer,
-)
+from rigs import Classifier, RaiseAt, Trajectory, assert_same_result, callback, fit, trainer
 from toys import assert_same_state, batches, state_of
 
-pytestmark = [
-    pytest.mark.parametrize("method", METHODS),
-]
+# One method for each kind of snapshot. The race records as the search does, and test_kills.py resumes it.
+pytestmark = pytest.mark.parametrize("method", ["online_to_batch", "search"])
 
 
 def saved_run(folder, method, *others, epochs, keep=1, model=None, **options):
