@@ -37,6 +37,10 @@ REMOVED = {
     "awa_torch.methods:Tournament": "whole",
     "awa_torch:tournament": "whole",
     "awa_torch._checkpoints.command": ["--scorer", "--race", "--duel"],
+    "awa_experiments.cli": ["--peers.brief"],
+    "awa_experiments.studies.ensemble": "whole",
+    "awa_experiments.studies.federated": "whole",
+    "awa_experiments.studies.rates": "whole",
 }
 
 

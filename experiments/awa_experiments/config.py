@@ -121,7 +121,7 @@ class Peers:
         schedule_free_rate: The learning rate of schedule-free SGD. None leaves that peer out.
         cooldown: Add a run whose rate decays to 0 over its last fifth.
         validations: How often to validate during training, for early stopping.
-        brief: Measure only the search, the final iterate and the best checkpoint, for a model that is slow to run.
+        rates: A pretrained model runs a sweep, with a trial at each of these. By default, only training.learning_rate.
     """
 
     enabled: bool = False
@@ -129,10 +129,11 @@ class Peers:
     schedule_free_rate: float | None = None
     cooldown: bool = False
     validations: int = 20
-    brief: bool = False
+    rates: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         _require(self.validations > 0, "peers.validations must be at least 1.")
+        _require(all(rate > 0 for rate in self.rates), "peers.rates must be positive.")
 
 
 @dataclass
@@ -172,6 +173,10 @@ class Config:
         _require(
             self.data.holdout > 0 or not self.peers.enabled,
             "The peers need held-out data; raise data.holdout.",
+        )
+        _require(
+            not self.peers.rates or (self.training.is_pretrained and self.peers.enabled),
+            "peers.rates is for a pretrained model, with peers.enabled.",
         )
         for model, data in _TOKENISED.items():
             if self.data.name == data or self.training.model == model:

@@ -17,7 +17,7 @@ def plot_comparison(
     figure = Figure(figsize=(10, max(3.4, 1 + 0.25 * len(losses))), layout="constrained")
     axes, *others = figure.subplots(1, 2 if weighted else 1, squeeze=False)[0]
     for row, (label, values) in enumerate(losses.items()):
-        colour = ACCENT if label.startswith(("adaptive", "search", "race")) else MUTED
+        colour = ACCENT if label.startswith(("adaptive", "search", "race", "soup")) else MUTED
         mean, error = Estimate.of(unit.scale * value for value in values)
         axes.plot([unit.scale * value for value in values], [row] * len(values), ".", color=colour, alpha=0.3)
         axes.errorbar(mean, row, xerr=error, fmt="o", color=colour, capsize=4)

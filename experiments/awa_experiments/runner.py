@@ -16,14 +16,15 @@ import torch
 from awa_experiments import datasets
 from awa_experiments.comparison import compare_three
 from awa_experiments.config import Config
-from awa_experiments.head_to_head.labels import AS_REPORTED, SEARCH
+from awa_experiments.head_to_head.labels import AS_REPORTED, FINAL, SEARCH, SOUP_OF_TRIALS
+from awa_experiments.head_to_head.sweeps import sweep, train_under_lightning
 from awa_experiments.head_to_head.trainings import trainings
 from awa_experiments.plots import plot_comparison
 from awa_experiments.splits import Splits, split
 from awa_experiments.summary import Estimate, Unit, markdown_table, read_results, write_results
 
 # Raise this when a seed's outcome changes in kind, so that finished seeds are run again.
-_REVISION = 4
+_REVISION = 5
 _LIBRARIES = {
     "minilm": ["transformers"],
     "distilgpt2_lora": ["transformers", "peft"],
@@ -60,11 +61,15 @@ def _table(losses: dict[str, list[float]], unit: Unit, reference: str) -> str:
 
 
 def _parts(config: Config, folder: Path) -> dict[str, Callable[[Config, Splits, int], dict[str, Any]]]:
-    if config.training.reads_tokens:
-        from awa_experiments.head_to_head.fine_tuning import fine_tune  # only these tasks need transformers
+    if not config.peers.enabled:
+        return {"three": partial(compare_three, folder=folder)}
+    if config.training.reads_tokens:  # only these tasks need transformers
+        from awa_experiments.head_to_head.fine_tuning import train_under_transformers
 
-        return {"main": fine_tune}
-    return trainings(config) if config.peers.enabled else {"three": partial(compare_three, folder=folder)}
+        return {"sweep": partial(sweep, train=train_under_transformers)}
+    if config.training.is_pretrained:
+        return {"sweep": partial(sweep, train=train_under_lightning)}
+    return trainings(config)
 
 
 def run(config: Config) -> None:
@@ -97,7 +102,8 @@ def run(config: Config) -> None:
     )
     plot_comparison(folder / "comparison.png", config.name, unit, losses, runs)
     print(f"\nMean ± standard error over {len(runs)} seeds\n")
-    print(_table(losses, unit, SEARCH if config.peers.enabled else "final iterate"))
+    ours = SOUP_OF_TRIALS if config.training.is_pretrained else SEARCH
+    print(_table(losses, unit, ours if config.peers.enabled else FINAL))
     if not config.peers.enabled:
         paper = ", the paper's rule" if config.method == "online_to_batch" else ""
         print(f"\nadaptive ({config.method}{paper}): {runs[0]['guarantee']}")

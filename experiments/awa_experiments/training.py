@@ -53,7 +53,7 @@ class Learner(pl.LightningModule):
         super().__init__()
         torch.manual_seed(seed)
         self.network = models.build(recipe.model, train, recipe.source)
-        self._recipe, self._table, self._seed = recipe, train, seed
+        self._recipe, self._table, self.order_seed = recipe, train, seed
         self.steps = recipe.steps or math.ceil(train.size / recipe.batch_size)
         self.epochs = math.gcd(self.steps, _EPOCHS) if recipe.steps else 1
 
@@ -66,7 +66,9 @@ class Learner(pl.LightningModule):
         if self._recipe.steps is None:
             return loader(self._table, size)  # the split has shuffled it
         return loader(
-            self._table, size, Reshuffling(self._table.size, self.steps // self.epochs * size, self._seed)
+            self._table,
+            size,
+            Reshuffling(self._table.size, self.steps // self.epochs * size, self.order_seed),
         )
 
     def training_step(self, batch: Any, index: int) -> Tensor:

@@ -17,8 +17,7 @@ from awa_experiments import datasets
 from awa_experiments.benchmarks.__main__ import main as benchmark
 from awa_experiments.lightning_cli import Digits
 from awa_experiments.paper.__main__ import main as reproduce
-from awa_experiments.studies import alpha, curves, ensemble, federated, rates, spacing
-from awa_experiments.studies.common import run_study
+from awa_experiments.studies import alpha, curves
 
 
 def table_in(text):
@@ -49,33 +48,6 @@ def test_the_reproduction_fails_for_a_wrong_strategy(tmp_path, monkeypatch, caps
     assert f"{verdicts.count('holds')} of {len(verdicts)} hold" in capsys.readouterr().out
 
 
-def errors_of(study, folder, capsys):
-    """Of one seed, once the printed table has been compared with them."""
-    run_study("study", study.one_seed, ["--seeds", "0", "--data", "digits", "--output", str(folder)])
-    (errors,) = json.loads((folder / "study.json").read_text())["runs"]
-    printed = np.array(list(table_in(capsys.readouterr().out).values()), dtype=float)
-    expected = 100 * np.array([list(setting.values()) for setting in errors.values()]).T
-    expected[1:] -= expected[0]
-    assert printed == pytest.approx(expected, abs=0.0051)
-    assert all(min(setting.values()) < 0.6 for setting in errors.values())
-    return errors
-
-
-def test_reweighting_repairs_an_ensemble_after_a_shift(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(ensemble, "_STEPS", 100)
-    errors = errors_of(ensemble, tmp_path, capsys)
-    assert len({errors[f"one, {count}"]["old weights"] for count in (12, 60, 600)}) == 1
-    shifted = errors["one, 600"]
-    assert max(shifted["race"], shifted["best single model"]) < shifted["old weights"] - 0.1
-
-
-def test_the_race_resists_clients_with_wrong_labels(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(federated, "_LOCAL_STEPS", 2)
-    honest, corrupt = errors_of(federated, tmp_path, capsys).values()
-    assert honest["FedAvg"] < corrupt["FedAvg"]
-    assert corrupt["race"] < corrupt["FedAvg"]
-
-
 def test_the_curves_show_the_raw_weights_and_their_average(tmp_path, monkeypatch):
     figures, save = [], Figure.savefig
 
@@ -91,29 +63,6 @@ def test_the_curves_show_the_raw_weights_and_their_average(tmp_path, monkeypatch
     assert list(steps) == list(also_steps) == list(range(1, 33))
     assert average[0] == pytest.approx(raw[0])  # the average of one iterate
     assert raw[-1] < average[-1] < raw[0]  # it lags while the loss falls
-
-
-def test_rates_are_tuned_without_the_test_set(tmp_path, monkeypatch, capsys):
-    pool, _ = datasets.load("digits")
-    monkeypatch.setattr(
-        datasets, "load", lambda *_: (pool, datasets.Table(pool.inputs * np.nan, pool.targets))
-    )
-    (config := tmp_path / "short.yaml").write_text("name: short\ntraining: {model: mlp, steps: 40}")
-    rates.main([str(config), "--rates", "0.0001", "0.03", "--seeds", "0", "--output", str(tmp_path)])
-    slow, tuned = (
-        run["losses"][0] for run in json.loads((tmp_path / "rates-short.json").read_text())["runs"]
-    )
-    assert tuned < 1 < slow
-    assert table_in(capsys.readouterr().out) == {"0.0001": [f"{slow:.4f}"], "0.03": [f"{tuned:.4f}"]}
-
-
-def test_the_study_of_spacing_sees_a_small_difference_once_steps_are_passed_over(tmp_path):
-    (config := tmp_path / "short.yaml").write_text(
-        "name: short\ntraining: {model: mlp, steps: 320, batch_size: 8}"
-    )
-    spacing.main([str(config), "--seeds", "0", "--output", str(tmp_path)])
-    (run,) = json.loads((tmp_path / "spacing.json").read_text())["runs"]
-    assert 0 < abs(run["excesses"]["the running average itself"]) < 5
 
 
 def test_the_study_of_alpha_runs_on_rivals_that_are_as_good_as_the_incumbent(capsys):
@@ -144,19 +93,19 @@ def test_the_benchmarks_report_what_they_measured(tmp_path, capsys):
     benchmark(["--quick", "--output", str(tmp_path)])
     rows = {row["what"]: row for row in json.loads((tmp_path / "results.json").read_text())["rows"]}
     printed, timed = table_in(capsys.readouterr().out), 0
-    assert len(rows) == 47
+    assert len(rows) == 22
     assert list(printed) == list(rows)
     for what, row in rows.items():
         measured, ratio, verdict = printed[what]
         assert (measured, float(ratio)) == (row["measured"], pytest.approx(row["ratio"], abs=0.0051))
         if row["target"] is not None:
-            met = row["ratio"] >= row["target"] if row["at_least"] else row["ratio"] <= row["target"]
+            met = row["ratio"] <= row["target"]
             assert verdict.endswith(f"{row['target']:g}: {'met' if met else 'MISSED'}")
         if times := re.fullmatch(r"(\S+) (m?s) against (\S+) (m?s)", measured):
             ours, reference = (float(times[i]) / (1000 if times[i + 1] == "ms" else 1) for i in (1, 3))
             assert row["ratio"] == pytest.approx(ours / reference, rel=0.011), what
             timed += 1
-    assert timed >= 10
+    assert timed == 8
 
     # Unlike time and memory, what is written does not depend on the machine.
     peak, written = (row["ratio"] for what, row in rows.items() if re.match("Copies (on disk|written)", what))

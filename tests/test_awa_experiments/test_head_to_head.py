@@ -16,7 +16,6 @@ from awa_experiments.head_to_head.__main__ import main as write_page
 from awa_experiments.head_to_head.checkpoints import compare_checkpoints
 from awa_experiments.head_to_head.scoring import Figures, Memory, Scoreboard
 from awa_experiments.splits import loader, split
-from awa_experiments.studies import soups
 from awa_lightning import AdaptiveWeightedAveraging
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "head_to_head"
@@ -55,7 +54,7 @@ def test_one_run_gives_what_each_method_gives_in_a_run_of_its_own(monkeypatch):
     assert (run["by_loss"]["early stopping"], run["steps"]["early stopping"]) == (stopped.loss, steps)
     assert steps < 120
     assert run["by_loss"]["EMA 0.99"] == pytest.approx(alone(EMAWeightAveraging(decay=0.99))[0].loss)
-    options = {"method": "search", "max_snapshots": 4}
+    options = {"max_snapshots": 4}
     for table, figure, monitor, mode in [
         ("by_loss", "loss", "val_loss", "min"),
         ("losses", "error", "val_acc", "max"),
@@ -66,6 +65,7 @@ def test_one_run_gives_what_each_method_gives_in_a_run_of_its_own(monkeypatch):
         ]:
             saver = ModelCheckpoint(monitor=monitor, mode=mode)
             assert run[table][label] == getattr(alone(*ours, saver, enable_checkpointing=True)[0], figure)
+    assert run["by_loss"]["search without rivals"] == alone(AdaptiveWeightedAveraging(**options))[0].loss
     assert run["checkpoints"]["by_loss"]["newest"] == run["by_loss"]["final iterate"]
     assert run["checkpoints"]["by_loss"]["best"] == run["by_loss"]["best checkpoint"]
     assert run["checkpoints"]["losses"]["best"] == run["losses"]["best checkpoint"]
@@ -73,7 +73,8 @@ def test_one_run_gives_what_each_method_gives_in_a_run_of_its_own(monkeypatch):
     write_page(["--runs", "runs", "--page", "page.md", "--summary", "summary.md", "--picture", "few.png"])
     summary = Path("summary.md").read_text()
     assert Path("few.png").read_bytes().startswith(b"\x89PNG")
-    assert all(part in summary for part in ("Error, 20", "schedule-free", "greedy soup", f"| {steps} "))
+    assert all(part in summary for part in ("Error, 20", "schedule-free", "greedy soup"))
+    assert f"| {steps} " in Path("page.md").read_text()
     assert "###" not in summary
     assert "### task" in Path("page.md").read_text()
 
@@ -95,11 +96,16 @@ def test_each_use_of_checkpoints_gives_the_model_that_its_name_says():
     assert found["validations"]["search"] <= 12
 
 
-def fine_tuned(name, *changes):
-    small = ["--seeds=[0]", "--output=runs", "--max_snapshots=4", "--peers.validations=2", "--data.folder=."]
-    run = run_of("--config", str(CONFIGS / f"{name}.yaml"), *small, "--peers.brief=false", *changes)
+def swept(name, *changes):
+    small = [
+        "--seeds=[0]",
+        "--output=runs",
+        "--peers.validations=2",
+        "--data.folder=.",
+    ]
+    run = run_of("--config", str(CONFIGS / f"{name}.yaml"), *small, *changes)
     write_page(["--runs", "runs", "--page", "page.md"])
-    assert "## Fine-tuning" in Path("page.md").read_text()
+    assert "## Soups" in Path("page.md").read_text()
     return run
 
 
@@ -127,10 +133,13 @@ def test_fine_tuning_a_classifier():
     )
     assert [part.size for part in datasets.load("reviews", ".", source="model")] == [150, 50]
 
-    recipe = ["--training.pretrained=model", "--training.steps=40", "--training.learning_rate=0.02"]
-    run = fine_tuned("fine-tuning", "--data.holdout=20", *recipe)
-    assert max(run["losses"][label] for label in ("search", "early stopping", "online-to-batch")) < 0.2
-    assert run["by_loss"]["race"] < 0.5
+    recipe = ["--training.pretrained=model", "--training.steps=24", "--peers.rates=[1e-6, 0.02]"]
+    run = swept("minilm", "--data.holdout=20", *recipe)
+    idle, trained = (trial["by_loss"] for trial in run["trials"])
+    assert max(trained.values()) < 0.5 < min(idle.values())
+    assert run["by_loss"]["soup"] == run["by_loss"]["best trial"] == trained["search"]
+    assert run["by_loss"]["best checkpoint of any trial"] == trained["best checkpoint"]
+    assert trained["search"] < run["by_loss"]["uniform soup"] < idle["search"]
 
 
 def test_fine_tuning_a_language_model_with_lora():
@@ -140,17 +149,10 @@ def test_fine_tuning_a_language_model_with_lora():
         lambda size: transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=size, **sizes)), "abc"
     )
     Path("text.txt").write_text("a b c\n" * 1000)
-    recipe = ["--training.pretrained=model", "--training.steps=12", "--training.learning_rate=0.02"]
-    losses = fine_tuned("lora", "--data.holdout=10", *recipe)["by_loss"]
-    assert losses["search"] < losses["online-to-batch"]
-
-    training = {"model": "distilgpt2_lora", "pretrained": "model", "steps": 6, "optimizer": "adamw"}
-    data = {"name": "passages", "folder": ".", "holdout": 10, "test": 10}
-    config = {"name": "sweep", "method": "search", "peers": {"enabled": True}}
-    Path("sweep.yaml").write_text(json.dumps(config | {"data": data, "training": training}))
-    soups.main(["sweep.yaml", "--seeds", "0", "--trials", "2", "--output", "."])
-    (sweep,) = json.loads(Path("soups-sweep.json").read_text())["runs"]
-    assert 0 < sweep["loss"]["soup"] <= 1.01 * sweep["loss"]["best trial"]
+    recipe = ["--training.pretrained=model", "--training.steps=6", "--peers.rates=[0.02]"]
+    run = swept("lora", "--data.holdout=10", "--data.test=10", *recipe)
+    (trial,) = run["trials"]
+    assert run["by_loss"]["soup"] == run["by_loss"]["uniform soup"] == trial["by_loss"]["search"]
 
 
 def test_fine_tuning_a_model_of_timms():
@@ -158,9 +160,7 @@ def test_fine_tuning_a_model_of_timms():
     save_for_hf(timm.create_model("resnet18", **sizes), "model", model_args=sizes, safe_serialization=True)
     data = ["--data.name=digits", "--data.holdout=10", "--data.train=64", "--data.test=20"]
     recipe = ["--training.pretrained=local-dir:model", "--training.steps=4"]
-    run = fine_tuned("resnet", *data, *recipe)
-    assert {"search", "race", "early stopping", "online-to-batch"} <= run["by_loss"].keys()
-    brief = fine_tuned("resnet", *data, *recipe, "--peers.brief=true")["by_loss"]
-    assert brief == {
-        key: run["by_loss"][key] for key in ("search", "final iterate", "best checkpoint", "early stopping")
-    }
+    run = swept("resnet", *data, *recipe, "--peers.rates=[0.01, 0.01]")
+    first, second = (trial["by_loss"] for trial in run["trials"])
+    assert first["final iterate"] != second["final iterate"]  # by the order of their data
+    assert run["by_loss"]["best trial"] in (first["search"], second["search"])

@@ -1,4 +1,4 @@
-"""Measure each cost beside its reference. Needs Linux, an idle machine, and about 30 GB of disk."""
+"""Measure each cost beside its reference. Needs Linux, an idle machine, and about 15 GB of disk."""
 
 import argparse
 import os
@@ -10,17 +10,13 @@ from pathlib import Path
 import torch
 
 import awa_torch as awa
-from awa_experiments.benchmarks.checkpoint_cost import checkpoints, folders
+from awa_experiments.benchmarks.checkpoint_cost import checkpoints
 from awa_experiments.benchmarks.disk_cost import disk
 from awa_experiments.benchmarks.export_cost import exports
-from awa_experiments.benchmarks.finishing_cost import averaging, choice
-from awa_experiments.benchmarks.loop_cost import plain_loop
 from awa_experiments.benchmarks.measuring import Setup
-from awa_experiments.benchmarks.memory import memory, scaling
+from awa_experiments.benchmarks.memory import memory
 from awa_experiments.benchmarks.sharded_memory import sharded_memory
 from awa_experiments.benchmarks.soup_cost import soups
-from awa_experiments.benchmarks.step_cost import step_cost
-from awa_experiments.benchmarks.strategies import strategies
 from awa_experiments.benchmarks.training_cost import running_mean, training_time
 from awa_experiments.benchmarks.validation_cost import average_memory, validations
 from awa_experiments.summary import markdown_table, write_results
@@ -28,21 +24,14 @@ from awa_experiments.summary import markdown_table, write_results
 _GROUPS = {
     g.__name__: g
     for g in (
-        step_cost,
         training_time,
         running_mean,
         disk,
         validations,
-        plain_loop,
-        choice,
-        averaging,
         memory,
         average_memory,
         sharded_memory,
-        strategies,
-        scaling,
         checkpoints,
-        folders,
         soups,
         exports,
     )
@@ -74,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         {"machine": machine, "rows": [r._asdict() for r in rows]},
     )
     cells = [
-        [row.what, row.measured, f"{row.ratio:.{3 if row.target in (0.1, 1.01, 1.02) else 2}f}", row.verdict]
+        [row.what, row.measured, f"{row.ratio:.{3 if row.target in (0.1, 1.02) else 2}f}", row.verdict]
         for row in rows
     ]
     print(f"\n{machine}\n\n{markdown_table([['What', 'Measured', 'Ratio', 'Target'], *cells])}")

@@ -15,7 +15,6 @@ from torch import nn
 
 import awa_torch as awa
 from awa_experiments.datasets import Table
-from awa_torch.methods import Choice, Method, Scorer
 
 T = TypeVar("T")
 
@@ -25,14 +24,12 @@ class Row(NamedTuple):
     measured: str
     ratio: float
     target: float | None = None
-    at_least: bool = False
 
     @property
     def verdict(self) -> str:
         if self.target is None:
             return ""
-        met = self.ratio >= self.target if self.at_least else self.ratio <= self.target
-        return f"{'at least' if self.at_least else 'at most'} {self.target:g}: {'met' if met else 'MISSED'}"
+        return f"at most {self.target:g}: {'met' if self.ratio <= self.target else 'MISSED'}"
 
 
 @dataclass(frozen=True)
@@ -107,16 +104,3 @@ def require_scored(result: awa.Result | None) -> None:
     """A finish that gave up would pass for a cheap one."""
     if result is None or not math.isfinite(result.losses["adaptive"]):
         raise RuntimeError(f"The benchmark's run was not scored, so its costs mean nothing:\n{result}")
-
-
-class WithScorer(Method):
-    """Hands a run's scorer to `use`, and keeps the final iterate."""
-
-    report_fraction = 0.0
-
-    def __init__(self, use: Callable[[Scorer], object]) -> None:
-        self._use = use
-
-    def choose(self, scorer: Scorer) -> Choice:
-        self._use(scorer)
-        return Choice(scorer.only(len(scorer) - 1))

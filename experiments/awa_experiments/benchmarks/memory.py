@@ -1,7 +1,6 @@
-"""Peak memory, and how time and memory grow with the work."""
+"""Peak memory, in training and in finishing."""
 
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +10,6 @@ import awa_torch as awa
 from awa_experiments.benchmarks.measuring import (
     Row,
     Setup,
-    duration,
     in_fresh_process,
     peak_above,
     random_table,
@@ -27,7 +25,6 @@ class Cost(NamedTuple):
     model_bytes: int
     training_bytes: int
     finishing_bytes: int
-    finishing_seconds: float
 
 
 def _cost(parent: Path, method: str, parameters: int, snapshots: int, examples: int) -> Cost:
@@ -48,11 +45,10 @@ def _cost(parent: Path, method: str, parameters: int, snapshots: int, examples: 
             averager.state_dict()
             training = peak()
         with peak_above(floor) as peak:
-            start = time.perf_counter()
             result = averager.finish()
-            seconds, finishing = time.perf_counter() - start, peak()
+            finishing = peak()
     require_scored(result)
-    return Cost(sum(parameter.nbytes for parameter in model.parameters()), training, finishing, seconds)
+    return Cost(sum(parameter.nbytes for parameter in model.parameters()), training, finishing)
 
 
 def _warmed_cost(parent: Path, method: str, parameters: int, snapshots: int, examples: int) -> Cost:
@@ -75,25 +71,3 @@ def memory(setup: Setup) -> Iterator[Row]:
                     extra / cost.model_bytes,
                     3,
                 )
-
-
-def scaling(setup: Setup) -> Iterator[Row]:
-    usual = {
-        "parameters": setup.pick(1_000_000, 1),
-        "snapshots": setup.pick(32, 2),
-        "held-out examples": setup.pick(5000, 20),
-    }
-    base = in_fresh_process(_warmed_cost, setup.folder, "search", *usual.values())
-    for grown in usual:
-        sizes = usual | {grown: 10 * usual[grown]}
-        cost = in_fresh_process(_warmed_cost, setup.folder, "search", *sizes.values())
-        what = f"Search with {sizes[grown]:,} {grown} against {usual[grown]:,}"
-        times = cost.finishing_seconds, base.finishing_seconds
-        yield Row(f"{what}: time to finish", " against ".join(map(duration, times)), times[0] / times[1], 10)
-        peaks = [max(c.training_bytes, c.finishing_bytes, 1) for c in (cost, base)]
-        yield Row(
-            f"{what}: extra peak memory",
-            " against ".join(f"{p / 1e6:.0f} MB" for p in peaks),
-            peaks[0] / peaks[1],
-            10,
-        )

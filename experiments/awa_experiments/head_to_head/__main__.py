@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from awa_experiments.head_to_head import labels, tables
-from awa_experiments.head_to_head.goals import goals_section
 from awa_experiments.head_to_head.picture import draw_losses
 from awa_experiments.head_to_head.tasks import Task
 from awa_experiments.own_metric.results import Runs, read_tasks, table_of
 from awa_experiments.summary import read_results
 
 _ORDER = ["constant", "cosine", "short", "noise", "mild", "spike", "cnn", "transformer", "regression"]
-_LESS_KNOWN = (labels.STOPPED_ON_AVERAGE, "uniform average")
+_LESS_KNOWN = (labels.STOPPED_ON_AVERAGE, labels.WITHOUT_RIVALS, "uniform average")
 
 
 def _each_way(tasks: list[Task], table: Callable[[Sequence[Task]], str]) -> list[str]:
@@ -24,66 +23,61 @@ def _each_way(tasks: list[Task], table: Callable[[Sequence[Task]], str]) -> list
 
 
 def _from_scratch(tasks: list[Task]) -> list[str]:
-    sections = [
-        "## Regret",
-        "Regret is how far a method's test figure lies above the best method's on a task, in % of it. Each cell has "
-        "the mean over the tasks trained from scratch and, in brackets, the worst. A column names what was scored "
-        "and measured, and how many examples were held out.",
+    return [
+        "## From scratch",
+        "*Regret* is how far a method's test figure lies above the best method's on a task, in % of it. Each cell has "
+        "the mean over the tasks and, in brackets, the worst. A column names what was scored and measured, and how "
+        "many examples were held out.",
         tables.regret_table(tasks),
-        "## Each task",
-        *_each_way(tasks, tables.task_table),
+        "Test loss, chosen by loss:",
+        tables.task_table(tables.by_loss(tasks) or tasks),
     ]
-    if by_loss := tables.by_loss(tasks):
+
+
+def _details(from_scratch: list[Task], trials: list[Task], plot: Path) -> list[str]:
+    sections = []
+    if by_error := tables.by_error(from_scratch):
+        sections += ["## Test error in %, chosen by accuracy", tables.task_table(by_error)]
+    if by_loss := tables.by_loss(from_scratch):
         sections += [
             "## Stopping early",
             "The test loss of `EarlyStopping` with the best checkpoint, and what stopping on the average adds to it. "
             "The average has caught up once its `val_loss` is as low as that checkpoint's. Steps are medians.",
             tables.stopping_table(by_loss),
         ]
-    return sections
-
-
-def _fine_tuning(tasks: list[Task]) -> list[str]:
-    return [
-        "## Fine-tuning",
-        "*Tuning instead* is the final iterate at the middle rate. *Recovered* is the share of a wrong rate's cost "
-        "that the search wins back, and is given where that cost is over two standard errors.",
-        *_each_way(tasks, tables.fine_tuning_table),
-    ]
-
-
-def _checkpoints(tasks: list[Task]) -> list[str]:
-    return [
-        "## Existing checkpoints",
-        "Regret among these five ways to use a run's checkpoints, as above:",
-        tables.regret_table(tasks),
-        *_each_way(tasks, tables.checkpoint_table),
-    ]
+    if checkpoints := tables.of_checkpoints(from_scratch):
+        sections += ["## Each task's checkpoints", *_each_way(checkpoints, tables.checkpoint_table)]
+    sections.append("## Every task and method")
+    if views := by_loss or from_scratch:
+        draw_losses(views, list(tables.regrets(views)), plot)
+        sections.append(f"![The test loss of each method on each task]({plot.name})")
+    return [*sections, *map(tables.every_method, from_scratch + trials)]
 
 
 def _write_page(tasks: list[Task], own_metric: dict[str, Runs], page: Path, whole: bool) -> None:
     page.parent.mkdir(parents=True, exist_ok=True)
+    from_scratch = [task for task in tasks if not task.is_pretrained]
+    trials = [trial for task in tasks if task.is_pretrained for trial in tables.of_trials(task)]
     sections = [
-        "# Head-to-head results",
-        "[The benchmark's description](head-to-head.md) explains the tasks and the peers. Figures are means ± "
-        f"standard errors over seeds. **A signed figure is that method's minus the {tasks[0].ours}'s.** "
-        "Losses are cross-entropies in nats, but regression's is the squared error x 1000.",
-        *goals_section(tasks, own_metric),
+        "# Benchmark results",
+        "[The benchmark's page](head-to-head.md) explains the tasks and the peers. Figures are means ± standard "
+        f"errors over seeds. **A signed figure is that method's minus the {(from_scratch + trials)[0].ours}'s**, "
+        "seed by seed. Losses are cross-entropies in nats, but regression's is the squared error x 1000.",
     ]
-    if from_scratch := [task for task in tasks if not task.is_pretrained]:
+    if from_scratch:
         sections += _from_scratch(from_scratch)
-    if pretrained := [task for task in tasks if task.is_pretrained]:
-        sections += _fine_tuning(pretrained)
+    if trials:
+        sections += ["## Fine-tuning", tables.fine_tuning_table(trials)]
+    if sweeps := [task for task in tasks if task.is_sweep]:
+        sections += ["## Soups", "Here a signed figure is minus the soup's.", tables.soup_table(sweeps)]
     if own_metric:
         note = "Here higher is better, so a negative figure means that the search is ahead."
         sections += ["## Macro F1 and rewards", note, table_of(own_metric)]
     if checkpoints := tables.of_checkpoints(tasks):
-        sections += _checkpoints(checkpoints)
+        note = "Regret among five ways to use a run's checkpoints:"
+        sections += ["## Existing checkpoints", note, tables.regret_table(checkpoints)]
     if whole:
-        views, plot = tables.by_loss(tasks) or tasks, page.with_suffix(".png")
-        draw_losses(views, list(tables.regrets(views)), plot)
-        sections += ["## Every task and method", f"![The test loss of each method on each task]({plot.name})"]
-        sections += map(tables.every_method, tasks)
+        sections += _details(from_scratch, trials, page.with_suffix(".png"))
     page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
     print(f"Wrote {page}")
 
@@ -96,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--page", type=Path, default=Path("runs/head_to_head/results.md"), help="the plot goes beside it"
     )
-    parser.add_argument("--summary", type=Path, help="also write this page, without the table of each task")
+    parser.add_argument("--summary", type=Path, help="also write this page, with the main tables only")
     parser.add_argument("--picture", type=Path, help="also draw the best-known methods alone, to this file")
     options = parser.parse_args(arguments)
     try:
@@ -112,7 +106,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"no results in {options.runs}; run awa-compare --config configs/head_to_head/NAME.yaml first"
         )
     tasks.sort(key=lambda task: (_ORDER.index(task.name) if task.name in _ORDER else len(_ORDER), task.name))
-    if len({task.ours for task in tasks}) > 1:
+    if len({task.ours for task in tasks if not task.is_sweep}) > 1:
         parser.error(
             f"some results in {options.runs} are from an earlier release; run awa-compare on those tasks again"
         )

@@ -1,8 +1,9 @@
-"""One seed of fine-tuning a pretrained model under the Trainer of transformers."""
+"""One trial of fine-tuning a pretrained model under the Trainer of transformers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,20 +11,16 @@ import transformers as hf
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-import awa_torch as awa
-from awa_experiments import models
 from awa_experiments.config import Config
 from awa_experiments.datasets import Table
-from awa_experiments.head_to_head import labels
-from awa_experiments.head_to_head.peers import as_rival, checkpoint_keepers, holding
-from awa_experiments.head_to_head.scoring import Figures, Memory, Monitor, Scoreboard, mean_figures
-from awa_experiments.head_to_head.trainings import VALIDATION_BATCHES, checked, scratch_folder
+from awa_experiments.head_to_head.peers import BestCheckpoint
+from awa_experiments.head_to_head.scoring import Figures, Memory, Scoreboard, mean_figures
+from awa_experiments.head_to_head.sweeps import Trial
+from awa_experiments.head_to_head.trainings import VALIDATION_BATCHES
 from awa_experiments.splits import Splits
-from awa_torch.methods import Tail
 from awa_transformers import AdaptiveWeightedAveraging
 
 _Batch = dict[str, Tensor]
-_MONITORS = {"loss": "eval_loss", "error": "eval_accuracy"}
 
 
 def _rows(table: Table) -> Any:
@@ -36,19 +33,6 @@ def _collate(rows: Sequence[_Batch]) -> _Batch:
         return {"input_ids": tokens, "labels": targets}
     tokens = tokens[:, tokens.any(0)]
     return {"input_ids": tokens, "attention_mask": (tokens != 0).long(), "labels": targets}
-
-
-def _bounded_losses(model: nn.Module, batch: _Batch) -> Tensor:
-    """For the paper's rule: 0 or 1, or the cross-entropy as a share of that of guessing."""
-    logits, targets = model(**batch).logits, batch["labels"]
-    if targets.ndim == 1:
-        return torch.ne(logits.argmax(1), targets).float()
-    return (models.losses_of(logits[:, :-1], targets[:, 1:]) / math.log(logits.shape[-1])).clamp(max=1)
-
-
-def _accuracy(prediction: hf.EvalPrediction) -> dict[str, float]:
-    right = torch.tensor(prediction.predictions).argmax(1) == torch.tensor(prediction.label_ids)
-    return {"accuracy": float(right.double().mean())}
 
 
 @torch.no_grad()
@@ -64,40 +48,13 @@ def figures_of(model: nn.Module, table: Table) -> Figures:
     return mean_figures(parts)
 
 
-class _Remembering(hf.Trainer):
-    recall: Callable[..., Any]
-    count_validation: Callable[[], None]
-
-    def evaluation_loop(self, *arguments: Any, **options: Any) -> Any:
-        self.count_validation()
-        return super().evaluation_loop(*arguments, **options)
-
-    def prediction_step(self, model: nn.Module, inputs: Any, *arguments: Any, **options: Any) -> Any:
-        step = partial(super().prediction_step, model, inputs, *arguments, **options)
-        return self.recall("step", model, inputs.values(), step)
-
-
-class _Iterates(hf.TrainerCallback):
-    """The paper's rule takes plain iterates, where the others take means."""
-
-    def __init__(self, averager: awa.Averager) -> None:
-        self._averager = averager
-
-    def on_step_end(self, args: Any, state: hf.TrainerState, control: Any, **_: Any) -> None:
-        self._averager.step()
-        if state.global_step == state.max_steps:
-            self._averager.finish(method="final")  # stores the trained weights before they are replaced
-
-
-class _Watchers(hf.TrainerCallback):
-    def __init__(self, board: Scoreboard) -> None:
-        self.keepers = {monitor: checkpoint_keepers() for monitor in board.monitors}
+class _Watcher(hf.TrainerCallback):
+    def __init__(self, best: BestCheckpoint) -> None:
+        self._best = best
 
     def on_evaluate(self, args: Any, state: hf.TrainerState, control: Any, **given: Any) -> None:
-        for monitor, keepers in self.keepers.items():
-            value = given["metrics"][_MONITORS[monitor]]
-            for keeper in keepers.values():
-                keeper.see(given["model"], state.global_step, value if monitor == "loss" else -value)
+        if state.global_step > self._best.last_step:  # and so not the callback's result
+            self._best.see(given["model"], state.global_step, given["metrics"]["eval_loss"])
 
 
 def _model(config: Config) -> Any:
@@ -114,12 +71,12 @@ def _model(config: Config) -> Any:
     )
 
 
-def trainer_for(config: Config, splits: Splits, seed: int, folder: str, memory: Memory) -> hf.Trainer:
+def train_under_transformers(config: Config, splits: Splits, seed: int, order: int, folder: Path) -> Trial:
     recipe = config.training
     steps = recipe.steps or math.ceil(splits.train.size / recipe.batch_size)
-    hf.set_seed(seed)
+    interval = math.ceil(steps / config.peers.validations)
     arguments = hf.TrainingArguments(
-        folder,
+        str(folder / str(order)),
         max_steps=steps,
         per_device_train_batch_size=recipe.batch_size,
         per_device_eval_batch_size=math.ceil(splits.holdout.size / VALIDATION_BATCHES),
@@ -128,56 +85,24 @@ def trainer_for(config: Config, splits: Splits, seed: int, folder: str, memory: 
         weight_decay=recipe.weight_decay,
         max_grad_norm=recipe.clip_norm or 0,
         eval_strategy="steps",
-        eval_steps=math.ceil(steps / config.peers.validations),
-        save_strategy="no",
+        eval_steps=interval,
+        save_steps=interval,
+        save_only_model=True,
+        save_total_limit=1,
+        load_best_model_at_end=True,
         bf16=recipe.bf16,
-        seed=seed,
+        seed=order,
         use_cpu=recipe.accelerator == "cpu" or not torch.accelerator.is_available(),
         report_to="none",
         disable_tqdm=True,
     )
-    metrics = _accuracy if config.data.is_classification else None
+    hf.set_seed(seed)
+    model, best = _model(config), BestCheckpoint()
+    ours = AdaptiveWeightedAveraging(dirpath=folder / "awa", verbose=False)
     data = _rows(splits.train), _rows(splits.holdout)
-    trainer = _Remembering(_model(config), arguments, _collate, *data, compute_metrics=metrics)
-    trainer.recall, trainer.count_validation = memory.recall, memory.count_validation
+    trainer = hf.Trainer(model, arguments, _collate, *data, callbacks=[ours, _Watcher(best)])
     trainer.remove_callback(hf.PrinterCallback)
-    return trainer
-
-
-def fine_tune(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
-    with scratch_folder() as folder:
-        trainer = trainer_for(config, splits, seed, folder, memory := Memory())
-        model: Any = trainer.model
-        test = partial(memory.recall, "test", model, (), partial(figures_of, model, splits.test))
-        board = Scoreboard(test, config.data.is_classification, splits.holdout.size)
-        options: dict[str, Any] = {"max_snapshots": config.max_snapshots, "verbose": False}
-        iterates = awa.Averager(model, folder, method="online_to_batch", loss_fn=_bounded_losses, **options)
-        if not config.peers.brief:
-            trainer.add_callback(_Iterates(iterates))
-        trainer.add_callback(watchers := _Watchers(board))
-        trainer.add_callback(ours := AdaptiveWeightedAveraging(method="search", **options))
-        trainer.train()
-
-        def finish(label: str, method: str, monitor: Monitor) -> None:
-            ours.monitor, memory.validations = _MONITORS[monitor], 0
-            best = as_rival(model, watchers.keepers[monitor][labels.BEST_CHECKPOINT].weights)
-            result = ours.finish(method=method, rivals={"best": best} if label == labels.SEARCH else None)
-            board.record_choice(label, checked(result), memory.validations, monitor)
-
-        for monitor, keepers in watchers.keepers.items():
-            finish(labels.SEARCH, "search", monitor)
-            for label, keeper in keepers.items():
-                with holding(model, keeper.weights):
-                    board.record(label, monitor)
-        ours.load(model, "final")
-        board.record(labels.FINAL)
-        if config.peers.brief:
-            return board.outcome
-
-        finish(labels.RACE, "race", "loss")
-        ours.finish(method=Tail(0.25))
-        board.record(labels.LAST_QUARTER)
-        ours.load(model, "final")
-        checked(iterates.finish(holdout=DataLoader(_rows(splits.holdout), 16, collate_fn=_collate)))
-        board.record(labels.PAPER)
-    return board.outcome
+    trainer.train()
+    test = partial(Memory().recall, "test", model, (), partial(figures_of, model, splits.test))
+    board = Scoreboard(test, config.data.is_classification, splits.holdout.size)
+    return Trial(model, ours, best, board, ours.soup)

@@ -6,6 +6,8 @@ EARLY_STOPPING, STOPPED_ON_AVERAGE = "early stopping", "stopping on the average"
 BEST_CHECKPOINT = "best checkpoint"
 WITHOUT_RIVALS = "search without rivals"
 NEWEST, BEST, LAST_5, BEST_5 = "newest", "best", "last 5", "best 5"  # of existing checkpoints
+SOUP_OF_TRIALS, UNIFORM_SOUP = "soup", "uniform soup"  # of a sweep
+BEST_TRIAL, BEST_OF_ALL = "best trial", "best checkpoint of any trial"
 AVERAGE_CAUGHT_UP = "the average matched early stopping"
 # Only in stored results of earlier releases.
 ALSO_TRAINED, WITHOUT_LINE = ", also trained on the held-out data", "search without its line"

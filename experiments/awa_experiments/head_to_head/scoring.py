@@ -85,4 +85,4 @@ class Scoreboard:
         if monitor == "loss" and self.label(method, size) == method:
             self.outcome["validations"][method] = validations
             if method == SEARCH:
-                self.outcome |= {"winner": result.summary, "hint": result.details.get("advice")}
+                self.outcome["winner"] = result.summary

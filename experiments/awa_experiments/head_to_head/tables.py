@@ -27,6 +27,18 @@ def of_checkpoints(tasks: Sequence[Task]) -> list[Task]:
     ]
 
 
+def of_trials(sweep: Task) -> list[Task]:
+    """A task for each rate. Earlier releases stored each rate as a task of its own."""
+    if not sweep.is_sweep:
+        return [sweep]
+    by_seed = [[trial | {"seed": run["seed"]} for trial in run["trials"]] for run in sweep.runs]
+    recipe = sweep.config["training"]
+    return [
+        Task(sweep.config | {"training": recipe | {"learning_rate": runs[0]["rate"]}}, list(runs))
+        for runs in zip(*by_seed, strict=True)
+    ]
+
+
 def regrets(tasks: Sequence[Task]) -> dict[str, list[float]]:
     """From the lowest mean, for the methods that ran on more than one task."""
     methods = dict.fromkeys(label for task in tasks for label in task.means)
@@ -82,8 +94,11 @@ def _measured(tasks: Sequence[Task], wanted: Sequence[str]) -> list[str]:
 
 def task_table(tasks: Sequence[Task]) -> str:
     shown = _measured(tasks, [labels.FINAL, labels.BEST_CHECKPOINT])
-    rows = [["Task", tasks[0].ours, *shown, "Best method", "its gap"]]
-    rows += [[t.name, t.loss(t.ours), *map(t.gap, shown), t.winner, t.gap(t.winner)] for t in tasks]
+    rows = [["Task", "Seeds", tasks[0].ours, *shown, "Best method", "its gap"]]
+    rows += [
+        [t.name, str(len(t.runs)), t.loss(t.ours), *map(t.gap, shown), t.winner, t.gap(t.winner)]
+        for t in tasks
+    ]
     return markdown_table(rows)
 
 
@@ -91,11 +106,6 @@ def checkpoint_table(tasks: Sequence[Task]) -> str:
     shown = [labels.NEWEST, labels.BEST, labels.LAST_5, labels.BEST_5]
     rows = [[task.name, task.loss(task.ours), *map(task.gap, shown)] for task in tasks]
     return markdown_table([["Task", labels.SEARCH, *shown], *rows])
-
-
-def _hints(task: Task) -> str:
-    count = sum("overfit" in (run.get("hint") or "") for run in task.runs)
-    return f"overfits: {count} of {len(task.runs)}" if count else ""
 
 
 def stopping_table(tasks: Sequence[Task]) -> str:
@@ -111,38 +121,28 @@ def stopping_table(tasks: Sequence[Task]) -> str:
     return markdown_table(rows)
 
 
-def _tuned_like(task: Task, tasks: Sequence[Task]) -> Task | None:
-    """Of three or more tasks that differ only in their rate, the tuned one is in the middle."""
-
-    def setting(one: Task) -> object:
-        return one.config["data"], one.config["training"] | {"learning_rate": None}, one.seeds
-
-    alike = sorted((one for one in tasks if setting(one) == setting(task)), key=lambda one: one.rate)
-    return alike[len(alike) // 2] if len(alike) > 2 else None
-
-
-def _against_tuning(task: Task, tuned: Task | None) -> list[str]:
-    if tuned is None or tuned is task:
-        return ["", ""]
-    own, ours, theirs = task.losses[labels.FINAL], task.losses[task.ours], tuned.losses[labels.FINAL]
-    cost = Estimate.paired(own, theirs)
-    is_clear = cost.mean > 2 * cost.error
-    recovered = Estimate.paired(own, ours).show(0, 100 / cost.mean) if is_clear else ""
-    return [task.unit.show(Estimate.paired(theirs, ours), signed=True), recovered]
-
-
 def fine_tuning_table(tasks: Sequence[Task]) -> str:
-    shown = _measured(tasks, [labels.FINAL, labels.BEST_CHECKPOINT])
-    has_hints = tasks[0].table == labels.BY_LOSS and any(map(_hints, tasks))
-    rows = [["Task", "Rate", tasks[0].ours, *shown, "tuning instead", "Recovered, %", *["Hints"] * has_hints]]
-    for task in sorted(tasks, key=lambda task: (task.config["training"]["model"], task.rate)):
-        row = [task.name, f"{task.rate:g}", task.loss(task.ours), *map(task.gap, shown)]
-        rows.append([*row, *_against_tuning(task, _tuned_like(task, tasks)), *[_hints(task)] * has_hints])
+    shown = [labels.FINAL, labels.BEST_CHECKPOINT]
+    rows = [["Model", "Rate", f"Loss: {tasks[0].ours}", *shown, f"Error in %: {labels.FINAL}"]]
+    for task in tasks:
+        losses, error = (
+            replace(task, table=labels.BY_LOSS),
+            task.gap(labels.FINAL) if task.has_classes else "",
+        )
+        rows.append([task.name, f"{task.rate:g}", losses.loss(task.ours), *map(losses.gap, shown), error])
+    return markdown_table(rows)
+
+
+def soup_table(sweeps: Sequence[Task]) -> str:
+    shown = [labels.BEST_TRIAL, labels.BEST_OF_ALL, labels.UNIFORM_SOUP]
+    rows = [["Model", "Sweeps", "Test figure", labels.SOUP_OF_TRIALS, *shown]]
+    for name, view in (("loss", by_loss), ("error in %", by_error)):
+        rows += [[t.name, str(len(t.runs)), name, t.loss(t.ours), *map(t.gap, shown)] for t in view(sweeps)]
     return markdown_table(rows)
 
 
 def every_method(task: Task) -> str:
-    sections = [f"### {task.name}"]
+    sections = [f"### {task.name}" + f" at {task.rate:g}" * task.is_pretrained]
     for view in by_loss([task]) + ([task] if task.has_classes or not by_loss([task]) else []):
         for size, (one,) in _at_each_size([view]).items():
             rows = [[f"With {size} held out", one.unit.name, f"Minus the {one.ours}"]]

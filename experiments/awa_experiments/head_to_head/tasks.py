@@ -37,6 +37,10 @@ class Task:
         return Training(self.config["training"]["model"]).is_pretrained
 
     @property
+    def is_sweep(self) -> bool:
+        return "trials" in self.runs[0]
+
+    @property
     def has_classes(self) -> bool:
         return Unit.of(self.config["data"]["name"]).short_name.startswith("error")
 
@@ -53,15 +57,15 @@ class Task:
         if self.size is None:
             return whole
         sized = {label: stored[key] for label in whole if (key := labels.sized(label, self.size)) in stored}
-        whole.pop(labels.STOPPED_ON_AVERAGE, None)
+        for label in (labels.STOPPED_ON_AVERAGE, labels.WITHOUT_RIVALS):  # chosen on all of it only
+            whole.pop(label, None)
         return sized and whole | sized
 
     @property
     def ours(self) -> str:
         """Results of earlier releases have the race or the tournament in the search's place."""
-        return next(
-            label for label in (labels.SEARCH, labels.RACE, labels.TOURNAMENT) if label in self.losses
-        )
+        ours = labels.SOUP_OF_TRIALS, labels.SEARCH, labels.RACE, labels.TOURNAMENT
+        return next(label for label in ours if label in self.losses)
 
     @property
     def means(self) -> dict[str, float]:

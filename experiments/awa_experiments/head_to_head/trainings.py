@@ -111,11 +111,10 @@ class Watchers(pl.Callback):
     """Feeds the peers that watch a run, and records them before anything replaces the trained weights."""
 
     def __init__(self, entry: Entry, folder: Path) -> None:
-        self._entry, self._folder, is_long = entry, folder, not entry.config.training.is_pretrained
-        self.averages = moving_averages() if is_long else {}
+        self._entry, self._folder, self.averages = entry, folder, moving_averages()
         self.keepers = {case: checkpoint_keepers() for case in product(entry.board.monitors, entry.holdouts)}
         self.checkpoints: list[Path] = []
-        self._is_training, self._saves = True, is_long
+        self._is_training = True
 
     def rivals(self, monitor: Monitor, size: int) -> dict[str, Any]:
         """What the search gets from a Trainer that keeps its best checkpoint."""
@@ -136,9 +135,8 @@ class Watchers(pl.Callback):
             for keeper in keepers.values():
                 # Rounded, so that equal accuracies tie however their batches add up.
                 keeper.see(model, trainer.global_step, round(getattr(figures, monitor), 9))
-        if self._saves:
-            self.checkpoints.append(self._folder / f"step-{trainer.global_step}.pt")
-            torch.save(model.state_dict(), self.checkpoints[-1])
+        self.checkpoints.append(self._folder / f"step-{trainer.global_step}.pt")
+        torch.save(model.state_dict(), self.checkpoints[-1])
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         model, board, self._is_training = self._entry.model, self._entry.board, False
@@ -175,14 +173,6 @@ def checked(result: awa.Result | None) -> awa.Result:
     return result
 
 
-def _worth_its_time(config: Config, label: str, monitor: Monitor) -> bool:
-    """A pretrained model is slow to validate, so it gets only the cheaper choices."""
-    if label == labels.SEARCH:
-        return True
-    is_cheap = not config.training.is_pretrained or (label, monitor) == (labels.RACE, "loss")
-    return is_cheap and not config.peers.brief
-
-
 def _stop_on_the_average(entry: Entry, options: dict[str, Any], to_match: float) -> dict[str, Any]:
     """`to_match` is the best val_loss that early stopping saw."""
     matched: list[int] = []
@@ -191,7 +181,7 @@ def _stop_on_the_average(entry: Entry, options: dict[str, Any], to_match: float)
         if trainer.callback_metrics.get("awa/val_loss", math.inf) <= to_match:
             matched.append(trainer.global_step)
 
-    ours = AdaptiveWeightedAveraging(method="search", validate_average=True, **options)
+    ours = AdaptiveWeightedAveraging(validate_average=True, **options)
     stopper = EarlyStopping("awa/val_loss", patience=PATIENCE)
     steps = entry.fit(ours, stopper, LambdaCallback(on_validation_end=note)).global_step
     checked(ours.result)
@@ -200,17 +190,11 @@ def _stop_on_the_average(entry: Entry, options: dict[str, Any], to_match: float)
 
 def _other_recorders(entry: Entry, options: dict[str, Any]) -> dict[str, awa.Averager]:
     """The paper's rule takes plain iterates. Top 5 and the soup do best on the means of equal segments."""
-    config, model = entry.config, entry.model
-    if config.peers.brief:
-        return {}
-    recorders = {labels.PAPER: awa.Averager(model, method="online_to_batch", batchnorm_examples=0, **options)}
-    if not config.training.is_pretrained:
-        spacing = math.ceil(model.steps / config.max_snapshots)
-        segments = awa.Averager(
-            model, method="search", every_n_steps=spacing, batchnorm_examples=0, **options
-        )
-        recorders |= {labels.TOP_5: segments, labels.SOUP: segments}
-    return recorders
+    model, options = entry.model, options | {"batchnorm_examples": 0}
+    spacing = math.ceil(model.steps / entry.config.max_snapshots)
+    iterates = awa.Averager(model, method="online_to_batch", **options)
+    segments = awa.Averager(model, method="search", every_n_steps=spacing, **options)
+    return {labels.PAPER: iterates, labels.TOP_5: segments, labels.SOUP: segments}
 
 
 def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[str, Any]:
@@ -218,9 +202,10 @@ def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[st
     model, board, memory = entry.model, entry.board, entry.memory
     with scratch_folder() as folder:
         options: dict[str, Any] = {"dirpath": folder, "max_snapshots": config.max_snapshots, "verbose": False}
-        ours = AdaptiveWeightedAveraging(method="search", **options)
+        ours = AdaptiveWeightedAveraging(**options)
         recorders, watchers = _other_recorders(entry, options), Watchers(entry, Path(folder))
         entry.fit(ours, _Recording(*set(recorders.values())), watchers)
+        board.record(labels.WITHOUT_RIVALS, "loss")
         means, folders = ours.run_dir, {label: recorder.run_dir for label, recorder in recorders.items()}
 
         def finish(label: str, method: str | Method, monitor: Monitor, size: int) -> None:
@@ -231,10 +216,7 @@ def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[st
             board.record_choice(label, checked(result), memory.validations, monitor, size)
 
         for size, monitor, (label, method) in product(entry.holdouts, board.monitors, _CHOOSERS.items()):
-            if _worth_its_time(config, label, monitor):
-                finish(label, method, monitor, size)
-        if config.peers.brief:
-            return board.outcome
+            finish(label, method, monitor, size)
 
         ours.monitor = None
         ours.finish(model, run_dir=means, method=Tail(0.25))
@@ -247,16 +229,13 @@ def _with_the_readmes_line(config: Config, splits: Splits, seed: int) -> dict[st
             )
             board.record(labels.PAPER, size=size)
 
-        if not config.training.is_pretrained:
-            validate = partial(model.measure, entry.holdouts[entry.full])
-            board.outcome["checkpoints"] = compare_checkpoints(model, watchers.checkpoints, validate, board)
-            again, stopper = (
-                Entry(config, splits, seed),
-                watchers.keepers["loss", entry.full][labels.EARLY_STOPPING],
-            )
-            board.outcome["steps"] |= _stop_on_the_average(again, options, stopper.best)
-            model.load_state_dict(again.model.state_dict())
-            board.record(labels.STOPPED_ON_AVERAGE, "loss")
+        validate = partial(model.measure, entry.holdouts[entry.full])
+        board.outcome["checkpoints"] = compare_checkpoints(model, watchers.checkpoints, validate, board)
+        again = Entry(config, splits, seed)
+        stopper = watchers.keepers["loss", entry.full][labels.EARLY_STOPPING]
+        board.outcome["steps"] |= _stop_on_the_average(again, options, stopper.best)
+        model.load_state_dict(again.model.state_dict())
+        board.record(labels.STOPPED_ON_AVERAGE, "loss")
     return board.outcome
 
 

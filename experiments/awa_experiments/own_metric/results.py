@@ -17,9 +17,9 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "rare-classes": Task("rare classes, macro F1 in %", 2, range(4000, 4010)),
-    "dqn": Task("DQN on CartPole, return", 0, range(4000, 4008)),
-    "sac": Task("SAC on Pendulum, return", 1, range(4000, 4005)),
+    "rare-classes": Task("rare classes, macro F1 in %", 2, range(6000, 6010)),
+    "dqn": Task("DQN on CartPole, return", 0, range(6000, 6005)),
+    "sac": Task("SAC on Pendulum, return", 1, range(6000, 6003)),
 }
 
 
