@@ -27,7 +27,7 @@ def _from_scratch(tasks: list[Task]) -> list[str]:
         "## From scratch",
         "*Regret* is how far a method's test figure lies above the best method's on a task, in % of it. Each cell has "
         "the mean over the tasks and, in brackets, the worst. A column names what was scored and measured, and how "
-        "many examples were held out.",
+        "many examples were held out. Up to six of the search's validations are on small parts of the data.",
         tables.regret_table(tasks),
         "Test loss, chosen by loss:",
         tables.task_table(tables.by_loss(tasks) or tasks),

@@ -69,7 +69,8 @@ def _uniform_soup(members: list[list[Tensor]]) -> list[Tensor]:
 
 def sweep(config: Config, splits: Splits, seed: int, train: Train) -> dict[str, Any]:
     """The trials share their start, and differ in their rate and the order of their data. All choose by loss."""
-    rates, outcomes, results = config.peers.rates or [config.training.learning_rate], [], []
+    rates, results = config.peers.rates or [config.training.learning_rate], []
+    outcomes: list[dict[str, Any]] = []
     validated: dict[str, list[float]] = {labels.SEARCH: [], labels.BEST_CHECKPOINT: []}
     with scratch_folder() as folder:
         for number, rate in enumerate(rates):
