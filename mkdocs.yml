@@ -26,8 +26,8 @@ nav:
       - callback.md
       - transformers.md
       - plain-pytorch.md
-      - recipes.md
       - awa-average.md
+      - sweeps.md
       - report.md
   - Tasks:
       - scoring.md
@@ -35,8 +35,8 @@ nav:
       - interruptions.md
       - object-storage.md
       - exports.md
-      - sweeps.md
       - large-models.md
+      - recipes.md
       - troubleshooting.md
       - applications.md
       - upgrading.md
@@ -53,4 +53,3 @@ nav:
       - head-to-head.md
       - head-to-head-results.md
       - performance.md
-      - awa-compare.md
